@@ -1,0 +1,1 @@
+"""Measurements behind `o3dsp bench`."""

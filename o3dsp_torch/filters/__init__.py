@@ -1,0 +1,1 @@
+"""The filters as `nn.Module`s, with their pulse models and neighbourhoods. Needs torch only."""

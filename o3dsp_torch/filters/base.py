@@ -1,0 +1,246 @@
+"""What every filter shares: the calling convention, the checks and the choice of backend."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from . import checks
+from .pulse import Pulse
+
+Array = Any  # numpy.ndarray; only the kernels import NumPy
+State = TypeVar("State", bound=tuple[Tensor, ...])
+
+
+class Estimate(NamedTuple):
+    """A range map. Every field is (..., H, W); `tof` and `std` are in the frames' time unit."""
+
+    tof: Tensor
+    std: Tensor
+    signal_prob: Tensor  # the chance that a detection is a laser return
+    presence: Tensor  # the chance that the pixel sees a surface
+
+
+def has_photon(frame: Tensor, period: float) -> Tensor:
+    return (frame >= 0) & (frame < period)
+
+
+def as_array(tensor: Tensor) -> Array:
+    """A contiguous NumPy view of a CPU tensor. Each torch call here is felt by `forward`."""
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+
+
+def _is_traced() -> bool:
+    """True under compile, export, tracing, `torch.func` and modes such as fake tensors."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or forward_ad._current_level >= 0
+    )
+
+
+class PhotonFilter(nn.Module, ABC, Generic[State]):
+    """An online filter over frames of photon times. It keeps no state and changes no input."""
+
+    state_type: type[State]
+    pulse_table: Tensor
+
+    def __init__(self, period: float, pulse_std: float | None, pulse: Pulse | None, backend: str) -> None:
+        super().__init__()
+        self.period = checks.number("period", period, 0, exclusive=True)
+        if (pulse is None) == (pulse_std is None):
+            raise ValueError(f"give pulse_std or pulse, got {'neither' if pulse is None else 'both'}")
+        if pulse is None:
+            pulse = Pulse.gaussian(checks.number("pulse_std", pulse_std, 0, exclusive=True))
+        elif not isinstance(pulse, Pulse):
+            raise TypeError(f"pulse must be a Pulse, got {type(pulse).__name__}; see Pulse.from_histogram")
+        if pulse.std >= self.period:
+            raise ValueError(
+                f"the pulse must be narrower than the period, got a width of {pulse.std:g} and a period "
+                f"of {self.period:g}; give both in the same unit"
+            )
+        checks.choice("backend", backend, ("auto", "torch", "fused"))
+        self.pulse, self.backend = pulse, backend
+        self.time_unit = pulse.std  # buffers and learned values are in this unit, so they transfer
+        self.register_buffer("pulse_table", pulse.table(self.time_unit).float(), persistent=False)
+        self._pulse_pixels = pulse.pixels
+
+    @abstractmethod
+    def _state_axes(self) -> tuple[tuple[int, ...], ...]:
+        """For each state field, the axes between the frame's leading axes and (H, W)."""
+
+    @abstractmethod
+    def _initial_state(self, frame: Tensor) -> State: ...
+
+    @abstractmethod
+    def _torch_step(self, frame: Tensor, state: State) -> State: ...
+
+    @abstractmethod
+    def _fused_steps(self, frames: Array, span: range, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Filter `frames[:, span]`, a contiguous (B, N, H, W) array. The state's fields are flat."""
+
+    @abstractmethod
+    def _estimate(self, state: State) -> Estimate: ...
+
+    @abstractmethod
+    def _log_density(self, photon: Tensor, state: State) -> Tensor:
+        """Predictive log density of `photon`, which holds a valid time in every pixel."""
+
+    @abstractmethod
+    def _coast(self, state: State, frames: int) -> State: ...
+
+    def initial_state(self, frame: Tensor) -> State:
+        """The state that `None` stands for, with the shape, dtype and device of `frame` (..., H, W)."""
+        checks.photon_times("frame", frame, ("H", "W"))
+        return self._initial_state(frame)
+
+    def forward(self, frame: Tensor, state: State | None = None) -> State:
+        """The state after one more frame (..., H, W). NaN, or any time outside the period, is no photon."""
+        checks.photon_times("frame", frame, ("H", "W"))
+        state = self._state_for(frame, frame.shape, state)
+        if self.runs_fused(frame, *state):
+            frames = as_array(frame)
+            return self._run_kernel(frames.reshape(-1, 1, *frames.shape[-2:]), range(1), state)
+        return self._torch_step(frame, state)
+
+    def advance(self, frames: Tensor, state: State | None = None) -> State:
+        """The state after `frames` (..., N, H, W), with no read-out."""
+        source, state = self._prepare(frames, state)
+        return self._steps(source, range(frames.shape[-3]), state)
+
+    def scan(self, frames: Tensor, state: State | None = None, every: int | None = None) -> tuple[Estimate, State]:
+        """Filter `frames` (..., N, H, W) and give maps (..., N // every, H, W) with the final state.
+
+        A map follows every `every`-th frame of this call; with `every=None`, one follows the last.
+        """
+        source, state = self._prepare(frames, state)
+        total, done, maps = frames.shape[-3], 0, []
+        for stop in [total] if every is None else range(checks.count("every", every), total + 1, every):
+            state, done = self._steps(source, range(done, stop), state), stop
+            maps.append(self._estimate(state))
+        state = self._steps(source, range(done, total), state)
+        if not maps:
+            return Estimate(*(field.unsqueeze(-3)[..., :0, :, :] for field in self._estimate(state))), state
+        return Estimate(*(torch.stack(fields, -3) for fields in zip(*maps, strict=True))), state
+
+    def estimate(self, state: State) -> Estimate:
+        """The range map that `state` holds."""
+        return self._estimate(self._checked(state))
+
+    def log_likelihood(self, frame: Tensor, state: State | None = None) -> Tensor:
+        """Log density (..., H, W) of the next frame's photon times; 0 where it has none."""
+        checks.photon_times("frame", frame, ("H", "W"))
+        state = self._state_for(frame, frame.shape, state)
+        seen = has_photon(frame, self.period)
+        return torch.where(seen, self._log_density(torch.where(seen, frame, 0.0), state), 0.0)
+
+    def coast(self, state: State, frames: int) -> State:
+        """The state after `frames` frames that were never seen: less certain, at a fixed cost."""
+        state = self._checked(state)
+        return self._coast(state, frames) if checks.count("frames", frames, 0) else state
+
+    def reset(self, state: State, where: Tensor) -> State:
+        """Start afresh where the boolean `where` is set.
+
+        It broadcasts against (..., H, W): (H, W) picks pixels, and (B, 1, 1) picks sequences.
+        """
+        state = self._checked(state)
+        like = self._image_of(state)
+        if not isinstance(where, Tensor) or where.dtype != torch.bool:
+            raise TypeError(f"where must be a boolean tensor, got {getattr(where, 'dtype', type(where))}")
+        pairs = zip(reversed(where.shape), reversed(like.shape), strict=False)
+        if not 2 <= where.ndim <= like.ndim or any(size not in (1, needed) for size, needed in pairs):
+            raise ValueError(
+                f"where must broadcast to {tuple(like.shape)} and end in two pixel axes, got "
+                f"{tuple(where.shape)}; to pick sequences, pass where[..., None, None]"
+            )
+        mask = where.to(like.device).expand(like.shape)
+        fields = zip(self._state_axes(), self._initial_state(like), state, strict=True)
+        return self.state_type(
+            *(torch.where(mask.unsqueeze(-3) if axes else mask, new, old) for axes, new, old in fields)
+        )
+
+    def runs_fused(self, *tensors: Tensor) -> bool:
+        """Whether a call on `tensors` takes the fused CPU kernel."""
+        if self.backend == "torch":
+            return False
+        if _is_traced():
+            obstacle = "cannot be compiled, traced or exported"
+        elif not tensors[0].is_cpu or type(tensors[0]) not in (Tensor, nn.Parameter):
+            obstacle = f"needs plain CPU tensors, got {type(tensors[0]).__name__} on {tensors[0].device}"
+        elif torch.is_grad_enabled() and (True in [t.requires_grad for t in tensors] or self._is_learning()):
+            obstacle = "gives no gradients, and one is needed here (or call under torch.no_grad())"
+        else:
+            return True
+        if self.backend == "fused":
+            raise RuntimeError(f"backend='fused' {obstacle}; use backend='auto'")
+        return False
+
+    def _is_learning(self) -> bool:
+        return any(parameter.requires_grad for parameter in self.parameters())
+
+    def _prepare(self, frames: Tensor, state: State | None) -> tuple[Tensor | Array, State]:
+        """The frames as the torch step or the kernel takes them, and the state to start from."""
+        checks.photon_times("frames", frames, ("N", "H", "W"))
+        state = self._state_for(frames, (*frames.shape[:-3], *frames.shape[-2:]), state)
+        if self.runs_fused(frames, *state):
+            return as_array(frames).reshape(frames.shape[:-3].numel(), *frames.shape[-3:]), state
+        return frames, state
+
+    def _run_kernel(self, frames: Array, span: range, state: State) -> State:
+        before = [as_array(field) for field in state]
+        after = self._fused_steps(frames, span, tuple([field.ravel() for field in before]))
+        return self.state_type(*[torch.from_numpy(new.reshape(old.shape)) for new, old in zip(after, before, strict=True)])
+
+    def _steps(self, frames: Tensor | Array, span: range, state: State) -> State:
+        if not isinstance(frames, Tensor):
+            return self._run_kernel(frames, span, state) if span else state
+        for n in span:
+            state = self._torch_step(frames.select(-3, n), state)
+        return state
+
+    def _image_of(self, state: State) -> Tensor:
+        """A view of the state that is shaped like a frame."""
+        return state[0].select(-3, 0) if self._state_axes()[0] else state[0]
+
+    def _typed(self, state: Any) -> State:
+        kind = self.state_type
+        if type(state) is kind or (type(state) in (tuple, list) and len(state) == len(self._state_axes())):
+            for field in state:
+                if not isinstance(field, Tensor):
+                    raise TypeError(f"the fields of {kind.__name__} must be tensors, got {type(field).__name__}")
+            return state if type(state) is kind else kind(*state)
+        raise TypeError(
+            f"state must be the {kind.__name__} that this layer returned, got {type(state).__name__}"
+            "; note that scan returns (estimates, state)"
+        )
+
+    def _checked(self, state: Any) -> State:
+        state = self._typed(state)
+        checks.photon_times("state", state[0], ("K", "H", "W") if self._state_axes()[0] else ("H", "W"))
+        return self._state_for(state[0], self._image_of(state).shape, state)
+
+    def _state_for(self, like: Tensor, shape: tuple[int, ...], state: Any) -> State:
+        """`state`, checked against frames of `shape`, or a fresh one."""
+        if self._pulse_pixels is not None and self._pulse_pixels != tuple(shape[-2:]):
+            raise ValueError(f"the pulse is for frames of {self._pulse_pixels} pixels, got {tuple(shape[-2:])}")
+        if state is None:
+            return self._initial_state(like.new_empty(shape))
+        state, dtype, device = self._typed(state), like.dtype, like.device
+        for name, axes, field in zip(state._fields, self._state_axes(), state, strict=True):
+            expected = (*shape[:-2], *axes, *shape[-2:]) if axes else shape
+            if field.shape != expected:
+                raise ValueError(
+                    f"state.{name} must have shape {tuple(expected)} to go with frames of {tuple(shape)}, "
+                    f"got {tuple(field.shape)}; pass state=None to start afresh"
+                )
+            if field.dtype is not dtype or field.device != device:
+                raise TypeError(
+                    f"state.{name} must be {like.dtype} on {like.device} like the frames, "
+                    f"got {field.dtype} on {field.device}; convert one of them with .to()"
+                )
+        return state

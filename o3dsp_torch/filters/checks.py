@@ -1,0 +1,46 @@
+"""Argument checks. They read shapes and dtypes only, never values, so no device has to wait."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def number(name: str, value: Any, low: float, high: float = math.inf, *, exclusive: bool = False) -> float:
+    """`value` as a float, if it is finite and in [low, high], or in (low, high] when `exclusive`."""
+    try:
+        result = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        result = math.nan
+    if math.isfinite(result) and (low < result if exclusive else low <= result) and result <= high:
+        return result
+    bounds = f"{'above' if exclusive else 'at least'} {low:g}"
+    bounds += f" and at most {high:g}" if high < math.inf else ""
+    raise ValueError(f"{name} must be a finite number {bounds}, got {value!r}")
+
+
+def count(name: str, value: Any, low: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < low:
+        raise ValueError(f"{name} must be a whole number of at least {low}, got {value!r}")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Sequence[Any]) -> None:
+    if isinstance(value, bool) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+
+
+def photon_times(name: str, value: Any, axes: tuple[str, ...]) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}; see torch.as_tensor")
+    if value.dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"{name} must be float32 or float64, got {value.dtype}; "
+            "convert it with .float() and set pixels without a photon to NaN"
+        )
+    if value.ndim < len(axes) or value.shape[-1] == 0 or value.shape[-2] == 0:
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(axes)}) with at least one pixel, got {tuple(value.shape)}"
+        )

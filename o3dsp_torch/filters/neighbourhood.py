@@ -1,0 +1,61 @@
+"""Which pixels count as neighbours, and exact ways to gather from them."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+Offsets = tuple[tuple[int, int], ...]
+
+
+def _within(squared_distance: int) -> Offsets:
+    square = [(row, column) for row in range(-2, 3) for column in range(-2, 3)]
+    ranked = sorted((row**2 + column**2, row, column) for row, column in square)
+    return tuple((row, column) for distance, row, column in ranked if distance <= squared_distance)
+
+
+# (row, column) offsets by neighbourhood size, nearest first, so the pixel itself leads.
+NEIGHBOURHOODS = {1: _within(0), 5: _within(1), 9: _within(2), 13: _within(4), 25: _within(8)}
+
+
+def shifted(image: Tensor, offsets: Offsets, outside: float | None = None) -> list[Tensor]:
+    """Views of `image` (..., H, W) in which each pixel shows its neighbour at each offset.
+
+    This is a convolution with one-hot kernels, done by slicing: `conv2d` would round the values
+    under TF32 or autocast and spread one NaN to every channel. Beyond the image lies `outside`,
+    or by default the nearest pixel.
+    """
+    height, width = image.shape[-2:]
+    rows = max([abs(row) for row, _ in offsets])  # noqa: C419 - older torch.compile needs a list
+    columns = max([abs(column) for _, column in offsets])  # noqa: C419
+    padding = (columns, columns, rows, rows)
+    if outside is None:
+        padded = functional.pad(image.reshape(-1, 1, height, width), padding, mode="replicate")
+        padded = padded.reshape(*image.shape[:-2], height + 2 * rows, width + 2 * columns)
+    else:
+        padded = functional.pad(image, padding, value=outside)
+    return [padded.narrow(-2, rows + row, height).narrow(-1, columns + column, width) for row, column in offsets]
+
+
+def gather(image: Tensor, offsets: Offsets, outside: float | None = None) -> Tensor:
+    """`shifted`, stacked as (len(offsets), ..., H, W)."""
+    return torch.stack(shifted(image, offsets, outside))
+
+
+def gaussian_taps(std: float, truncate: float = 4.0) -> tuple[float, ...]:
+    """One side of a normalised Gaussian kernel, from the centre outward."""
+    radius = int(truncate * std + 0.5)
+    taps = [1.0] + [math.exp(-0.5 * (k / std) ** 2) for k in range(1, radius + 1)]
+    return tuple(tap / (2 * sum(taps) - 1) for tap in taps)
+
+
+def blur(image: Tensor, taps: tuple[float, ...]) -> Tensor:
+    """Separable symmetric blur of (..., H, W), repeating the edge pixels."""
+    radius = len(taps) - 1
+    for down, across in ((0, 1), (1, 0)) if radius else ():
+        views = shifted(image, tuple((k * down, k * across) for k in range(-radius, radius + 1)))
+        image = views[radius] * taps[0]
+        for k in range(1, radius + 1):
+            image = image.add(views[radius - k] + views[radius + k], alpha=taps[k])
+    return image

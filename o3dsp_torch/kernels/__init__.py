@@ -1,0 +1,1 @@
+"""Fused CPU steps, compiled by numba on first use."""
