@@ -1,0 +1,94 @@
+"""What every reader delivers: photons that can be cut into frames, with an account of losses."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Detections(NamedTuple):
+    """One entry per photon. Times are float64, in the file's own unit and origin."""
+
+    frame: np.ndarray
+    pixel: np.ndarray  # row * W + column
+    time: np.ndarray
+
+
+@dataclass
+class Tally:
+    """Photons delivered so far, and those dropped, by reason."""
+
+    kept: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+
+    def drop(self, reason: str, count: int) -> None:
+        if count:
+            self.dropped[reason] += int(count)
+
+    @property
+    def total(self) -> int:
+        return self.kept + self.dropped.total()
+
+
+@dataclass(frozen=True, eq=False)
+class Gate:
+    """Turns the file's times into the layer's: from the gate's start, as float32."""
+
+    first: float
+    last: float
+    period: float
+    offsets: np.ndarray | None = None  # flat, per pixel
+    mask: np.ndarray | None = None  # flat, True at pixels to ignore
+
+    def relative(self, times: np.ndarray) -> np.ndarray:
+        """NaN stays NaN, and a time outside the gate becomes -1. Subtracts before it rounds."""
+        inside = np.minimum((times - self.first).clip(-1, self.period).astype(np.float32), np.float32(self.period * (1 - 1e-6)))
+        return np.where((times < self.first) | (times > self.last), np.float32(-1), inside)
+
+    def admit(self, frames: np.ndarray, tally: Tally) -> np.ndarray:
+        """Blank what `relative` marked and what the mask hides in (n, pixels), and count it all."""
+        if self.mask is not None:
+            tally.drop("in masked pixels", np.count_nonzero(~np.isnan(frames[:, self.mask])))
+            frames[:, self.mask] = np.nan
+        outside = frames < 0
+        if lost := np.count_nonzero(outside):
+            tally.drop("outside the gate", lost)
+            frames[outside] = np.nan
+        tally.kept += int(np.count_nonzero(frames >= 0))
+        return frames
+
+
+class Photons(ABC):
+    """A recording in the file's own time unit."""
+
+    layout: str  # in words
+    shape: tuple[int, int]
+    frame_count: int
+    still = False  # the file has no order in time: a static scan
+    known_gate: tuple[float, float] | None = None
+    bin_seconds: float | None = None
+    frame_rate: float | None = None
+    lost: tuple[tuple[str, int], ...] = ()  # photons that never reach a frame, by reason
+
+    @abstractmethod
+    def sample(self) -> Detections:
+        """Enough photons to calibrate on."""
+
+    @abstractmethod
+    def time_range(self) -> tuple[float, float]:
+        """The earliest and latest finite time."""
+
+    @abstractmethod
+    def frames(self, start: int, stop: int, gate: Gate, tally: Tally) -> np.ndarray:
+        """(stop - start, pixels) float32 times from the gate's start; NaN for no photon."""
+
+
+def sample_spans(frame_count: int, pixels: int, budget: int) -> list[tuple[int, int]]:
+    """Runs of frames, spread over the recording, that hold about `budget` pixel-frames."""
+    affordable = max(16, budget // pixels)
+    if frame_count <= affordable:
+        return [(0, frame_count)]
+    length = affordable // 4
+    return [(start, start + length) for start in (part * (frame_count - length) // 3 for part in range(4))]

@@ -1,0 +1,1 @@
+"""One file for each format. `data.recording.open_recording` chooses among them."""
