@@ -129,7 +129,11 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
 
     def estimate(self, state: State) -> Estimate:
         """The range map that `state` holds."""
-        return self._estimate(self._checked(state))
+        return self._estimate(self.check_state(state))
+
+    def extra_maps(self, state: State) -> dict[str, Tensor]:
+        """What this filter knows beyond an `Estimate`, as (..., H, W) maps by name."""
+        return {}
 
     def log_likelihood(self, frame: Tensor, state: State | None = None) -> Tensor:
         """Log density (..., H, W) of the next frame's photon times; 0 where it has none."""
@@ -140,7 +144,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
 
     def coast(self, state: State, frames: int) -> State:
         """The state after `frames` frames that were never seen: less certain, at a fixed cost."""
-        state = self._checked(state)
+        state = self.check_state(state)
         return self._coast(state, frames) if checks.count("frames", frames, 0) else state
 
     def reset(self, state: State, where: Tensor) -> State:
@@ -148,7 +152,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
 
         It broadcasts against (..., H, W): (H, W) picks pixels, and (B, 1, 1) picks sequences.
         """
-        state = self._checked(state)
+        state = self.check_state(state)
         like = self._image_of(state)
         if not isinstance(where, Tensor) or where.dtype != torch.bool:
             raise TypeError(f"where must be a boolean tensor, got {getattr(where, 'dtype', type(where))}")
@@ -219,7 +223,8 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
             "; note that scan returns (estimates, state)"
         )
 
-    def _checked(self, state: Any) -> State:
+    def check_state(self, state: Any) -> State:
+        """`state` as this layer's NamedTuple, or an error that says why it does not fit."""
         state = self._typed(state)
         checks.photon_times("state", state[0], ("K", "H", "W") if self._state_axes()[0] else ("H", "W"))
         return self._state_for(state[0], self._image_of(state).shape, state)

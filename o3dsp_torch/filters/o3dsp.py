@@ -38,7 +38,9 @@ class O3DSP(PhotonFilter[O3DSPState]):
         signal_rate: alpha, how fast w-bar follows the photons.
         signal_smoothing: standard deviation, in pixels, of the blur of w-bar. 0 is off.
         neighbourhood: M, one of 1, 5, 9, 13 and 25.
-        border_weight: the share of a missing neighbour's weight that a period-wide Gaussian gets.
+        border_weight: weight of the wide component that lets objects in at the image's edge. An
+            object must win before w-bar gives up, so the default is 0.7 `signal_rate`, or 0 for
+            independent pixels.
         newcomer_prob: weight of a component that spans the scene's current ranges.
         dither: width of coarse time bins. The pulse is averaged over a uniform dither this wide.
         learnable: make walk variance, neighbour weights, signal rate and pulse width parameters.
@@ -54,11 +56,11 @@ class O3DSP(PhotonFilter[O3DSPState]):
         *,
         pulse: Pulse | None = None,
         walk_variance: float | None = None,
-        stay_prob: float = 0.9,
-        signal_rate: float = 0.05,
+        stay_prob: float = 0.85,
+        signal_rate: float = 0.03,
         signal_smoothing: float = 0.5,
         neighbourhood: int = 5,
-        border_weight: float = 0.002,
+        border_weight: float | None = None,
         newcomer_prob: float = 0.0,
         dither: float = 0.0,
         learnable: bool = False,
@@ -73,6 +75,8 @@ class O3DSP(PhotonFilter[O3DSPState]):
         self._stay_prob = checks.number("stay_prob", stay_prob, 0, 1)
         self._signal_rate = checks.number("signal_rate", signal_rate, 0, 1)
         self._blur_taps = gaussian_taps(checks.number("signal_smoothing", signal_smoothing, 0, 16))
+        if border_weight is None:
+            border_weight = 0.0 if stay_prob == 1 or neighbourhood == 1 else 0.7 * self._signal_rate
         self._border_weight = checks.number("border_weight", border_weight, 0, 1)
         self._newcomer_prob = checks.number("newcomer_prob", newcomer_prob, 0, 1)
         self._offsets = NEIGHBOURHOODS[1 if stay_prob == 1 and not learnable else neighbourhood]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .base import has_photon
-from .neighbourhood import Offsets, blur, gather
+from .neighbourhood import NEIGHBOURHOODS, Offsets, blur, gather
 
 SIGNAL_FLOOR = 1e-4  # w-bar would stay at exactly 0 or 1 for ever
 
@@ -49,28 +49,37 @@ def wide_belief(like: Tensor, period: float) -> tuple[Tensor, Tensor]:
 
 
 def border_weights(like: Tensor, settings: Settings) -> Tensor:
-    """(H, W) weight of the wide component: a share of the neighbours that lie outside the image."""
-    outside = gather(like.new_zeros(like.shape[-2:]), settings.offsets, outside=1.0)
-    return settings.border_weight * (outside * settings.neighbour_weights[:, None, None]).sum(0)
+    """(H, W) weight of the wide component: `border_weight` in the outermost pixels, else 0."""
+    inner = gather(like.new_ones(like.shape[-2:]), NEIGHBOURHOODS[5], outside=0.0).amin(0)
+    return settings.border_weight * (1 - inner)
 
 
 def predict(state: O3DSPState, settings: Settings) -> Mixture:
     """The prior for the next frame: neighbours' beliefs after one step of the random walk."""
     mean, variance, _ = state
-    wide_mean, wide_variance = wide_belief(mean, settings.period)
-    border = border_weights(mean, settings)
-    neighbours = (1 - settings.newcomer_prob) * settings.neighbour_weights[:, None, None]
-    weights = [neighbours.expand(-1, *border.shape), border[None]]
-    means = [gather(mean, settings.offsets), wide_mean[None]]
-    variances = [gather(variance, settings.offsets), wide_variance[None]]
+    weights, means, variances = settings.neighbour_weights, gather(mean, settings.offsets), gather(variance, settings.offsets)
     if settings.newcomer_prob:
         scene_mean = mean.mean((-2, -1), keepdim=True)
         scene_variance = (variance + (mean - scene_mean) ** 2).mean((-2, -1), keepdim=True)
-        weights.append(torch.full_like(border, settings.newcomer_prob)[None])
-        means.append(scene_mean.expand_as(mean)[None])
-        variances.append(scene_variance.expand_as(mean)[None])
-    weight = (torch.cat(weights) / (1 + border)).reshape(-1, *[1] * (mean.ndim - 2), *border.shape)
-    return Mixture(weight, torch.cat(means), torch.cat(variances) + settings.walk_variance)
+        weights = torch.cat([(1 - settings.newcomer_prob) * weights, weights.new_full((1,), settings.newcomer_prob)])
+        means = torch.cat([means, scene_mean.expand_as(mean)[None]])
+        variances = torch.cat([variances, scene_variance.expand_as(mean)[None]])
+    return Mixture(weights.reshape(-1, *[1] * mean.ndim), means, variances + settings.walk_variance)
+
+
+def with_border(prior: Mixture, settings: Settings) -> Mixture:
+    """The prior for a laser return, which at the image's edge may come from an entering object.
+
+    The wide component is centred on the pixel's own mean and enters the signal branch only. In
+    the other branch it would blur the outer pixels on every frame, photon or not.
+    """
+    if not settings.border_weight:
+        return prior
+    own = prior.mean[:1]
+    border = border_weights(own, settings).reshape(*[1] * (own.ndim - 2), *own.shape[-2:])
+    wide = wide_belief(own, settings.period)[1] + settings.walk_variance
+    weight = torch.cat([prior.weight * torch.ones_like(border), border]) / (1 + border)
+    return Mixture(weight, torch.cat([prior.mean, own]), torch.cat([prior.variance, wide]))
 
 
 def condition(prior: Mixture, photon: Tensor, pulse: Tensor) -> Mixture:
@@ -88,7 +97,7 @@ def condition(prior: Mixture, photon: Tensor, pulse: Tensor) -> Mixture:
 def update(prior: Mixture, signal_prob: Tensor, frame: Tensor, settings: Settings) -> O3DSPState:
     """Match the moments of the exact posterior, and move w-bar towards this photon's verdict."""
     seen = has_photon(frame, settings.period)
-    hit = condition(prior, torch.where(seen, frame, 0.0), settings.pulse)
+    hit = condition(with_border(prior, settings), torch.where(seen, frame, 0.0), settings.pulse)
     signal = hit.weight * torch.where(seen, signal_prob * settings.period, 0.0)
     background = prior.weight * torch.where(seen, 1 - signal_prob, 1.0)
     evidence = signal.sum(0) + background.sum(0)
@@ -113,5 +122,5 @@ def step(frame: Tensor, state: O3DSPState, settings: Settings) -> O3DSPState:
 def log_density(photon: Tensor, state: O3DSPState, settings: Settings) -> Tensor:
     """The log of the posterior's normalising constant."""
     signal_prob = state.signal_prob.clamp(SIGNAL_FLOOR, 1 - SIGNAL_FLOOR)
-    signal = condition(predict(state, settings), photon, settings.pulse).weight.sum(0)
+    signal = condition(with_border(predict(state, settings), settings), photon, settings.pulse).weight.sum(0)
     return (signal_prob * signal + (1 - signal_prob) / settings.period).log()

@@ -172,7 +172,7 @@ def _advance(
     rate, floor, zero = spread(scalars, 3), spread(scalars, 4), full(work, 0.0)
     nothing = full(work, -0.0)  # unlike +0, adding it folds away
     odds = period * (1 / math.sqrt(2 * math.pi * _HALF_LOG2_E))
-    wide_mean, wide_variance = period * 0.5, period * period * (1 / 36) + walk
+    wide_variance = period * period * (1 / 36) + walk
 
     for b in range(first_sequence, last_sequence):
         for field, unit in ((0, scale), (1, scale * scale), (2, zero + 1.0)):
@@ -236,17 +236,14 @@ def _advance(
                             sums = _add_hit(sums, spread(scalars, 5), time - scene_mean, sharpness, kept)
                         if any_lane(outside > 0.0):
                             sharpness, kept = _against_pulse(wide_variance, jitter)
-                            sums = _add_hit(sums, outside, time - wide_mean, sharpness, kept)
+                            sums = _add_hit(sums, outside, time - load(work, sources[0] + j), sharpness, kept)
                         total = _in_time(total, sums, share, delay, jitter)
                     for k in range(3):
                         store(work, sums_at + (k + 1) * stride + j, total[k])
 
                 for j in range(0, width, LANES):
                     own, outside = load(work, sources[0] + j), load(border, pixel_row + j)
-                    gap = wide_mean - own
-                    miss_first = outside * gap
-                    miss_second = outside * (gap * gap + wide_variance)
-                    miss_second += spread(weights, 0) * load(work, sources[0] + stride + j)
+                    miss_first, miss_second = nothing, spread(weights, 0) * load(work, sources[0] + stride + j)
                     for m in range(1, len(offsets)):
                         gap = load(work, sources[m] + j) - own
                         miss_first += spread(weights, m) * gap
@@ -261,10 +258,10 @@ def _advance(
                     jump = where(seen, photon - own, 0.0)
                     prob = minimum(maximum(load(work, signal + row + j), floor), 1.0 - floor)
                     live = where(seen, prob, 0.0)
-                    hit_scale, miss_scale = live * odds, 1.0 - live
-                    hit, miss = hit_scale * load(work, sums_at + stride + j), miss_scale * outside + miss_scale
-                    normaliser = 1.0 / (hit + miss)
-                    hit, miss = hit * normaliser, miss * normaliser
+                    hit_scale, miss_scale = live * odds, (1.0 - live) * (outside + 1.0)
+                    hit = hit_scale * load(work, sums_at + stride + j)
+                    normaliser = 1.0 / (hit + miss_scale)
+                    hit, miss = hit * normaliser, miss_scale * normaliser
                     hit_first = hit_scale * load(work, sums_at + 2 * stride + j) * normaliser
                     miss_first = miss_scale * miss_first * normaliser
                     second = hit_scale * load(work, sums_at + 3 * stride + j) + miss_scale * miss_second

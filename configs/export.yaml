@@ -1,0 +1,12 @@
+# o3dsp export: the step and the read-out for ONNX Runtime and torch.export.
+defaults:
+  - common
+  - model: tracker
+  - sensor: default
+  - _self_
+
+shape: [32, 32]  # of a frame; leading batch axes are allowed
+period: 2500.0
+sensor:
+  pulse_std: 14.1
+onnx: true

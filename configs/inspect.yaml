@@ -1,0 +1,5 @@
+# o3dsp inspect FILE: what a recording holds, and how to run it.
+defaults:
+  - _self_
+  - common
+  - data: recording

@@ -1,0 +1,12 @@
+# Times are in the data's own unit.
+pulse_std: null  # by default the simulated width, or measured from the recording
+pulse: null  # file with a measured response: (bins,) or (H, W, bins); FILE:NAME picks a variable
+pulse_bin_width: 1.0  # of that response
+pulse_std_map: null  # file with a width for each pixel
+pulse_offsets: null  # file with a delay for each pixel's pulse
+bin_seconds: null  # seconds per time unit; without it, results stay in that unit
+time_offset: 0.0  # the time that zero range would show
+refractive_index: 1.0
+frame_rate: null  # frames a second
+fov_degrees: null  # horizontal
+intrinsics: null  # [fx, fy, cx, cy] in pixels, in place of fov_degrees

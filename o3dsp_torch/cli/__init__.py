@@ -1,0 +1,1 @@
+"""The `o3dsp` command: one file for each verb, and what they share."""

@@ -1,0 +1,88 @@
+"""o3dsp inspect: what a recording holds, and how to run it."""
+
+import shlex
+from typing import Any
+
+import numpy as np
+from matplotlib import colors
+from matplotlib.figure import Figure
+from omegaconf import DictConfig
+from tqdm import tqdm
+
+from ..data.recording import Recording, open_recording
+from ..errors import InputError
+from ..outputs.plots import Panel
+from .config import plain
+from .folder import earlier_results, out_path, staged, write_json
+from .sources import describe_faults, read_options
+
+_RESULTS = ("inspect.png", "inspect.json")
+_BINS = 400
+
+
+def _count(recording: Recording, progress: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Photons per pixel, and the time histogram with its edges."""
+    # A whole number of the file's bins to each of ours, or the plot would show beats.
+    width = np.ceil(recording.period / _BINS) if recording.period % 1 == 0 else recording.period / _BINS
+    bins = int(np.ceil(recording.period / width))
+    image, histogram = np.zeros(recording.shape, np.int64), np.zeros(bins, np.int64)
+    with tqdm(total=len(recording), unit=" frames", leave=False, disable=None if progress else True) as bar:
+        for chunk in recording.chunks():
+            seen = ~np.isnan(chunk.numpy())
+            image += seen.sum(0)
+            histogram += np.histogram(chunk.numpy()[seen], bins, (0, bins * width))[0]
+            bar.update(len(chunk))
+    return image, histogram, recording.origin + width * np.arange(bins + 1)
+
+
+def _draw(recording: Recording, image: np.ndarray, histogram: np.ndarray, edges: np.ndarray) -> Figure:
+    figure = Figure((13, 3.8), layout="constrained")
+    times, counts, faults = figure.subplots(1, 3, width_ratios=(1.6, 1, 1))
+    times.stairs(histogram, edges, fill=True)
+    times.set(title="Photons by time", xlabel="time, in the file's unit", yscale="log" if histogram.any() else "linear")
+    Panel("Photons by pixel", image, "gray", colors.Normalize(0, max(1, np.percentile(image, 99)))).draw(counts)
+    marks = recording.hot_pixels.astype(float) - recording.dead_pixels
+    Panel("Hot (red) and dead (blue) pixels", marks, "bwr", colors.Normalize(-1, 1)).draw(faults, colorbar=False)
+    return figure
+
+
+def _overrides(values: dict[str, Any], prefix: str) -> list[str]:
+    words = []
+    for key, value in values.items():
+        if isinstance(value, dict):
+            words += _overrides(value, f"{prefix}{key}.")
+        elif value is not None and key != "source":
+            words.append(f"{prefix}{key}=" + (f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value)))
+    return words
+
+
+def main(config: DictConfig) -> None:
+    earlier_results(config, _RESULTS)
+    with open_recording(**read_options(config)) as recording, staged(config, _RESULTS) as stage:
+        image, histogram, edges = _count(recording, config.progress)
+        try:
+            pulse_std, pulse = recording.pulse_std, f"{recording.pulse_std:.4g}"
+        except InputError:
+            pulse_std, pulse = None, "not found; put the sensor's own figure in the command below"
+        tally, (height, width) = recording.tally, recording.shape
+        words = ["data=recording", *_overrides(plain(config.data), "data."), f"sensor.pulse_std={pulse if pulse_std else 'WIDTH'}"]
+        command = shlex.join(["o3dsp", "run", *words])
+        _draw(recording, image, histogram, edges).savefig(stage / "inspect.png", dpi=110)
+        facts = {
+            "layout": recording.layout, "shape": recording.shape, "frames": len(recording), "photons": tally.total,
+            "photons_dropped": dict(tally.dropped), "origin": recording.origin, "period": recording.period,
+            "pulse_std": pulse_std, "bin_seconds": recording.bin_seconds, "hot_pixels": int(recording.hot_pixels.sum()),
+            "dead_pixels": int(recording.dead_pixels.sum()), "notes": recording.notes, "command": command,
+        }  # fmt: skip
+        write_json(stage / "inspect.json", facts)
+
+    unit = f"{recording.bin_seconds:.4g} s" if recording.bin_seconds else "the file's own; add sensor.bin_seconds for metres"
+    print(f"Layout       {recording.layout}: {len(recording):,} frames of {height}x{width}")
+    print(f"Photons      {tally.total:,} ({tally.total / image.size:.3g} a pixel)")
+    for reason, count in tally.dropped.items():
+        print(f"Dropped      {count:,}: {reason}")
+    print(f"Gate         from {recording.origin:.10g}, {recording.period:.10g} long")
+    print(f"Time unit    {unit}\nPulse width  {pulse}\nFaults       {describe_faults(recording)}")
+    for note in recording.notes:
+        print(f"- {note}")
+    print(f"Picture      {out_path(config) / 'inspect.png'}\n\n{command}")

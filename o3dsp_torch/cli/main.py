@@ -1,0 +1,46 @@
+"""Picks the verb, and turns a user's mistake into one line."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+VERBS = {
+    "run": ("filter a simulated scene, a recording or a live stream", "data=recording data.path=scan.mat out=runs/scan"),
+    "inspect": ("show what a recording holds, and how to run it", "scan.mat"),
+    "paper": ("regenerate the paper's figures", "out=runs/paper"),
+    "train": ("learn a filter from simulation or from a recording", "experiment=train/o3dsp out=runs/learned"),
+    "export": ("write a filter for ONNX Runtime and torch.export", "model=tracker out=runs/export"),
+    "bench": ("measure speed and accuracy beside the rivals", "out=runs/bench"),
+}
+
+
+def usage() -> str:
+    lines = ["usage: o3dsp VERB [key=value ...]", ""]
+    for verb, (purpose, example) in VERBS.items():
+        lines += [f"  {verb:8} {purpose}", f"           o3dsp {verb} {example}"]
+    return "\n".join([*lines, "", "o3dsp VERB --help lists a verb's keys; --multirun sweeps over values."])
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    verb, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    if verb in ("-h", "--help", "help"):
+        print(usage())
+        return 0
+    if verb not in VERBS:
+        print(f"o3dsp: there is no verb {verb!r}; choose from {', '.join(VERBS)}", file=sys.stderr)
+        return 2
+    try:
+        from .config import USER_ERRORS, launch, one_line
+
+        try:
+            launch(verb, arguments, lambda: importlib.import_module(f".{verb}", __package__).main)
+        except USER_ERRORS as error:
+            if os.environ.get("HYDRA_FULL_ERROR") == "1":
+                raise
+            print(f"o3dsp {verb}: {one_line(error)}", file=sys.stderr)
+            return 2
+    except KeyboardInterrupt:
+        print(f"o3dsp {verb}: interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,1 @@
+"""Where maps go: geometry, plots, and one writer for each format."""
