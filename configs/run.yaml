@@ -3,7 +3,7 @@ defaults:
   - _self_
   - common
   - data: rectangles
-  - model: o3dsp
+  - model: tracker
   - sensor: default
   - optional experiment: null
 

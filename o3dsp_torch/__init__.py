@@ -12,6 +12,10 @@ from .filters.histogram import PooledHistogram
 from .filters.o3dsp import O3DSP
 from .filters.o3dsp_step import O3DSPState
 from .filters.pulse import Pulse
+from .filters.tracker import SurfaceTracker
+from .filters.tracker_step import TrackerState
+from .filters.trained import load_filter
+from .odometry import StateWarper
 from .outputs.geometry import Camera, Timing, to_surface
 from .states import load_state, save_state
 from .streaming import MapStream
@@ -30,7 +34,11 @@ __all__ = [
     "O3DSPState",
     "PooledHistogram",
     "Pulse",
+    "StateWarper",
+    "SurfaceTracker",
     "Timing",
+    "TrackerState",
+    "load_filter",
     "load_state",
     "open_recording",
     "save_state",

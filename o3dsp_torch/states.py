@@ -44,6 +44,8 @@ def load_state(path: str | Path, layer: PhotonFilter[Any], device: str | torch.d
             raise InputError(f"{path} holds a {header['state']}, which {type(layer).__name__} cannot use; choose the model that saved it")
         if not math.isclose(header["period"], layer.period, rel_tol=1e-6):
             raise InputError(f"{path} was saved with a period of {header['period']:g}, not {layer.period:g}; use the same gate")
+        if header["state"] == "TrackerState" and not math.isclose(header["pulse_std"], layer.time_unit, rel_tol=1e-6):
+            raise InputError(f"{path} counts in pulse widths of {header['pulse_std']!r}, not {layer.time_unit:g}; use that pulse_std")
         fields = [torch.from_numpy(arrays[name]).to(device) for name in layer.state_type._fields]
         return layer.check_state(layer.state_type(*fields)), int(header["frame"])
     except InputError:

@@ -13,7 +13,7 @@ scene:
   detect_prob: [0.005, 0.9]
   signal_prob: [0.03, 0.95]
   speed: [0.005, 1.0]
-  still_share: 0.3
-  sky_share: 0.2
+  still_share: 0.35
+  sky_share: 0.15
   defect_share: 0.5
-  min_returns: 0.4
+  min_returns: 1.5

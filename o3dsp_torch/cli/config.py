@@ -55,10 +55,11 @@ def _as_typed(argument: str, sweeping: bool) -> str:
     return f"{key}={QuotedString(literal, Quote.single).with_quotes()}"
 
 
-def _keys(config: Any, prefix: str = "") -> list[str]:
+def flattened(config: Any, prefix: str = "") -> dict[str, Any]:
+    """A plain nested config by dotted keys."""
     if not isinstance(config, dict):
-        return [prefix.rstrip(".")]
-    return [key for name, value in config.items() for key in _keys(value, f"{prefix}{name}.")]
+        return {prefix.rstrip("."): config}
+    return {key: leaf for name, value in config.items() for key, leaf in flattened(value, f"{prefix}{name}.").items()}
 
 
 def compose(name: str, overrides: Sequence[str] = (), config_dir: str | None = None) -> DictConfig:
@@ -77,7 +78,7 @@ def compose(name: str, overrides: Sequence[str] = (), config_dir: str | None = N
                 if not unknown:
                     raise
                 groups = [argument for argument in overrides if argument.partition("=")[0] in ("data", "model", "experiment", "hydra.searchpath")]
-                close = difflib.get_close_matches(unknown[1], _keys(OmegaConf.to_container(hydra.compose(name, groups))), 1, 0.8)
+                close = difflib.get_close_matches(unknown[1], flattened(OmegaConf.to_container(hydra.compose(name, groups))), 1, 0.8)
                 hint = f"did you mean {close[0]}?" if close else f"see o3dsp {name} --help {' '.join(groups)}".rstrip()
                 if unknown[1] == "data.path" and "data=recording" not in groups:
                     hint = "add data=recording"

@@ -1,7 +1,6 @@
 """o3dsp inspect: what a recording holds, and how to run it."""
 
 import shlex
-from typing import Any
 
 import numpy as np
 from matplotlib import colors
@@ -12,7 +11,7 @@ from tqdm import tqdm
 from ..data.recording import Recording, open_recording
 from ..errors import InputError
 from ..outputs.plots import Panel
-from .config import plain
+from .config import flattened, plain
 from .folder import earlier_results, out_path, staged, write_json
 from .sources import describe_faults, read_options
 
@@ -46,14 +45,13 @@ def _draw(recording: Recording, image: np.ndarray, histogram: np.ndarray, edges:
     return figure
 
 
-def _overrides(values: dict[str, Any], prefix: str) -> list[str]:
-    words = []
-    for key, value in values.items():
-        if isinstance(value, dict):
-            words += _overrides(value, f"{prefix}{key}.")
-        elif value is not None and key != "source":
-            words.append(f"{prefix}{key}=" + (f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value)))
-    return words
+def _overrides(data: DictConfig) -> list[str]:
+    """The reading options that were given, as they were typed."""
+    return [
+        f"data.{key}=" + (f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value))
+        for key, value in flattened(plain(data)).items()
+        if value is not None and key != "source"
+    ]
 
 
 def main(config: DictConfig) -> None:
@@ -65,7 +63,7 @@ def main(config: DictConfig) -> None:
         except InputError:
             pulse_std, pulse = None, "not found; put the sensor's own figure in the command below"
         tally, (height, width) = recording.tally, recording.shape
-        words = ["data=recording", *_overrides(plain(config.data), "data."), f"sensor.pulse_std={pulse if pulse_std else 'WIDTH'}"]
+        words = ["data=recording", *_overrides(config.data), f"sensor.pulse_std={pulse if pulse_std else 'WIDTH'}"]
         command = shlex.join(["o3dsp", "run", *words])
         _draw(recording, image, histogram, edges).savefig(stage / "inspect.png", dpi=110)
         facts = {

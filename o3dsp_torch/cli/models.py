@@ -6,7 +6,7 @@ from omegaconf import DictConfig
 
 from ..filters.base import PhotonFilter
 from ..filters.pulse import Pulse
-from ..filters.weights import load_filter
+from ..filters.trained import load_filter
 from .config import build
 
 _NOT_KEYWORDS = ("checkpoint", "warm_start", "batch", "motion")

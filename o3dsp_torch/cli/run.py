@@ -97,7 +97,7 @@ def _snapshot(source: Source, layer: PhotonFilter[Any], shown: Map, consumed: in
     """The map in the file's time origin, and its error sums where the truth is known."""
     estimate = type(shown.estimate)(*(field.cpu() for field in shown.estimate))
     with torch.no_grad():
-        extras = {name: image.cpu() for name, image in layer.extra_maps(shown.state).items()}
+        extras = {name: image.cpu() for name, image in layer.extra_maps(shown.state, shown.estimate).items()}
     if "second_tof" in extras:
         extras["second_tof"] = extras["second_tof"].double() + source.sensor.origin
     snapshot = Snapshot(source.sensor, shown.frame, estimate._replace(tof=estimate.tof.double() + source.sensor.origin), extras)

@@ -60,6 +60,8 @@ def _roles(table: Table, given: Sequence[str] | None, notes: list[str]) -> dict[
     if missing := {"row", "column", "time"} - set(roles):
         raise InputError(f"cannot tell which of the columns {names} is the {' or '.join(sorted(missing))}; {_REMEDY}")
     if ignored := [name for name in names if name not in roles.values()]:
+        if given is None and not {"frame", "timestamp"} & set(roles):
+            raise InputError(f"cannot tell whether one of the columns {ignored} is the frame; {_REMEDY}")
         notes.append(f"ignored the columns {ignored} (data.columns)")
     return roles
 

@@ -11,11 +11,13 @@ import numpy as np
 from scipy.ndimage import zoom as resample
 
 from ..filters.pulse import Pulse
+from . import limits
 from .layered import Layer, LayeredScene, Sway
 
 _ZOOM = 3  # canvas points to a pixel: motion comes in thirds of a pixel
 _TRAVEL = 14  # pixels that a canvas may move each way
 Range = Sequence[float]
+Seed = int | tuple[int, ...]
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -72,7 +74,7 @@ class _Painter:
 
     def thing(self, centre: Sequence[float], tof: float, largest: float) -> None:
         """A box, a ball, a cylinder, a blob, a ring, a wedge, a pole or a fence."""
-        kind = self.rng.choice(8, p=[0.3, 0.14, 0.1, 0.13, 0.05, 0.08, 0.17, 0.03])
+        kind = self.rng.choice(8, p=[0.27, 0.16, 0.11, 0.16, 0.04, 0.07, 0.16, 0.03])
         long = _log_uniform(self.rng, 1.5, largest)
         short = max(0.8, long * _log_uniform(self.rng, 0.3, 1))
         if kind == 6:
@@ -92,16 +94,25 @@ class _Painter:
         surface = tof + self._tilt() * u + self._tilt() * v
         if kind in (1, 2, 3):
             facing = np.sqrt(np.maximum(1 - (b * b if kind == 2 else disc), 0))
-            rim = min(0.85, self.contrast)
-            self._paint(part, inside, surface - 3 * self.slope * short * facing, 1 - rim + rim * facing)
+            rim = self.rng.uniform(0.3, 1) if self.contrast else 0.0  # a surface darkens as it turns away
+            self._paint(part, inside, surface - 3 * self.slope * short * facing, 1 - rim + rim * facing ** self.rng.uniform(1, 3))
         else:
             self._paint(part, inside, surface)
 
     def finish(self, period: float) -> None:
-        """Add relief and texture, and keep the surfaces inside the period."""
-        if self.rng.random() < 0.5:
+        """Add relief, roughness, terraces, shadows and texture, and keep the surfaces inside the period."""
+        if self.rng.random() < 0.45:
             grain = _log_uniform(self.rng, 2, 12)
             self.tof += self.noise(grain) * (self.slope * grain * self.rng.uniform(0, 0.5))
+        if self.rng.random() < 0.2:
+            self.tof += self.noise(1.0) * _log_uniform(self.rng, 0.03, 0.4)
+        if self.rng.random() < 0.12:
+            step = _log_uniform(self.rng, 0.2, 1.2)
+            self.tof = np.rint(self.tof / step) * step
+        if self.contrast and self.rng.random() < 0.35:
+            # The laser sits beside the detector, so near things throw thin shadows on far ones.
+            aside = np.roll(self.tof, self.rng.integers(-3 * _ZOOM, 3 * _ZOOM + 1, 2), (0, 1))
+            self.flux[aside < self.tof - 8] *= self.rng.uniform(0, 0.3)
         if self.contrast and self.rng.random() < 0.8:
             pattern = self.noise(_log_uniform(self.rng, 1, 12))
             pattern = np.sign(pattern - self.rng.uniform(-1, 1)) if self.rng.random() < 0.3 else pattern
@@ -119,19 +130,30 @@ class RandomScenes:
     detect_prob: Range = (0.005, 0.9)
     signal_prob: Range = (0.03, 0.95)
     speed: Range = (0.005, 1.0)  # pixels per frame
-    still_share: float = 0.3
-    sky_share: float = 0.2
+    still_share: float = 0.35
+    sky_share: float = 0.15
     defect_share: float = 0.5  # of sensors that have hot and dead pixels
-    min_returns: float = 0.4  # laser returns that a pixel gets before the scene changes, at least
+    min_returns: float = 1.5  # laser returns that a pixel gets before the scene changes, at least
 
-    def __call__(self, seed: int | tuple[int, ...]) -> LayeredScene:
-        rng = np.random.default_rng(seed).spawn(5)[-1]  # the sampler takes the first four
-        shape, period = (int(self.shape[0]), int(self.shape[1])), _log_uniform(rng, *self.period)
-        speed, detect, signal = self._conditions(rng)
+    def __call__(self, seed: Seed) -> LayeredScene:
+        return self.batch([seed])[0]
+
+    def batch(self, seeds: Sequence[Seed]) -> list[LayeredScene]:
+        """Scenes that one filter can watch together: they share the period and the speed."""
+        rngs = [np.random.default_rng(seed).spawn(5)[-1] for seed in seeds]  # the sampler takes the first four
+        period, (speed, detect, signal) = _log_uniform(rngs[0], *self.period), self._conditions(rngs[0])
+        motion = speed * _log_uniform(rngs[0], 0.4, 2.2)  # a user only guesses it
+        if not speed and rngs[0].random() < 0.2:
+            motion = _log_uniform(rngs[0], 0.01, 0.3)
+        return [self._scene(rng, period, speed, motion, detect, signal) for rng in rngs]
+
+    def _scene(self, rng: np.random.Generator, period: float, speed: float, motion: float, detect: float, signal: float) -> LayeredScene:
+        shape = limits.image_shape(self.shape)
         camera_moves = bool(speed) and rng.random() < 0.6
         size = (shape[0] + 2 * _TRAVEL, shape[1] + 2 * _TRAVEL)
         slope = _log_uniform(rng, 0.02, 0.7)
-        contrast = 0.0 if rng.random() < 0.12 else rng.uniform(0.1, 0.9)
+        slope = 0.0 if rng.random() < 0.1 else slope
+        contrast = 0.0 if rng.random() < 0.15 else rng.uniform(0.1, 0.9)
         far = period * rng.uniform(0.45, 0.9)
         near = max(0.08 * period, far - _log_uniform(rng, 12, 0.8 * max(period, 50)))
 
@@ -142,7 +164,7 @@ class RandomScenes:
                 Sway(_TRAVEL * rng.uniform(0.5, 1), top_speed * share, rng.uniform(0, 2 * math.pi))
                 for share in (math.cos(heading), math.sin(heading))
             )
-            approach = min(0.6, top_speed * _log_uniform(rng, 0.1, 6)) if rng.random() < 0.6 else 0.0
+            approach = min(0.6, top_speed * _log_uniform(rng, 0.3, 7)) if rng.random() < 0.6 else 0.0
             reach = min(0.9 * near, period - far, 30.0) * rng.uniform(0.4, 0.9)
             away = Sway(reach, min(approach, reach / 25), rng.uniform(0, 2 * math.pi)) if approach else Sway()
             return Layer(painter.tof, painter.flux, _ZOOM, down, across, away)
@@ -166,9 +188,6 @@ class RandomScenes:
 
         rate = -math.log1p(-detect)
         self._light(rng, layers, rate * signal, far)
-        motion = speed * _log_uniform(rng, 0.4, 2.2)  # a user only guesses it
-        if not speed and rng.random() < 0.25:
-            motion = _log_uniform(rng, 0.01, 0.3)
         sunlit = rng.uniform(0, 0.7) if rng.random() < 0.3 else 0.0
         ambient = np.full(shape, rate * (1 - signal) * (1 - sunlit), np.float32)
         if rng.random() < 0.3:
@@ -181,13 +200,13 @@ class RandomScenes:
                 alive[rng.integers(shape[0])] = False
         return LayeredScene(layers, shape, period, motion, ambient, sunlit * (1 - signal) / signal, alive)
 
-    def pulse(self, seed: int | tuple[int, ...]) -> Pulse:
+    def pulse(self, seed: Seed) -> Pulse:
         """What the sensor really emits when a filter is told of a Gaussian of width 1."""
         rng = np.random.default_rng(seed).spawn(6)[-1]
         if rng.random() < 0.7:
             return Pulse.gaussian(_log_uniform(rng, 0.9, 1.1))
-        tail, core = rng.uniform(0.1, 0.35), rng.uniform(0.6, 1.0)
-        return Pulse(*np.array([[1 - tail, tail], [-0.1 * core, rng.uniform(0.5, 1.5)], [core, rng.uniform(1.1, 1.7)]]))
+        tail, core = rng.uniform(0.1, 0.3), rng.uniform(0.6, 1.0)
+        return Pulse(*np.array([[1 - tail, tail], [-0.1 * core, rng.uniform(0.5, 1.3)], [core, rng.uniform(1.1, 1.7)]]))
 
     def _conditions(self, rng: np.random.Generator) -> tuple[float, float, float]:
         """Speed, detection probability and signal share, redrawn while there is nothing to see."""
@@ -196,7 +215,7 @@ class RandomScenes:
             speed = 0.0 if still else _log_uniform(rng, *self.speed)
             detect, signal = _log_uniform(rng, *self.detect_prob), _log_uniform(rng, *self.signal_prob)
             watched = self.frames if still else min(self.frames, 4 / speed)
-            if detect * signal * watched >= self.min_returns * (3 if still else 1):
+            if detect * signal * watched >= self.min_returns * (2 if still else 1):
                 break
         return speed, detect, signal
 

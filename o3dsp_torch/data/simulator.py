@@ -42,6 +42,7 @@ class PhotonSampler:
 
     def __init__(self, period: float, pulse: Pulse, seed: int | tuple[int, ...]) -> None:
         self.period = period
+        self.is_return = np.zeros(0, bool)  # of the latest frames
         self._kind, self._ambient, self._part, self._jitter = np.random.default_rng(seed).spawn(4)
         self._weights, self._offsets, self._stds = (
             field.numpy().reshape(len(field), -1) for field in (pulse.weights, pulse.offsets, pulse.stds)
@@ -55,6 +56,7 @@ class PhotonSampler:
                 raise ValueError(f"{name} must lie in [0, 1], got {np.min(value):g} to {np.max(value):g}")
         draw = self._kind.random(shape, np.float32)
         is_return = (draw < truth.detect_prob * truth.signal_prob) & np.isfinite(truth.tof)
+        self.is_return = is_return
         returns, ambient = np.flatnonzero(is_return), np.flatnonzero((draw < truth.detect_prob) ^ is_return)
         pixel = returns % self._stds.shape[1] if self._stds.shape[1] > 1 else np.zeros(1, int)
         part = np.zeros(1, int)
@@ -115,6 +117,12 @@ class Simulation:
     def frames(self) -> Tensor:
         """All frames at once: (N, H, W)."""
         return torch.cat(list(self.chunks(max(1, 2**20 // int(np.prod(self.scene.shape))))))
+
+    def returns(self) -> np.ndarray:
+        """(N, H, W), True at the photons that are laser returns."""
+        sample = PhotonSampler(self.scene.period, self.pulse, self.seed)
+        sample(self.scene.render(np.arange(self.frame_count)), (self.frame_count, *self.scene.shape))
+        return sample.is_return
 
     def truth(self, consumed: int) -> Truth:
         """The (H, W) truth that a map should show once `consumed` frames have been filtered."""

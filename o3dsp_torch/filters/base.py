@@ -1,6 +1,8 @@
 """What every filter shares: the calling convention, the checks and the choice of backend."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
@@ -131,8 +133,11 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         """The range map that `state` holds."""
         return self._estimate(self.check_state(state))
 
-    def extra_maps(self, state: State) -> dict[str, Tensor]:
-        """What this filter knows beyond an `Estimate`, as (..., H, W) maps by name."""
+    def extra_maps(self, state: State, estimate: Estimate | None = None) -> dict[str, Tensor]:
+        """What this filter knows beyond an `Estimate`, as (..., H, W) maps by name.
+
+        Passing the state's `estimate` saves a read-out.
+        """
         return {}
 
     def log_likelihood(self, frame: Tensor, state: State | None = None) -> Tensor:
@@ -167,6 +172,24 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         return self.state_type(
             *(torch.where(mask.unsqueeze(-3) if axes else mask, new, old) for axes, new, old in fields)
         )
+
+    def leading_tof(self, state: State) -> Tensor:
+        """A rough time of flight for each pixel, with no read-out."""
+        raise TypeError(f"{type(self).__name__} cannot be warped; use O3DSP or SurfaceTracker")
+
+    def retimed(self, state: State, change: Callable[[Tensor], Tensor]) -> State:
+        """`state` with every time of flight put through `change`, which maps (..., K, H, W)."""
+        raise TypeError(f"{type(self).__name__} cannot be warped; use O3DSP or SurfaceTracker")
+
+    def for_scene(self, period: float, motion: float | None = None) -> "PhotonFilter[State]":
+        """This filter for another period (and motion, if it takes one), sharing its parameters."""
+        other = copy.copy(self)
+        other.period = checks.number("period", period, self.time_unit, exclusive=True)
+        return other
+
+    def current_values(self) -> dict[str, float]:
+        """The settings that training can change, where they have a meaning of their own."""
+        return {}
 
     def runs_fused(self, *tensors: Tensor) -> bool:
         """Whether a call on `tensors` takes the fused CPU kernel."""

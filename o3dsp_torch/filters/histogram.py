@@ -85,6 +85,9 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         self._matched = tuple((taps / taps.sum()).tolist())
         self._overlap = sum(tap**2 for tap in self._matched)
 
+    def for_scene(self, period: float, motion: float | None = None) -> "PooledHistogram":
+        raise TypeError("a PooledHistogram's bins belong to its period; build a new one")
+
     def _state_axes(self) -> tuple[tuple[int, ...], ...]:
         return ((self.bins,),)
 

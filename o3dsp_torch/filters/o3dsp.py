@@ -1,6 +1,7 @@
 """The filter of Altmann, McLaughlin and Davies as an `nn.Module`."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -68,13 +69,15 @@ class O3DSP(PhotonFilter[O3DSPState]):
     ) -> None:
         super().__init__(period, pulse_std, pulse, backend)
         checks.choice("neighbourhood", neighbourhood, tuple(NEIGHBOURHOODS))
-        if checks.number("dither", dither, 0, self.period):
+        self._dither = checks.number("dither", dither, 0, self.period)
+        if dither:
             self.pulse_table = self.pulse.dithered(dither).table(self.time_unit).float()
         walk_variance = self.time_unit**2 / 20 if walk_variance is None else walk_variance
         self._walk_variance = checks.number("walk_variance", walk_variance, 0, self.period**2)
         self._stay_prob = checks.number("stay_prob", stay_prob, 0, 1)
         self._signal_rate = checks.number("signal_rate", signal_rate, 0, 1)
-        self._blur_taps = gaussian_taps(checks.number("signal_smoothing", signal_smoothing, 0, 16))
+        self._smoothing = checks.number("signal_smoothing", signal_smoothing, 0, 16)
+        self._blur_taps = gaussian_taps(self._smoothing)
         if border_weight is None:
             border_weight = 0.0 if stay_prob == 1 or neighbourhood == 1 else 0.7 * self._signal_rate
         self._border_weight = checks.number("border_weight", border_weight, 0, 1)
@@ -99,6 +102,16 @@ class O3DSP(PhotonFilter[O3DSPState]):
                 "signal_rate": float(settings.signal_rate),
             }
 
+    def unit_free_options(self) -> dict[str, Any]:
+        """The keywords that a checkpoint needs besides the parameters. `dither` is in pulse widths."""
+        return {
+            "signal_smoothing": self._smoothing,
+            "neighbourhood": len(self._offsets),
+            "border_weight": self._border_weight,
+            "newcomer_prob": self._newcomer_prob,
+            "dither": self._dither / self.time_unit,
+        }
+
     def state_from(self, estimate: Estimate) -> O3DSPState:
         """A state that starts from another method's map, such as a `PooledHistogram`'s."""
         wide_mean, wide_variance = wide_belief(estimate.tof, self.period)
@@ -108,6 +121,12 @@ class O3DSP(PhotonFilter[O3DSPState]):
             torch.where(found, estimate.std**2 + self.time_unit**2, wide_variance),
             torch.where(found, estimate.signal_prob.clamp(0.1, 0.9), 0.5),
         )
+
+    def leading_tof(self, state: O3DSPState) -> Tensor:
+        return state.mean
+
+    def retimed(self, state: O3DSPState, change: Callable[[Tensor], Tensor]) -> O3DSPState:
+        return state._replace(mean=change(state.mean.unsqueeze(-3)).squeeze(-3))
 
     def extra_repr(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.current_values().items())
@@ -159,7 +178,7 @@ class O3DSP(PhotonFilter[O3DSPState]):
         return self.learnable and super()._is_learning()
 
     def _fused_steps(self, frames: Array, span: range, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        key = (frames.shape[2:], frames.itemsize, self.learnable and [p.tolist() for p in self.parameters()])
+        key = (self.period, frames.shape[2:], frames.itemsize, self.learnable and [p.tolist() for p in self.parameters()])
         cached = self._plan
         if cached is None or cached[0] != key:
             cached = self._plan = key, self._make_plan(torch.from_numpy(frames).new_empty(frames.shape[2:]))

@@ -21,6 +21,7 @@ from .simd import (
     load_within,
     maximum,
     minimum,
+    repeat_edges,
     spread,
     store,
     store_row,
@@ -84,19 +85,6 @@ def _in_time(total: Any, sums: Any, share: Vector, delay: Vector, jitter: Vector
     first = centred + delay * sums[0]
     second = sums[2] * (unit * unit) + delay * (centred + first)
     return total[0] + share * sums[0], total[1] + share * first, total[2] + share * second
-
-
-@inlined
-def _repeat_edges(work: np.ndarray, row: int, width: int, pad: int) -> None:
-    """Copy a row's end pixels outward, which also wipes what the last vector spilled."""
-    left, right = spread(work, row), spread(work, row + width - 1)
-    store(work, row - LANES, left)
-    store(work, row + width, right)
-    reach = LANES
-    while reach < pad:
-        store(work, row - reach - LANES, left)
-        store(work, row + width + reach, right)
-        reach += LANES
 
 
 @inlined
@@ -200,7 +188,7 @@ def _advance(
                             store(work, target + (2 + 2 * k) * stride + j, sharpness)
                             store(work, target + (3 + 2 * k) * stride + j, kept)
                     for k in range(2 + 2 * len(components)):
-                        _repeat_edges(work, target + k * stride, width, LANES)
+                        repeat_edges(work, target + k * stride, width, LANES)
                 if i < 0:
                     continue
 
@@ -271,7 +259,7 @@ def _advance(
                     store(work, means + row + j, own + (hit * jump + shift))
                     store(work, variances + row + j, minimum(maximum(variance, 0.0), period * period))
                     store(work, signal + row + j, prob + rate * where(seen, hit - prob, 0.0))
-                _repeat_edges(work, signal + row, width, pad)
+                repeat_edges(work, signal + row, width, pad)
 
             if len(blur_taps) > 1:
                 _blur(work, signal, spare, rows, stride, width, blur, blur_taps)

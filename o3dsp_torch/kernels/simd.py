@@ -177,7 +177,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        builder.store(args[2], _vector_address(context, builder, sig, args), align=4)
+        # The fence stops LLVM from turning a blend into a masked store, which is very slow on AMD.
+        builder.store(_call(builder, "arithmetic.fence", args[2]), _vector_address(context, builder, sig, args), align=4)
         return context.get_dummy_value()
 
     return types.none(array, index, value), lower
@@ -226,6 +227,23 @@ def store_row(array: Any, target: int, work: Any, source: int, width: int, facto
     store(array, target + width - LANES, load(work, source + width - LANES) * factor)
 
 
+@inlined
+def repeat_edges(work: Any, row: int, width: int, pad: int) -> None:
+    """Copy a row's end pixels outward, which also wipes what the last vector spilled."""
+    left, right = spread(work, row), spread(work, row + width - 1)
+    store(work, row - LANES, left)
+    store(work, row + width, right)
+    reach = LANES
+    while reach < pad:
+        store(work, row - reach - LANES, left)
+        store(work, row + width + reach, right)
+        reach += LANES
+
+
+def _fused(builder: Any, x: Any, y: Any, z: Any) -> Any:
+    return builder.fadd(builder.fmul(x, y, flags=_FUSE), z, flags=_FUSE)
+
+
 # Least-squares fit of 2^f on [-0.5, 0.5], highest power first; relative error 2e-7.
 _EXP2 = (1.3266971e-3, 9.6754599e-3, 5.5507425e-2, 2.4022122e-1, 6.9314695e-1, 1.00000007)
 
@@ -238,19 +256,42 @@ def half_to_the(_: Any, x: Any) -> Any:
         (value,) = args
         if x.dtype == types.float64:
             return _call(builder, "exp2", builder.fneg(value))
-
-        def fused(x: Any, y: Any, z: Any) -> Any:
-            return builder.fadd(builder.fmul(x, y, flags=_FUSE), z, flags=_FUSE)
-
         whole = _call(builder, "rint", value)
         fraction = builder.fsub(whole, value)
         # Pairs of terms, as Estrin's scheme has it: half the latency of Horner's.
         terms = [ir.Constant(value.type, [coefficient] * LANES) for coefficient in _EXP2]
-        high, middle, low = (fused(terms[k], fraction, terms[k + 1]) for k in (0, 2, 4))
+        high, middle, low = (_fused(builder, terms[k], fraction, terms[k + 1]) for k in (0, 2, 4))
         square = builder.fmul(fraction, fraction)
-        power = fused(fused(high, square, middle), square, low)
+        power = _fused(builder, _fused(builder, high, square, middle), square, low)
         integers = ir.VectorType(_INT, LANES)
         exponent = builder.shl(builder.fptosi(whole, integers), ir.Constant(integers, [23] * LANES))
         return builder.bitcast(builder.sub(builder.bitcast(power, integers), exponent), value.type)
+
+    return x(x), lower
+
+
+_SQRT_HALF_BITS = 0x3F3504F3
+# 2 / ln 2 times the series of atanh(t) / t in t^2, highest power first.
+_LOG2 = tuple(2 / math.log(2) / k for k in (7, 5, 3, 1))
+
+
+@intrinsic
+def log2(_: Any, x: Any) -> Any:
+    """The binary logarithm of positive, normal numbers."""
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        (value,) = args
+        if x.dtype == types.float64:
+            return _call(builder, "log2", value)
+        integers = ir.VectorType(_INT, LANES)
+        bits, shift = builder.bitcast(value, integers), ir.Constant(integers, [23] * LANES)
+        exponent = builder.ashr(builder.sub(bits, ir.Constant(integers, [_SQRT_HALF_BITS] * LANES)), shift)
+        mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), value.type)
+        one = ir.Constant(value.type, [1.0] * LANES)
+        ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
+        square, series = builder.fmul(ratio, ratio), ir.Constant(value.type, [_LOG2[0]] * LANES)
+        for coefficient in _LOG2[1:]:
+            series = _fused(builder, series, square, ir.Constant(value.type, [coefficient] * LANES))
+        return _fused(builder, series, ratio, builder.sitofp(exponent, value.type))
 
     return x(x), lower

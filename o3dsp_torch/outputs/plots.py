@@ -71,15 +71,15 @@ def panels(snapshot: Snapshot) -> dict[str, Panel]:
     return result
 
 
-def grid(rows: list[list[Panel]], title: str = "", size: float = 2.9) -> Figure:
+def grid(rows: list[list[Panel]], title: str = "", size: float = 2.9, colorbars: bool = True) -> Figure:
     height, width = rows[0][0].image.shape
     tall = size * min(max(height / width, 0.4), 1.4)
-    figure = Figure(((size + 0.9) * len(rows[0]), (tall + 0.35) * len(rows) + 0.4), layout="constrained")
+    figure = Figure(((size + (0.9 if colorbars else 0.1)) * len(rows[0]), (tall + 0.35) * len(rows) + 0.4), layout="constrained")
     for line, row in zip(figure.subplots(len(rows), len(rows[0]), squeeze=False), rows, strict=True):
         for axes in line[len(row) :]:
             axes.remove()
         for axes, panel in zip(line, row, strict=False):
-            panel.draw(axes)
+            panel.draw(axes, colorbars)
     if title:
         figure.suptitle(title, parse_math=False)
     return figure

@@ -1,0 +1,13 @@
+# o3dsp bench: speed and accuracy beside the rivals. Keep the machine otherwise idle.
+defaults:
+  - _self_
+  - common
+
+parts: [speed, scaling, variants, cost, accuracy]
+rounds: 25  # turns that each rival takes; a ratio is the median over them
+side: 100
+small_side: 32
+large_sides: [512, 1024]
+compile: true  # race torch.compile too, which needs a C++ compiler
+scenes: 24  # random ones
+named_scenes: true

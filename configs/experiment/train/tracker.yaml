@@ -1,0 +1,23 @@
+# @package _global_
+# Makes checkpoints/tracker.ckpt: the tracker's read-out, from random weights.
+defaults:
+  - override /data: random
+  - override /model: tracker
+
+data:
+  frames: 300
+  scene:
+    shape: [36, 36]
+model:
+  weights: null
+learning:
+  loss: supervised
+  lr: 0.01
+loader:
+  states: 4000
+  batch_size: 6
+  sequences: 2000
+  val_sequences: 60
+trainer:
+  max_epochs: 10
+  log_every_n_steps: 100

@@ -1,0 +1,26 @@
+"""o3dsp export: the step and the read-out for ONNX Runtime and torch.export."""
+
+import torch
+from omegaconf import DictConfig
+
+from ..errors import InputError
+from ..filters import checks
+from ..outputs.programs import FILES, export_filter
+from .folder import out_path, staged, write_json
+from .models import make_filter
+from .sources import make_pulse
+
+
+def main(config: DictConfig) -> None:
+    if not hasattr(config.shape, "append") or len(config.shape) < 2:
+        raise InputError(f"shape must be [H,W], or have batch axes before those, got {config.shape}")
+    shape = tuple(checks.count("each side of shape", side) for side in config.shape)
+
+    def unknown() -> float:
+        raise InputError("the pulse is unknown; set sensor.pulse_std or sensor.pulse")
+
+    layer = make_filter(config.model, config.period, make_pulse(config.sensor, shape[-2:], unknown), None)
+    with staged(config, (*FILES, "interface.json")) as stage:
+        write_json(stage / "interface.json", export_filter(layer, torch.zeros(shape), stage, onnx=bool(config.onnx)))
+    print(f"Exported {type(layer).__name__} for frames of {list(shape)}, period {layer.period:g}, pulse width {layer.time_unit:g}")
+    print(f"Results are in {out_path(config)}")

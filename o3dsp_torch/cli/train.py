@@ -1,0 +1,141 @@
+"""o3dsp train: learn a filter from simulation or from a recording."""
+
+import functools
+import logging
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from omegaconf import DictConfig, OmegaConf
+
+from ..atomic import atomic_path, remove
+from ..data.modules import RecordedData, SequenceData, SimulatedData
+from ..data.random_scenes import RandomScenes
+from ..data.recording import open_recording
+from ..errors import InputError
+from ..filters.pulse import Pulse
+from ..filters.tracker import SurfaceTracker
+from ..filters.weights import CHECKPOINT_KEY, describe, read_checkpoint
+from ..training.callbacks import AtomicCheckpointIO, TensorBoardViews
+from ..training.module import FilterModule
+from ..training.readout_training import ReadoutModule, StateData
+from .config import flattened, plain
+from .folder import earlier_results, out_path, write_json
+from .models import make_filter
+from .sources import make_pulse, read_options, scene_maker
+
+_RESULTS = ("model.ckpt", "last.ckpt", "metrics.json", "tensorboard")
+_NOT_IN_THE_RESULT = ("out", "overwrite", "progress", "threads", "loader.workers")
+_SHARED_OUT = "O3DSP_TRAIN_OUT"  # Lightning starts the other ranks by running the command again
+
+
+def _assemble(config: DictConfig) -> tuple[FilterModule, SequenceData]:
+    data, loader, learning = config.data, plain(config.loader), plain(config.learning)
+    crop, frames, states = loader.pop("crop"), loader.pop("frames"), loader.pop("states")
+    if data.source == "recording":
+        recorded = RecordedData(functools.partial(open_recording, **read_options(config)), frames=frames, crop=crop, seed=config.seed, **loader)
+        recording = recorded.recording
+        pulse = make_pulse(config.sensor, recording.shape, lambda: recording.pulse_std)
+        if pulse.pixels:
+            raise InputError("training crops a recording, so it needs one pulse for all pixels; use data.offsets for delays")
+        layer = make_filter(config.model, recording.period, pulse, 0.0 if recording.still else None, learnable=True)
+        return FilterModule(layer, **learning), recorded
+    if data.source != "simulated":
+        raise InputError("training reads its data many times; save the stream, and use data=recording")
+
+    scenes = scene_maker(data)
+    example, many_sensors = scenes(config.seed), isinstance(scenes, RandomScenes)
+    # `sensor` is what the filter believes at the start; the photons come from `data.pulse_std`.
+    pulse = make_pulse(config.sensor, example.shape, lambda: data.pulse_std)
+    layer = make_filter(config.model, example.period, pulse, example.motion, learnable=True)
+    if states is not None:
+        if not (isinstance(scenes, RandomScenes) and isinstance(layer, SurfaceTracker) and pulse.std == 1):
+            raise InputError("loader.states is for model=tracker on data=random with a pulse width of 1; set it to null")
+        del loader["chunk"], loader["workers"]
+        return ReadoutModule(layer, one_sensor=False, **learning), StateData(scenes, states, seed=config.seed, progress=config.progress, **loader)
+    emitted = Pulse.gaussian(data.pulse_std) if config.sensor.pulse_std is not None else pulse
+    simulated = SimulatedData(scenes, emitted, frames=data.frames, seed=config.seed, **loader)
+    return FilterModule(layer, one_sensor=not many_sensors, **learning), simulated
+
+
+def _settings(config: Any) -> dict[str, Any]:
+    return {key: value for key, value in flattened(plain(config)).items() if key not in _NOT_IN_THE_RESULT}
+
+
+def _unfinished(config: DictConfig, out: Path) -> bool:
+    """Whether `out` holds a run of these settings that was cut short."""
+    if config.overwrite is True or (out / "model.ckpt").exists() or not (out / "config.yaml").is_file():
+        return False
+    then, now = _settings(OmegaConf.load(out / "config.yaml")), _settings(config)
+    if changed := [key for key in then if then[key] != now.get(key)]:
+        raise InputError(f"{out} holds a run with another {changed[0]} ({then[changed[0]]}); match it to resume, or choose another out=")
+    return True
+
+
+def _trainer(config: DictConfig, out: Path) -> lightning.Trainer:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    for harmless in ("does not have many workers", "exists and is not empty", "LeafSpec", "smaller than the logging interval"):
+        warnings.filterwarnings("ignore", f".*{harmless}")
+    last = ModelCheckpoint(out, "last", enable_version_counter=False, save_on_train_epoch_end=True)
+    try:
+        return lightning.Trainer(
+            logger=TensorBoardLogger(out, name="", version="tensorboard", default_hp_metric=False),
+            callbacks=[TensorBoardViews(), last, *([TQDMProgressBar(refresh_rate=10)] if config.progress else [])],
+            plugins=[AtomicCheckpointIO()],
+            enable_progress_bar=bool(config.progress),
+            enable_model_summary=False,
+            use_distributed_sampler=False,  # the data modules shard by rank themselves
+            num_sanity_val_steps=0,
+            **plain(config.trainer),
+        )
+    except (MisconfigurationException, TypeError) as error:
+        raise InputError(f"cannot set up the trainer ({error}); check the keys under trainer") from error
+
+
+def main(config: DictConfig) -> None:
+    is_rerun = int(os.environ.get("LOCAL_RANK", 0)) > 0 and _SHARED_OUT in os.environ
+    config.out = os.environ[_SHARED_OUT] = os.environ[_SHARED_OUT] if is_rerun else str(config.out)
+    out = out_path(config)
+    torch.manual_seed(config.seed)
+    torch.set_flush_denormal(True)  # small gradients would otherwise halve the speed
+    module, data = _assemble(config)
+    trainer = _trainer(config, out)
+    if trainer.is_global_zero and not is_rerun:
+        if not _unfinished(config, out):
+            for path in earlier_results(config, _RESULTS):
+                if path.name != "model.ckpt":  # that one is replaced only by a finished run
+                    remove(path)
+                else:
+                    path.replace(out / "previous.ckpt")
+        with atomic_path(out / "config.yaml") as temporary:
+            OmegaConf.save(config, temporary)
+
+    before = dict(trainer.validate(module, datamodule=data, verbose=False)[0])
+    last = out / "last.ckpt"
+    if resumed := trainer.strategy.broadcast(last.exists()):
+        trainer.print(f"Resuming after epoch {read_checkpoint(last)['epoch'] + 1}")
+    trainer.fit(module, datamodule=data, ckpt_path=last if resumed else None, weights_only=True)
+    after = dict(trainer.validate(module, datamodule=data, verbose=False)[0])
+    if not trainer.is_global_zero:
+        return
+
+    values = module.layer.current_values()
+    hparams = {key: value for key, value in _settings(config).items() if value is not None and not key.endswith("_target_")}
+    for logger in trainer.loggers:
+        logger.log_hyperparams(hparams, {name.replace("val/", "final/"): value for name, value in after.items()})
+        logger.finalize("success")
+    with atomic_path(out / "metrics.json") as temporary:
+        write_json(temporary, {"before": before, "after": after, "learned": values, "steps": trainer.global_step, "ranks": trainer.world_size})
+    with atomic_path(out / "model.ckpt") as temporary:
+        torch.save({CHECKPOINT_KEY: describe(module.layer, module.one_sensor)}, temporary)
+    remove(out / "previous.ckpt")
+    for name, value in after.items():
+        print(f"{name:15} {before[name]:9.4g} -> {value:.4g}")
+    print(*(f"{name:15} {value:9.4g}\n" for name, value in values.items()), sep="", end="")
+    print(f"Use it with: o3dsp run model.checkpoint={out / 'model.ckpt'}")

@@ -1,0 +1,176 @@
+"""`SurfaceTracker`: several candidate surfaces in each pixel, and a learned choice among them."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..errors import InputError
+from ..resources import shipped
+from . import checks, readout, tracker_step
+from .base import Array, Estimate, PhotonFilter, as_array, has_photon
+from .pulse import Pulse
+from .readout import Candidates, Readout
+from .tracker_step import SLOTS, VACANT, WINDOW_AREA, TrackerState, Tuning, closeness
+from .weights import CHECKPOINT_KEY, read_checkpoint
+
+_TUNING = Tuning()
+_SECOND_SURFACE_GAP = 6.0  # pulse widths
+
+
+def _resting_delay(pulse: Pulse) -> Tensor:
+    """Where votes for this pulse's photons balance, after its peak, in pulse widths: (H or 1, W or 1)."""
+    share, delay, width = pulse.table(pulse.std).unbind()
+    if len(share) == 1:
+        return delay[0]
+    normal = torch.special.ndtri((torch.arange(32, dtype=share.dtype) + 0.5) / 32)[:, None, None, None]
+    times, place = delay + width * normal, delay.gather(0, (share / width).argmax(0, keepdim=True))[0]
+    for _ in range(30):
+        votes = share * closeness(times - place, _TUNING.own_window)
+        place = (votes * times).sum((0, 1)) / votes.sum((0, 1))
+    return place
+
+
+class SurfaceTracker(PhotonFilter[TrackerState]):
+    """An online filter that keeps edges sharp, works in daylight and knows where nothing is.
+
+    >>> tracker = SurfaceTracker(period=2500.0, pulse_std=14.0)
+    >>> frames = 900 + 14 * torch.randn(50, 8, 8, generator=torch.Generator().manual_seed(0))
+    >>> maps, state = tracker.scan(frames)
+    >>> round(maps.tof.mean().item(), -1), bool(maps.presence.min() > 0.5)
+    (900.0, True)
+
+    Args:
+        period, pulse_std, pulse, backend: as for `O3DSP`. Of a pulse per pixel, the tracker uses
+            each pixel's delay and the median width.
+        motion: a rough guess of how many pixels the scene moves in a frame. 0 for a still scene.
+        learnable: let the read-out's weights take gradients.
+        weights: "shipped", a checkpoint of `o3dsp train`, or None for random ones.
+    """
+
+    state_type = TrackerState
+    delay: Tensor
+
+    def __init__(
+        self,
+        period: float,
+        pulse_std: float | None = None,
+        motion: float = 0.1,
+        *,
+        pulse: Pulse | None = None,
+        learnable: bool = False,
+        weights: str | Path | None = "shipped",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(period, pulse_std, pulse, backend)
+        self.motion = checks.number("motion", motion, 0, 100)
+        self.register_buffer("delay", _resting_delay(self.pulse).float(), persistent=False)
+        # Weights that are about to be replaced must not use up the caller's random numbers.
+        with torch.random.fork_rng(devices=[], enabled=weights is not None):
+            self.readout = Readout()
+        if weights is not None:
+            entry = read_checkpoint(shipped("checkpoints") / "tracker.ckpt" if weights == "shipped" else weights)[CHECKPOINT_KEY]
+            if entry["filter"] != "SurfaceTracker":
+                raise InputError(f"{weights} holds the weights of {entry['filter']}; open it with load_filter")
+            self.load_state_dict(entry["weights"])
+        self.requires_grad_(bool(learnable))
+
+    def candidates(self, state: TrackerState) -> Candidates:
+        """The read-out's own result, in pulse widths: what it chose from, and how it scored them."""
+        period = self.period / self.time_unit
+        if not self.runs_fused(*state):
+            return self.readout(state, state.count.new_full((1, 1), period), state.count.new_full((1, 1), self.motion))
+        from ..kernels.readout import read
+
+        like = state.count
+        weights = torch.cat([value.flatten() for layer in self.readout.layers() for value in layer.parameters()])
+        sensor = like.new_tensor([WINDOW_AREA * _TUNING.own_window / period, self.motion / _TUNING.memory_pixels])
+        result = like.new_empty(*like.shape[:-2], 2 * readout.RIVALS + 4, *like.shape[-2:])
+        fields = tuple(as_array(field).ravel() for field in state)
+        read(fields, as_array(weights.to(like)), sensor.numpy(), result.numpy().reshape(-1, *result.shape[-3:]))
+        options, logits, tof, outputs = result.split([readout.RIVALS, readout.RIVALS, 1, 3], -3)
+        return readout.conclusions(options, logits, tof.squeeze(-3), outputs)
+
+    def extra_maps(self, state: TrackerState, estimate: Estimate | None = None) -> dict[str, Tensor]:
+        """`reflectivity` and `ambient` in photons per frame, `second_tof` and `second_presence`."""
+        estimate = self.estimate(state) if estimate is None else estimate
+        state, chance = self.check_state(state), WINDOW_AREA * _TUNING.own_window * self.time_unit / self.period
+        # A detector that fired is blind for the rest of the frame, so more arrived than it counted.
+        flux = -torch.log1p(-(state.count / state.exposure.clamp(min=1)).clamp(max=0.99))
+        first = estimate.signal_prob * estimate.presence
+
+        places = state.centre + state.offset / (state.hits + 1)
+        apart = (places - (estimate.tof / self.time_unit).unsqueeze(-3)).abs() > _SECOND_SURFACE_GAP
+        expected = chance * state.trials * (1 - first).clamp(min=0.05).unsqueeze(-3) + 1e-3
+        hits = torch.maximum(state.hits - 1, expected)  # the first hit made the candidate
+        share = hits / (state.trials + 1)
+        # A surface that has moved out of the pixel still has old hits, but no recent ones.
+        lasting = (2 * state.recent_hits / (share * state.recent_count.unsqueeze(-3) + 1e-3)).clamp(max=1) ** 2
+        evidence, which = torch.where(apart, lasting * (hits * (hits / expected).log() - hits + expected), 0.0).max(-3, keepdim=True)
+        second_presence = (evidence.squeeze(-3) + min(math.log(chance), 0.0) - 2).sigmoid() * estimate.presence
+        second = second_presence * share.gather(-3, which).squeeze(-3)
+        return {
+            "reflectivity": flux * first,
+            "ambient": flux * (1 - first - second).clamp(min=0),
+            "second_tof": (places.gather(-3, which).squeeze(-3) * self.time_unit).clamp(0, self.period),
+            "second_presence": second_presence,
+        }
+
+    def for_scene(self, period: float, motion: float | None = None) -> "SurfaceTracker":
+        other = super().for_scene(period)
+        assert isinstance(other, SurfaceTracker)
+        other.motion = self.motion if motion is None else checks.number("motion", motion, 0, 100)
+        return other
+
+    def leading_tof(self, state: TrackerState) -> Tensor:
+        centre = state.centre[..., 0, :, :]
+        return torch.where(centre > VACANT / 2, centre * self.time_unit, self.period / 2)
+
+    def retimed(self, state: TrackerState, change: Callable[[Tensor], Tensor]) -> TrackerState:
+        times = state.centre * self.time_unit
+        return state._replace(centre=state.centre + torch.where(state.centre > VACANT / 2, change(times) - times, 0.0) / self.time_unit)
+
+    def unit_free_options(self) -> dict[str, Any]:
+        return {}
+
+    def extra_repr(self) -> str:
+        return f"period={self.period:g}, pulse_std={self.time_unit:g}, motion={self.motion:g}"
+
+    def _state_axes(self) -> tuple[tuple[int, ...], ...]:
+        return ((SLOTS,),) * 7 + ((),) * 3
+
+    def _initial_state(self, frame: Tensor) -> TrackerState:
+        fields = [frame.new_zeros(*frame.shape[:-2], *axes, *frame.shape[-2:]) for axes in self._state_axes()]
+        return TrackerState(fields[0] + VACANT, *fields[1:])
+
+    def _torch_step(self, frame: Tensor, state: TrackerState) -> TrackerState:
+        seen = has_photon(frame, self.period)
+        time = torch.where(seen, frame, 0.0) * (1 / self.time_unit) - self.delay.to(frame)
+        return tracker_step.step(time, seen, state, self.period / self.time_unit, self.motion, _TUNING)
+
+    def _fused_steps(self, frames: Array, span: range, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        from ..kernels.tracker import LANES, advance
+
+        chance = _TUNING.chance_cost * WINDOW_AREA * self.time_unit / self.period
+        sensor = torch.tensor([self.period, 1 / self.time_unit, self.motion, chance], dtype=torch.float64, device="cpu")
+        delays = functional.pad(self.delay.cpu().double().expand(frames.shape[2:]).flatten(), (0, LANES))
+        return advance(frames, span, state, *(values.numpy().astype(frames.dtype) for values in (sensor, delays)), _TUNING)
+
+    def _estimate(self, state: TrackerState) -> Estimate:
+        tof, std, signal_prob, presence = readout.choose(self.candidates(state), self.period / self.time_unit)
+        return Estimate(tof * self.time_unit, std * self.time_unit, signal_prob, presence)
+
+    def _log_density(self, photon: Tensor, state: TrackerState) -> Tensor:
+        found, (share, delay, width) = self.candidates(state), self.pulse_table.to(photon).unbind()
+        gap = (photon / self.time_unit - found.tof - state.velocity[..., 0, :, :]).unsqueeze(-3) - delay
+        spread = width**2 + found.std.unsqueeze(-3) ** 2
+        bell = (share * (-0.5 * gap**2 / spread).clamp(min=-40).exp() * (2 * math.pi * spread).rsqrt()).sum(-3)
+        signal = (found.signal_logit.sigmoid() * found.presence_logit.sigmoid()).clamp(max=0.999)
+        return (signal * bell / self.time_unit + (1 - signal) / self.period).log()
+
+    def _coast(self, state: TrackerState, frames: int) -> TrackerState:
+        return tracker_step.coast(state, frames, self.motion, _TUNING)

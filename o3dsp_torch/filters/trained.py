@@ -1,0 +1,50 @@
+"""Builds a filter from a checkpoint."""
+
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..resources import shipped
+from .base import PhotonFilter
+from .o3dsp import O3DSP
+from .pulse import Pulse
+from .tracker import SurfaceTracker
+from .weights import CHECKPOINT_KEY, read_checkpoint, same_sensor
+
+
+def load_filter(
+    checkpoint: str | Path,
+    period: float,
+    pulse_std: float | None = None,
+    *,
+    pulse: Pulse | None = None,
+    motion: float | None = None,
+    backend: str = "auto",
+) -> PhotonFilter[Any]:
+    """The trained filter in `checkpoint` (a path, or "o3dsp" or "tracker" for ours), for this sensor.
+
+    What was learned is relative to the pulse width, so it carries over between sensors. A pulse
+    width learned from one sensor applies only at that sensor's period, where it replaces `pulse_std`.
+    The parameters come frozen; `requires_grad_()` lets them learn on.
+    """
+    if checkpoint in ("o3dsp", "tracker") and not Path(checkpoint).is_file():
+        checkpoint = shipped("checkpoints") / f"{checkpoint}.ckpt"
+    entry = read_checkpoint(checkpoint)[CHECKPOINT_KEY]
+    if entry["filter"] == "SurfaceTracker":
+        extra: dict[str, Any] = {} if motion is None else {"motion": motion}
+        return SurfaceTracker(period, pulse_std, pulse=pulse, weights=checkpoint, backend=backend, **extra)
+    if entry["filter"] != "O3DSP":
+        raise InputError(f"{checkpoint} holds a {entry['filter']}, which this version does not have; upgrade o3dsp_torch")
+
+    options, weights = dict(entry["options"]), dict(entry["weights"])
+    pulse = O3DSP(period, pulse_std, pulse=pulse).pulse
+    if same_sensor(entry, period) and pulse.stds.numel() == 1:
+        pulse = Pulse.gaussian(entry["sensor"]["pulse_std"], pulse.offsets[0])
+    options["dither"] *= pulse.std
+    layer = O3DSP(period, pulse=pulse, learnable=True, backend=backend, **options)
+    layer.load_state_dict(weights)
+    if entry["sensor"] is not None and not same_sensor(entry, period):
+        width = float(layer.width().detach())
+        layer.walk.assign(float(layer.walk().detach()) / width**2)
+        layer.width.assign(1.0)
+    return layer.requires_grad_(False)

@@ -1,0 +1,72 @@
+"""A filter as stand-alone programs, with its state as explicit inputs and outputs."""
+
+import copy
+import logging
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..errors import require
+from ..filters.base import Estimate, PhotonFilter
+
+FILES = ("step.onnx", "estimate.onnx", "step.pt2", "estimate.pt2", "initial_state.npz")
+
+
+class _Step(nn.Module):
+    def __init__(self, layer: PhotonFilter[Any]) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, frame: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+        return tuple(self.layer(frame, state))
+
+
+class _Estimate(_Step):
+    def forward(self, *state: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+        return tuple(self.layer.estimate(state))
+
+
+def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) -> None:
+    exporter = logging.getLogger("torch.onnx")
+    level = exporter.level
+    exporter.setLevel(logging.ERROR)  # it reports every optional package that it does not find
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            converted = torch.onnx.export(program, (), input_names=inputs, output_names=outputs, dynamo=True, verbose=False)
+    finally:
+        exporter.setLevel(level)
+    assert converted is not None
+    converted.model.metadata_props["o3dsp_torch_version"] = "1"
+    for node in converted.model.graph:
+        node.metadata_props.clear()  # stack traces, which hold this machine's paths
+    converted.save(path, external_data=False)
+
+
+def export_filter(layer: PhotonFilter[Any], frame: Tensor, folder: Path, onnx: bool = True) -> dict[str, Any]:
+    """Write `FILES` for frames like `frame`, and describe their inputs and outputs."""
+    if onnx:
+        require("onnxscript", "onnx")
+    layer = copy.deepcopy(layer).requires_grad_(False).eval()
+    layer.backend = "torch"
+    state = layer.check_state(layer(frame))  # checks a per-pixel pulse against the shape
+    # ONNX needs every name to be unique, and O3DSP has a signal_prob in both state and estimate.
+    names = [f"state_{name}" for name in state._fields]
+    initial = {name: field.numpy() for name, field in zip(names, layer.initial_state(frame), strict=True)}
+    np.savez(folder / "initial_state.npz", **initial)
+
+    interface = {
+        "step": {"inputs": ["frame", *names], "outputs": [f"next_{name}" for name in names]},
+        "estimate": {"inputs": names, "outputs": list(Estimate._fields)},
+    }
+    examples = tuple(field.clone() for field in state)
+    for name, module, example in (("step", _Step(layer), (frame, *examples)), ("estimate", _Estimate(layer), examples)):
+        program = torch.export.export(module.eval(), example)
+        torch.export.save(program, folder / f"{name}.pt2")
+        if onnx:
+            _save_onnx(program, folder / f"{name}.onnx", **interface[name])
+    return {"filter": type(layer).__name__, "shape": list(frame.shape), "period": layer.period, "pulse_std": layer.time_unit, **interface}

@@ -1,0 +1,1 @@
+"""Learning a filter with Lightning: the module, its losses, metrics and TensorBoard views."""

@@ -1,0 +1,56 @@
+"""Losses. Times are in pulse widths, so that one learning rate suits every sensor."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..filters.base import Estimate
+from ..filters.readout import Candidates
+from ..scoring import GROSS
+
+_COVERAGE = 0.945
+_NEVER = -1e4  # a log weight of nothing
+
+
+def _per_image(values: Tensor) -> Tensor:
+    return values.mean((-2, -1))
+
+
+def _student_nll(error: Tensor, std: Tensor, freedom: float) -> Tensor:
+    """Up to a constant. Heavy tails keep a few gross errors from ruling the rest."""
+    return std.log() + (freedom + 1) / 2 * torch.log1p((error / std) ** 2 / (freedom - 1))
+
+
+def range_loss(estimate: Estimate, truth: Tensor, pulse_std: float) -> Tensor:
+    """For any filter: a robust error that levels off past the gross limit, and honest `std`."""
+    surface = truth.isfinite()
+    error = torch.where(surface, estimate.tof - truth, 0.0) / pulse_std
+    loss = torch.log1p((error / 1.5) ** 2) + 0.05 * _student_nll(error, estimate.std / pulse_std, 3)
+    return torch.where(surface, loss, 0.0).sum() / surface.sum().clamp(min=1)
+
+
+def candidate_loss(candidates: Candidates, truth: Tensor, signal_prob: Tensor) -> Tensor:
+    """For the tracker's read-out: choose a right candidate, place it well, and say how well.
+
+    The first two are taken as logs image by image, so that halving the errors of an easy scene
+    counts as much as halving those of a hard one.
+    """
+    surface = truth.isfinite()
+    truth = torch.where(surface, truth, _NEVER)
+    misses = (candidates.options.detach() - truth.unsqueeze(-3)).abs()
+    merit = torch.where(misses < GROSS, -0.12 * misses**2, _NEVER)
+    none_is_right = torch.where((misses < GROSS).any(-3, keepdim=True), _NEVER, 0.0)
+    choice = -(candidates.log_probs() + torch.cat([merit, none_is_right], -3)).logsumexp(-3)
+    presence = functional.binary_cross_entropy_with_logits(candidates.presence_logit, surface.to(truth), reduction="none")
+
+    error = candidates.tof - truth
+    in_reach = (error.detach().abs() < 2 * GROSS).to(error)
+    squared, share_in_reach = (error * in_reach) ** 2, _per_image(in_reach)
+    placement = _per_image(in_reach * 0.6 * (squared + 0.003).sqrt() + 0.25 * squared / (1 + squared / 16)) / (share_in_reach + 0.02)
+
+    # The pinball loss puts 1.96 std at a quantile of the error, whatever the error's distribution.
+    excess = (squared.detach() + 1e-8).sqrt().log() - (1.96 * candidates.std).log()
+    honesty = in_reach * (squared < GROSS**2) * torch.maximum(_COVERAGE * excess, (_COVERAGE - 1) * excess)
+    share = functional.binary_cross_entropy_with_logits(candidates.signal_logit, signal_prob, reduction="none")
+    losses = (_per_image(choice + presence) + 0.03).log() + 0.7 * share_in_reach * (placement + 0.02).log()
+    return (losses + _per_image(1.5 * honesty + 0.5 * share)).mean()

@@ -1,0 +1,87 @@
+"""Builders that several test files share."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from o3dsp_torch import O3DSP, O3DSPState, PooledHistogram, Pulse, SurfaceTracker
+from o3dsp_torch.cli.main import main
+from o3dsp_torch.data.simulator import PhotonSampler, Truth
+
+PERIOD, STD = 2500.0, 14.0
+ROOT = Path(__file__).resolve().parent.parent
+FILTERS = [O3DSP, SurfaceTracker, PooledHistogram]
+QUIET = ["outputs.figure=false", "outputs.animation=false", "outputs.tensorboard=false"]
+
+
+def shared(name):
+    path = Path(os.environ.get("O3DSP_DATA", ROOT.parent / "shared" / "data")) / name
+    if not path.exists():
+        pytest.skip(f"the public recording {name} is not here; see docs/development.md")
+    return path
+
+
+def photons(tof, count, *, detect=0.5, signal=0.6, pulse=None, period=PERIOD, seed=0):
+    """(count, H, W) frames of a scene whose fields broadcast to that shape."""
+    truth = Truth(np.asarray(tof, np.float32), np.asarray(detect), np.asarray(signal))
+    sample = PhotonSampler(period, pulse or Pulse.gaussian(STD), seed)
+    return torch.from_numpy(sample(truth, (count, *truth.tof.shape[-2:])))
+
+
+def step_scene(height=12, width=14):
+    """A near block before a sloping wall."""
+    tof = np.broadcast_to(1700 + 3.0 * np.arange(width), (height, width)).copy()
+    tof[height // 4 : height - height // 4, : width // 2] = 800
+    return tof
+
+
+def random_state(*shape, dtype=torch.float32):
+    return O3DSPState(
+        PERIOD * torch.rand(shape, dtype=dtype),
+        10 ** (1 + 4 * torch.rand(shape, dtype=dtype)),
+        0.05 + 0.9 * torch.rand(shape, dtype=dtype),
+    )
+
+
+def frame_near(state):
+    """A mix of returns, background and empty pixels."""
+    kind = torch.rand_like(state.mean)
+    returns = (state.mean + 2 * STD * torch.randn_like(kind)).clamp(0, PERIOD - 1)
+    return torch.where(kind < 0.5, returns, torch.where(kind < 0.75, PERIOD * torch.rand_like(kind), torch.nan))
+
+
+def assert_same(first, second):
+    torch.testing.assert_close(tuple(first), tuple(second), rtol=0, atol=0, equal_nan=True)
+
+
+def gross(tof, truth, std=STD):
+    return float((np.abs(np.asarray(tof) - np.asarray(truth)) > 3 * std).mean())
+
+
+def o3dsp(verb, out, *arguments):
+    """Run a verb in this process; its metrics, if it writes any."""
+    assert main([verb, *map(str, arguments), f"out={out}"]) == 0
+    return json.loads((out / "metrics.json").read_text("utf-8")) if (out / "metrics.json").exists() else None
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "o3dsp_torch", *map(str, arguments)]
+
+
+def python(code, **options):
+    """Run `code` in a fresh interpreter; what it prints."""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300, **options)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+def raw_dump(frames, header_words=32):
+    """Frames of whole bins as the Princeton Lightwave layout stores them."""
+    codes = np.nan_to_num(np.floor(np.asarray(frames)) + 4).astype("<u2").reshape(len(frames), -1)
+    return np.pad(codes, ((0, 0), (header_words, 0)), constant_values=77).tobytes()
