@@ -11,7 +11,11 @@ from .outputs.geometry import Camera, Timing
 
 def _take(image: Tensor, index: Tensor) -> Tensor:
     """`image` (..., C, H, W) at the flat pixel `index` (..., H, W)."""
-    return image.flatten(-2).gather(-1, index.flatten(-2).unsqueeze(-2).expand(*image.shape[:-2], -1)).view_as(image)
+    return (
+        image.flatten(-2)
+        .gather(-1, index.flatten(-2).unsqueeze(-2).expand(*image.shape[:-2], -1))
+        .view_as(image)
+    )
 
 
 class StateWarper:
@@ -33,11 +37,22 @@ class StateWarper:
         """
         layer, camera, timing = self._layer, self._camera, self._timing
         tof = layer.leading_tof(layer.check_state(state))
-        rotation, translation = (torch.as_tensor(value, dtype=tof.dtype, device=tof.device) for value in (rotation, translation))
+        rotation, translation = (
+            torch.as_tensor(value, dtype=tof.dtype, device=tof.device) for value in (rotation, translation)
+        )
         if tuple(tof.shape[-2:]) != (camera.height, camera.width):
-            raise ValueError(f"the camera has {(camera.height, camera.width)} pixels, got a state of {tuple(tof.shape[-2:])}")
-        if rotation.shape not in ((3, 3), (*tof.shape[:-2], 3, 3)) or translation.shape not in ((3,), (*tof.shape[:-2], 3)):
-            raise ValueError(f"rotation and translation must be (..., 3, 3) and (..., 3), got {tuple(rotation.shape)} and {tuple(translation.shape)}")
+            raise ValueError(
+                f"the camera has {(camera.height, camera.width)} pixels, got a state of "
+                f"{tuple(tof.shape[-2:])}"
+            )
+        if rotation.shape not in ((3, 3), (*tof.shape[:-2], 3, 3)) or translation.shape not in (
+            (3,),
+            (*tof.shape[:-2], 3),
+        ):
+            raise ValueError(
+                f"rotation and translation must be (..., 3, 3) and (..., 3), got {tuple(rotation.shape)} "
+                f"and {tuple(translation.shape)}"
+            )
         rotation, translation = rotation[..., None, None, :, :], translation[..., None, None, :]
         pixels = camera.pixels(tof).expand(*tof.shape, 2)
         if self._left_over is None or self._left_over.shape[:-3] != tof.shape[:-2]:
@@ -48,7 +63,10 @@ class StateWarper:
         turned, found = (rotation * camera.rays(pixels)[..., None, :]).sum(-1), contents.movedim(-3, -1)
         for _ in range(2):
             wanted = (camera.project(turned * found[..., 2:] + translation) - found[..., :2]).round()
-            column, row = wanted[..., 0].clamp(0, camera.width - 1), wanted[..., 1].clamp(0, camera.height - 1)
+            column, row = (
+                wanted[..., 0].clamp(0, camera.width - 1),
+                wanted[..., 1].clamp(0, camera.height - 1),
+            )
             index = row.long() * camera.width + column.long()
             found = _take(contents, index).movedim(-3, -1)
         source = torch.stack([column, row], -1)
@@ -56,12 +74,23 @@ class StateWarper:
         arrived = camera.project(((old_rays * found[..., 2:] - translation)[..., None] * rotation).sum(-2))
         self._left_over = (arrived - pixels).clamp(-0.5, 0.5).movedim(-1, -3).detach()
 
-        along, squared = (old_rays * translation).sum(-1).unsqueeze(-3), (translation**2).sum(-1).unsqueeze(-3)
+        along, squared = (
+            (old_rays * translation).sum(-1).unsqueeze(-3),
+            (translation**2).sum(-1).unsqueeze(-3),
+        )
 
         def nearer(times: Tensor) -> Tensor:
             metres = timing.metres(times).clamp(min=1e-3)
-            change = squared - 2 * metres * along  # of the squared range; written so that no motion is exactly no change
-            return times + change / (metres + (metres**2 + change).clamp(min=1e-12).sqrt()) / timing.metres_per_bin
+            change = (
+                squared - 2 * metres * along
+            )  # of the squared range; written so that no motion is exactly no change
+            return (
+                times
+                + change / (metres + (metres**2 + change).clamp(min=1e-12).sqrt()) / timing.metres_per_bin
+            )
 
-        moved = [_take(field, index) if field.ndim > tof.ndim else _take(field.unsqueeze(-3), index).squeeze(-3) for field in state]
+        moved = [
+            _take(field, index) if field.ndim > tof.ndim else _take(field.unsqueeze(-3), index).squeeze(-3)
+            for field in state
+        ]
         return layer.reset(layer.retimed(layer.state_type(*moved), nearer), (wanted != source).any(-1))

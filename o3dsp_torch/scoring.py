@@ -6,7 +6,17 @@ from torch import Tensor
 from .filters.base import Estimate
 
 GROSS = 3.0  # pulse widths
-SUMS = ("pixels", "surfaces", "squared_error", "right", "near", "near_squared_error", "covered", "claimed", "found")
+SUMS = (
+    "pixels",
+    "surfaces",
+    "squared_error",
+    "right",
+    "near",
+    "near_squared_error",
+    "covered",
+    "claimed",
+    "found",
+)
 
 
 def error_sums(estimate: Estimate, truth: Tensor, pulse_std: float) -> Tensor:

@@ -157,7 +157,9 @@ class MapStream:
         try:
             for item in self._source:
                 arrived = time.perf_counter()
-                frames = item.detach().clone() if isinstance(item, Tensor) else torch.from_numpy(np.array(item))
+                frames = (
+                    item.detach().clone() if isinstance(item, Tensor) else torch.from_numpy(np.array(item))
+                )
                 if frames.ndim not in (2, 3):
                     raise ValueError(f"the source must yield (H, W) or (n, H, W), got {tuple(frames.shape)}")
                 for part in frames.reshape(-1, *frames.shape[-2:]).split(self._capacity):

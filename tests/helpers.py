@@ -53,7 +53,9 @@ def frame_near(state):
     """A mix of returns, background and empty pixels."""
     kind = torch.rand_like(state.mean)
     returns = (state.mean + 2 * STD * torch.randn_like(kind)).clamp(0, PERIOD - 1)
-    return torch.where(kind < 0.5, returns, torch.where(kind < 0.75, PERIOD * torch.rand_like(kind), torch.nan))
+    return torch.where(
+        kind < 0.5, returns, torch.where(kind < 0.75, PERIOD * torch.rand_like(kind), torch.nan)
+    )
 
 
 def assert_same(first, second):
@@ -76,7 +78,9 @@ def command(*arguments):
 
 def python(code, **options):
     """Run `code` in a fresh interpreter; what it prints."""
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300, **options)
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=300, **options
+    )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
 

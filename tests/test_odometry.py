@@ -34,7 +34,9 @@ def test_driving_at_a_wall_brings_it_nearer_and_keeps_it_flat():
     slant = camera.rays(camera.pixels(torch.empty(0)))[..., 2]
     state = O3DSPState(TIMING.tof(3 / slant), torch.ones(40, 40), torch.ones(40, 40))
     state = StateWarper(layer, camera, TIMING)(state, torch.eye(3), [0.05, 0, 0.5])
-    torch.testing.assert_close(TIMING.metres(state.mean) * slant, torch.full((40, 40), 2.5), atol=0.015, rtol=0)
+    torch.testing.assert_close(
+        TIMING.metres(state.mean) * slant, torch.full((40, 40), 2.5), atol=0.015, rtol=0
+    )
 
 
 def test_stepping_aside_moves_near_things_further():

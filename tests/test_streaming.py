@@ -26,7 +26,12 @@ def test_maps_equal_scans_however_frames_arrive(source):
     maps, (expected, state) = list(stream), LAYER.scan(FRAMES, every=100)
     assert [shown.frame for shown in maps] == [100, 200, 250]
     assert_same([shown.estimate.tof for shown in maps], [*expected.tof, state.mean])
-    assert 0 < stream.latency(0.5) <= stream.latency(0.99) == pytest.approx(max(shown.latency for shown in maps), rel=0.02)
+    assert (
+        0
+        < stream.latency(0.5)
+        <= stream.latency(0.99)
+        == pytest.approx(max(shown.latency for shown in maps), rel=0.02)
+    )
 
 
 def test_blocking_holds_the_source_back():

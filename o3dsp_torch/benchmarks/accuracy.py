@@ -16,7 +16,7 @@ from .. import scoring
 from ..data.modules import SPLITS
 from ..data.random_scenes import RandomScenes
 from ..data.scenes import Head, MovingRectangles
-from ..data.simulator import Simulation
+from ..data.simulator import Scene, Simulation
 from ..filters.base import Estimate, PhotonFilter
 from ..filters.histogram import PooledHistogram
 from ..filters.o3dsp import O3DSP
@@ -43,7 +43,9 @@ class Trial:
     def of(cls, simulation: Simulation, pulse_std: float) -> "Trial":
         moments = [simulation.frame_count * k // 6 for k in range(2, 7)]
         truth = torch.from_numpy(np.stack([simulation.truth(moment).tof for moment in moments]))
-        return cls(simulation.frames(), moments, truth, simulation.scene.period, pulse_std, simulation.scene.motion)
+        return cls(
+            simulation.frames(), moments, truth, simulation.scene.period, pulse_std, simulation.scene.motion
+        )
 
     def states(self, layer: PhotonFilter[Any]) -> Any:
         """The states at the moments, stacked as a batch."""
@@ -63,7 +65,11 @@ class Trial:
 
 
 def named_trials(seed: int) -> Iterator[tuple[str, Trial]]:
-    scenes = {"rectangles": (MovingRectangles(), 1200), "daylight": (MovingRectangles(signal_scale=0.2), 1200), "head": (Head(), 600)}
+    scenes: dict[str, tuple[Scene, int]] = {
+        "rectangles": (MovingRectangles(), 1200),
+        "daylight": (MovingRectangles(signal_scale=0.2), 1200),
+        "head": (Head(), 600),
+    }
     for name, (scene, frames) in scenes.items():
         yield name, Trial.of(Simulation(scene, Pulse.gaussian(14.1), frames, (seed, SPLITS["bench"])), 14.1)
 
@@ -76,7 +82,7 @@ def random_trials(seed: int, count: int, split: str = "bench") -> Iterator[tuple
         yield f"random {k}", Trial.of(Simulation(scenes(key), scenes.pulse(key), scenes.frames, key), 1.0)
 
 
-def _histograms(trial: Trial) -> Iterator[Estimate]:
+def histograms(trial: Trial) -> Iterator[Estimate]:
     sensor, sky = (trial.period, trial.pulse_std), float(trial.truth.isinf().float().mean())
     for memory in (2, 4, 8, 16, 32, 64, 128, None) if trial.motion else (None,):
         state = trial.states(PooledHistogram(*sensor, memory=memory))
@@ -87,12 +93,22 @@ def _histograms(trial: Trial) -> Iterator[Estimate]:
                 yield maps._replace(tof=tof, presence=torch.ones_like(tof))
                 for share in (0.9 * sky, sky, min(1.0, 1.1 * sky)) if sky else ():
                     found = (maps.std < maps.std.quantile(1 - share)).float().numpy()
-                    yield maps._replace(tof=tof, presence=torch.from_numpy(median_filter(found, side, axes=(-2, -1))))
+                    yield maps._replace(
+                        tof=tof, presence=torch.from_numpy(median_filter(found, side, axes=(-2, -1)))
+                    )
 
 
 def _paper_filter(trial: Trial, stay: float, walk: float, rate: float) -> Estimate:
     """`walk` is in the paper's units, where the pulse's variance is 200."""
-    return trial.maps(O3DSP(trial.period, trial.pulse_std, stay_prob=stay, walk_variance=walk * trial.pulse_std**2 / 200, signal_rate=rate))
+    return trial.maps(
+        O3DSP(
+            trial.period,
+            trial.pulse_std,
+            stay_prob=stay,
+            walk_variance=walk * trial.pulse_std**2 / 200,
+            signal_rate=rate,
+        )
+    )
 
 
 def with_paper_settings(trial: Trial) -> Estimate:
@@ -104,15 +120,19 @@ def contest(trial: Trial) -> dict[str, Estimate]:
     return {
         "o3dsp_paper_settings": with_paper_settings(trial),
         "o3dsp_trained": trial.maps(load_filter("o3dsp", trial.period, trial.pulse_std)),
-        "o3dsp_tuned": trial.best(_paper_filter(trial, *setting) for setting in product((0.5, 0.9, 0.99), (1, 10, 100), (0.01, 0.1))),
-        "histogram_tuned": trial.best(_histograms(trial)),
+        "o3dsp_tuned": trial.best(
+            _paper_filter(trial, *setting) for setting in product((0.5, 0.9, 0.99), (1, 10, 100), (0.01, 0.1))
+        ),
+        "histogram_tuned": trial.best(histograms(trial)),
         "tracker": trial.maps(SurfaceTracker(trial.period, trial.pulse_std, trial.motion)),
     }
 
 
 def summary(scores: list[dict[str, float]]) -> dict[str, float]:
     """Geometric means of the errors, and the median coverage."""
-    gross, fine, coverage = (np.array([score[name] for score in scores]) for name in ("gross", "fine", "coverage"))
+    gross, fine, coverage = (
+        np.array([score[name] for score in scores]) for name in ("gross", "fine", "coverage")
+    )
     return {
         "gross": math.exp(np.log(gross + _FLOOR).mean()) - _FLOOR,
         "fine": math.exp(np.nanmean(np.log(fine))),
@@ -122,7 +142,10 @@ def summary(scores: list[dict[str, float]]) -> dict[str, float]:
 
 def comparison(shown: dict[str, tuple[Trial, dict[str, Estimate]]]) -> Figure:
     """The last map of each trial: truth, the paper's filter, the histogram and the tracker."""
-    rows, labels = [], {"o3dsp_tuned": "O3DSP, tuned", "histogram_tuned": "Histogram, tuned", "tracker": "SurfaceTracker"}
+    rows, labels = (
+        [],
+        {"o3dsp_tuned": "O3DSP, tuned", "histogram_tuned": "Histogram, tuned", "tracker": "SurfaceTracker"},
+    )
     for name, (trial, results) in shown.items():
         truth = trial.truth[-1].numpy()
         scale = span(truth, 10 * trial.pulse_std)

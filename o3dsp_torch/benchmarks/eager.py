@@ -43,7 +43,10 @@ class EagerStep(nn.Module):
         return functional.conv2d(padded, kernel)[0]
 
     def forward(self, frame: Tensor, mean: Tensor, variance: Tensor, prob: Tensor) -> tuple[Tensor, ...]:
-        means, variances = self._convolve(mean, self.one_hot), self._convolve(variance, self.one_hot) + self.walk
+        means, variances = (
+            self._convolve(mean, self.one_hot),
+            self._convolve(variance, self.one_hot) + self.walk,
+        )
         seen = ~frame.isnan()
         residual, spread = frame.nan_to_num() - means, variances + self.jitter
         # Without the floor, exp would spend most of the step on denormals and flatter the kernel.
@@ -54,6 +57,8 @@ class EagerStep(nn.Module):
         hit, miss, gain = hit / evidence, miss / evidence, variances / spread
         moved = means + gain * residual
         mean = (hit * moved + miss * means).sum(0)
-        variance = (hit * (gain * self.jitter + (moved - mean) ** 2) + miss * (variances + (means - mean) ** 2)).sum(0)
+        variance = (
+            hit * (gain * self.jitter + (moved - mean) ** 2) + miss * (variances + (means - mean) ** 2)
+        ).sum(0)
         prob = torch.where(seen, torch.lerp(prob, hit.sum(0), self.rate), prob)
         return mean, variance, self._convolve(prob, self.taps)[0]

@@ -19,7 +19,12 @@ from ..filters.tracker import SurfaceTracker
 from .eager import EagerStep
 
 _PERIOD, _STD = 2500.0, 14.1
-_PAPER: dict[str, Any] = {"walk_variance": 100.0, "stay_prob": 0.5, "signal_rate": 0.1, "signal_smoothing": 0.5}
+_PAPER: dict[str, Any] = {
+    "walk_variance": 100.0,
+    "stay_prob": 0.5,
+    "signal_rate": 0.1,
+    "signal_smoothing": 0.5,
+}
 Job = tuple[Callable[[], object], int]  # a call, and how many frames or maps it does
 
 
@@ -51,7 +56,9 @@ def _scan(layer: PhotonFilter[Any], frames: Tensor, threads: int = 1) -> Job:
 
     def call() -> None:
         torch.set_num_threads(threads)
-        layer.advance(frames, state) if isinstance(layer, SurfaceTracker | PooledHistogram) else layer.scan(frames, state)
+        layer.advance(frames, state) if isinstance(layer, SurfaceTracker | PooledHistogram) else layer.scan(
+            frames, state
+        )
         torch.set_num_threads(1)
 
     return call, len(frames)
@@ -99,8 +106,13 @@ def against_eager(side: int, rounds: int, with_compile: bool) -> dict[str, Any]:
 
 def scaling(sides: list[int], threaded_side: int, rounds: int) -> dict[str, Any]:
     layer = O3DSP(_PERIOD, _STD, **_PAPER)
-    race = Race({str(side): _scan(layer, _frames(side, max(24, 4_000_000 // side**2))) for side in sides}, rounds)
-    per_pixel = {f"pixel_cost_{side}_over_{sides[0]}": race.ratio(str(side), str(sides[0])) * (sides[0] / side) ** 2 for side in sides[1:]}
+    race = Race(
+        {str(side): _scan(layer, _frames(side, max(24, 4_000_000 // side**2))) for side in sides}, rounds
+    )
+    per_pixel = {
+        f"pixel_cost_{side}_over_{sides[0]}": race.ratio(str(side), str(sides[0])) * (sides[0] / side) ** 2
+        for side in sides[1:]
+    }
     frames = _frames(threaded_side, 60)
     threads = Race({"one": _scan(layer, frames), "two": _scan(layer, frames, threads=2)}, rounds)
     return {**per_pixel, f"two_threads_over_one_{threaded_side}": threads.ratio("one", "two")}
@@ -117,7 +129,10 @@ def variants(side: int, rounds: int) -> dict[str, Any]:
         "newcomer": {"newcomer_prob": 1e-3},
     }
     frames = _frames(side, 60)
-    layers = {name: O3DSP(_PERIOD, **{"pulse": Pulse.gaussian(_STD), **_PAPER, **option}) for name, option in options.items()}
+    layers = {
+        name: O3DSP(_PERIOD, **{"pulse": Pulse.gaussian(_STD), **_PAPER, **option})
+        for name, option in options.items()
+    }
     race = Race({name: _scan(layer, frames) for name, layer in layers.items()}, rounds)
     return {f"{name}_over_plain": race.ratio(name, "plain") for name in options if name != "plain"}
 
@@ -137,12 +152,20 @@ def tracker_cost(side: int, rounds: int) -> dict[str, Any]:
 
     jobs = {f"{name}_update": _scan(layer, frames) for name, layer in layers.items()}
     jobs |= {f"{name}_read_out": reading(layer, states[name]) for name, layer in layers.items()}
-    jobs["wide_histogram_read_out"] = reading(PooledHistogram(_PERIOD, _STD, **tuned | {"pool": 3.0, "median": 5}), states["histogram"])
-    jobs["torch_histogram_read_out"] = reading(PooledHistogram(_PERIOD, _STD, **tuned, backend="torch"), states["histogram"])
+    wide: dict[str, Any] = tuned | {"pool": 3.0, "median": 5}
+    jobs["wide_histogram_read_out"] = reading(PooledHistogram(_PERIOD, _STD, **wide), states["histogram"])
+    jobs["torch_histogram_read_out"] = reading(
+        PooledHistogram(_PERIOD, _STD, **tuned, backend="torch"), states["histogram"]
+    )
     race = Race(jobs, rounds)
     return {
         "tracker_update_over_o3dsp": race.ratio("tracker_update", "o3dsp_update"),
-        **{f"tracker_read_out_over_{kind}": race.ratio("tracker_read_out", f"{kind}_read_out") for kind in ("histogram", "wide_histogram", "torch_histogram")},
+        **{
+            f"tracker_read_out_over_{kind}": race.ratio("tracker_read_out", f"{kind}_read_out")
+            for kind in ("histogram", "wide_histogram", "torch_histogram")
+        },
         "microseconds": race.microseconds(),
-        "state_bytes_per_pixel": {name: sum(field.nbytes for field in state) // side**2 for name, state in states.items()},
+        "state_bytes_per_pixel": {
+            name: sum(field.nbytes for field in state) // side**2 for name, state in states.items()
+        },
     }

@@ -19,8 +19,17 @@ _PARTS = ("speed", "scaling", "variants", "cost", "accuracy")
 
 def _accuracy(config: DictConfig, stage: Path) -> dict[str, Any]:
     count, scores, shown = checks.count("scenes", config.scenes), {}, {}
-    trials = itertools.chain(accuracy.named_trials(config.seed) if config.named_scenes else (), accuracy.random_trials(config.seed, count))
-    for name, trial in tqdm(trials, "Accuracy", count + 3 * bool(config.named_scenes), leave=False, disable=None if config.progress else True):
+    trials = itertools.chain(
+        accuracy.named_trials(config.seed) if config.named_scenes else (),
+        accuracy.random_trials(config.seed, count),
+    )
+    for name, trial in tqdm(
+        trials,
+        "Accuracy",
+        count + 3 * bool(config.named_scenes),
+        leave=False,
+        disable=None if config.progress else True,
+    ):
         results = accuracy.contest(trial)
         scores[name] = {method: trial.score(maps) for method, maps in results.items()}
         if name in ("daylight", "head", "random 0"):
@@ -28,14 +37,21 @@ def _accuracy(config: DictConfig, stage: Path) -> dict[str, Any]:
     accuracy.comparison(shown).savefig(stage / "comparison.png", dpi=90)
 
     random = [scores.pop(name) for name in list(scores) if name.startswith("random")]
-    table = scores | {f"{count} random scenes": {method: accuracy.summary([one[method] for one in random]) for method in random[0]}}
+    table = scores | {
+        f"{count} random scenes": {
+            method: accuracy.summary([one[method] for one in random]) for method in random[0]
+        }
+    }
     print("\nAccuracy: gross errors, fine error in pulse widths, coverage of 95% intervals")
     for scene, methods in table.items():
         print(f"  {scene}")
         for method, score in methods.items():
             print(f"    {method:22} {score['gross']:7.2%} {score['fine']:6.2f} {score['coverage']:7.1%}")
     wins = sum(one["tracker"]["gross"] <= one["histogram_tuned"]["gross"] for one in random)
-    print(f"  The tracker makes no more gross errors than the tuned histogram in {wins} of the {count} random scenes")
+    print(
+        f"  The tracker makes no more gross errors than the tuned histogram in {wins} of the {count} random "
+        "scenes"
+    )
     return {"table": table, "tracker_wins": wins, "random_scenes": random}
 
 
@@ -43,20 +59,38 @@ def main(config: DictConfig) -> None:
     parts = [config.parts] if isinstance(config.parts, str) else list(config.parts)
     for part in parts:
         checks.choice("each of parts", part, _PARTS)
-    rounds, side, threads = checks.count("rounds", config.rounds), checks.count("side", config.side), torch.get_num_threads()
+    rounds, side, threads = (
+        checks.count("rounds", config.rounds),
+        checks.count("side", config.side),
+        torch.get_num_threads(),
+    )
     races = {
-        "speed": lambda: {f"{n}x{n}": speed.against_eager(n, rounds, config.compile and n == side) for n in (side, config.small_side)},
+        "speed": lambda: {
+            f"{n}x{n}": speed.against_eager(n, rounds, config.compile and n == side)
+            for n in (side, config.small_side)
+        },
         "scaling": lambda: speed.scaling([side, *config.large_sides], config.large_sides[0], rounds),
         "variants": lambda: speed.variants(side, rounds),
         "cost": lambda: speed.tracker_cost(side, rounds),
     }
-    results: dict[str, Any] = {"machine": {"platform": platform.machine(), "python": platform.python_version(), "torch": str(torch.__version__)}}
+    results: dict[str, Any] = {
+        "machine": {
+            "platform": platform.machine(),
+            "python": platform.python_version(),
+            "torch": str(torch.__version__),
+        }
+    }
     with staged(config, ("bench.json", "comparison.png")) as stage, torch.no_grad():
         for part in parts:
             torch.set_num_threads(threads if part == "accuracy" else 1)
             results[part] = _accuracy(config, stage) if part == "accuracy" else races[part]()
             if part != "accuracy":
-                print(f"\n{part.capitalize()}", *(f"  {key:46} {value:9.2f}" for key, value in flattened(results[part]).items()), sep="\n", flush=True)
+                print(
+                    f"\n{part.capitalize()}",
+                    *(f"  {key:46} {value:9.2f}" for key, value in flattened(results[part]).items()),
+                    sep="\n",
+                    flush=True,
+                )
         torch.set_num_threads(threads)
         write_json(stage / "bench.json", results)
     print(f"\nResults are in {out_path(config)}")

@@ -26,10 +26,22 @@ USER_ERRORS = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseEx
 
 # Values of these keys are taken as typed, whatever Hydra's grammar would make of them.
 _TEXT_KEYS = {
-    "out", "state", "data.path", "data.variable", "data.mask", "data.offsets", "data.scene.depth",
-    "data.scene.intensity", "model.checkpoint", "sensor.pulse", "sensor.pulse_std_map", "sensor.pulse_offsets",
-    "outputs.frame_id", "outputs.namespace", "hydra.sweep.dir",
-}  # fmt: skip
+    "out",
+    "state",
+    "data.path",
+    "data.variable",
+    "data.mask",
+    "data.offsets",
+    "data.scene.depth",
+    "data.scene.intensity",
+    "model.checkpoint",
+    "sensor.pulse",
+    "sensor.pulse_std_map",
+    "sensor.pulse_offsets",
+    "outputs.frame_id",
+    "outputs.namespace",
+    "hydra.sweep.dir",
+}
 
 
 def one_line(error: BaseException) -> str:
@@ -50,7 +62,8 @@ def _as_typed(argument: str, sweeping: bool) -> str:
     if len(value) > 1 and value[0] == value[-1] in "'\"" and not os.path.lexists(value):
         value = value[1:-1]
     elif sweeping and key != "out" and "," in value and not os.path.lexists(value):
-        return f"{key}={','.join(_as_typed(f'{key}={part}', False).partition('=')[2] for part in value.split(','))}"
+        parts = (_as_typed(f"{key}={part}", False).partition("=")[2] for part in value.split(","))
+        return f"{key}={','.join(parts)}"
     literal = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", value)
     return f"{key}={QuotedString(literal, Quote.single).with_quotes()}"
 
@@ -59,14 +72,19 @@ def flattened(config: Any, prefix: str = "") -> dict[str, Any]:
     """A plain nested config by dotted keys."""
     if not isinstance(config, dict):
         return {prefix.rstrip("."): config}
-    return {key: leaf for name, value in config.items() for key, leaf in flattened(value, f"{prefix}{name}.").items()}
+    return {
+        key: leaf
+        for name, value in config.items()
+        for key, leaf in flattened(value, f"{prefix}{name}.").items()
+    }
 
 
 def compose(name: str, overrides: Sequence[str] = (), config_dir: str | None = None) -> DictConfig:
     """The config of a verb. `config_dir` is a folder of the user's own groups and experiments."""
     overrides = [_as_typed(argument, sweeping=False) for argument in overrides]
     if config_dir:
-        overrides.append(f"hydra.searchpath=[{QuotedString(f'file://{Path(config_dir).resolve()}', Quote.single).with_quotes()}]")
+        folder = QuotedString(f"file://{Path(config_dir).resolve()}", Quote.single)
+        overrides.append(f"hydra.searchpath=[{folder.with_quotes()}]")
     outer = GlobalHydra.instance().hydra  # set during a sweep
     GlobalHydra.instance().clear()
     try:
@@ -77,9 +95,19 @@ def compose(name: str, overrides: Sequence[str] = (), config_dir: str | None = N
                 unknown = re.match(r"Could not override '([^']+)'\.\nTo append", str(error))
                 if not unknown:
                     raise
-                groups = [argument for argument in overrides if argument.partition("=")[0] in ("data", "model", "experiment", "hydra.searchpath")]
-                close = difflib.get_close_matches(unknown[1], flattened(OmegaConf.to_container(hydra.compose(name, groups))), 1, 0.8)
-                hint = f"did you mean {close[0]}?" if close else f"see o3dsp {name} --help {' '.join(groups)}".rstrip()
+                groups = [
+                    argument
+                    for argument in overrides
+                    if argument.partition("=")[0] in ("data", "model", "experiment", "hydra.searchpath")
+                ]
+                close = difflib.get_close_matches(
+                    unknown[1], flattened(OmegaConf.to_container(hydra.compose(name, groups))), 1, 0.8
+                )
+                hint = (
+                    f"did you mean {close[0]}?"
+                    if close
+                    else f"see o3dsp {name} --help {' '.join(groups)}".rstrip()
+                )
                 if unknown[1] == "data.path" and "data=recording" not in groups:
                     hint = "add data=recording"
                 raise InputError(f"there is no key {unknown[1]} here; {hint}") from error
@@ -89,7 +117,9 @@ def compose(name: str, overrides: Sequence[str] = (), config_dir: str | None = N
 
 def build(config: DictConfig, *, without: Sequence[str] = (), **extra: Any) -> Any:
     """Call `config._target_`. Unlike Hydra's `instantiate`, this leaves its errors as they are."""
-    keywords = {key: value for key, value in plain(config).items() if key not in ("_target_", *without)} | extra
+    keywords = {
+        key: value for key, value in plain(config).items() if key not in ("_target_", *without)
+    } | extra
     try:
         target = hydra.utils.get_object(config._target_)
         inspect.signature(target).bind(**keywords)
@@ -125,7 +155,11 @@ def _sweep(verb: str, arguments: list[str], main: Verb) -> None:
     job.__module__ = "__main__"  # makes Hydra take the config folder as a path
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     overrides = [f"hydra.sweep.dir={folder[-1]}", "hydra.output_subdir=null", *arguments]
-    sys.argv = ["o3dsp", *(a for a in overrides if a.startswith("-")), *(_as_typed(a, not a.startswith("hydra.sweep")) for a in overrides if not a.startswith("-"))]
+    sys.argv = [
+        "o3dsp",
+        *(a for a in overrides if a.startswith("-")),
+        *(_as_typed(a, not a.startswith("hydra.sweep")) for a in overrides if not a.startswith("-")),
+    ]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors come back here
     try:
         hydra.main(str(shipped("configs")), verb, version_base="1.3")(job)()
@@ -139,9 +173,16 @@ def default_out(verb: str) -> str:
     return next(name for k in range(1, 10**6) if not Path(name := stem if k == 1 else f"{stem}-{k}").exists())
 
 
+def group_options(group: str) -> list[str]:
+    folder = shipped("configs") / group
+    return sorted(file.relative_to(folder).with_suffix("").as_posix() for file in folder.rglob("*.yaml"))
+
+
 def launch(verb: str, arguments: list[str], load: Callable[[], Verb]) -> None:
     """Run the verb that `load` imports. Help and mistakes in the keys need no heavy import."""
-    arguments = [part for a in arguments for part in (a.split("=", 1) if a.startswith("--config-dir=") else [a])]
+    arguments = [
+        part for a in arguments for part in (a.split("=", 1) if a.startswith("--config-dir=") else [a])
+    ]
     config_dir = None
     if "--config-dir" in arguments[:-1]:
         at = arguments.index("--config-dir")
@@ -154,13 +195,16 @@ def launch(verb: str, arguments: list[str], load: Callable[[], Verb]) -> None:
         overrides[0] = f"data.path={overrides[0]}"
 
     if flags & {"-h", "--help"}:
-        for group in ("data", "model", "experiment"):
-            if re.search(rf"^  - (optional )?{group}:", (shipped("configs") / f"{verb}.yaml").read_text(), re.MULTILINE):
-                folder = shipped("configs") / group
-                print(f"{group}: {', '.join(sorted(file.relative_to(folder).with_suffix('').as_posix() for file in folder.rglob('*.yaml')))}")
-        print(f"\nKeys, with their present values:\n\n{OmegaConf.to_yaml(compose(verb, overrides, config_dir))}")
+        defaults = (shipped("configs") / f"{verb}.yaml").read_text()
+        for group in re.findall(r"^  - (?:optional )?(data|model|experiment):", defaults, re.MULTILINE):
+            print(f"{group}: {', '.join(group_options(group))}")
+        print(
+            f"\nKeys, with their present values:\n\n{OmegaConf.to_yaml(compose(verb, overrides, config_dir))}"
+        )
     elif flags:
-        _sweep(verb, ["--multirun", *([f"--config-dir={config_dir}"] if config_dir else []), *overrides], load())
+        _sweep(
+            verb, ["--multirun", *([f"--config-dir={config_dir}"] if config_dir else []), *overrides], load()
+        )
     else:
         config = compose(verb, overrides, config_dir)
         config.out = default_out(verb) if config.out is None else config.out

@@ -21,6 +21,11 @@ def main(config: DictConfig) -> None:
 
     layer = make_filter(config.model, config.period, make_pulse(config.sensor, shape[-2:], unknown), None)
     with staged(config, (*FILES, "interface.json")) as stage:
-        write_json(stage / "interface.json", export_filter(layer, torch.zeros(shape), stage, onnx=bool(config.onnx)))
-    print(f"Exported {type(layer).__name__} for frames of {list(shape)}, period {layer.period:g}, pulse width {layer.time_unit:g}")
+        write_json(
+            stage / "interface.json", export_filter(layer, torch.zeros(shape), stage, onnx=bool(config.onnx))
+        )
+    print(
+        f"Exported {type(layer).__name__} for frames of {list(shape)}, period {layer.period:g}, pulse width "
+        f"{layer.time_unit:g}"
+    )
     print(f"Results are in {out_path(config)}")

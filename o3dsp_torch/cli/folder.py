@@ -25,7 +25,9 @@ def earlier_results(config: DictConfig, patterns: Sequence[str]) -> list[Path]:
         raise InputError(f"{out} is a file; give out= a folder")
     found = [path for pattern in ("config.yaml", *patterns) for path in out.glob(pattern)]
     if found and config.overwrite is not True:
-        raise InputError(f"{out} already holds results ({found[0].name}); choose another out=, or add overwrite=true")
+        raise InputError(
+            f"{out} already holds results ({found[0].name}); choose another out=, or add overwrite=true"
+        )
     return found
 
 
@@ -67,4 +69,6 @@ def _jsonable(value: Any) -> Any:
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Strict JSON with a format version; NaN becomes null."""
-    path.write_text(json.dumps({"version": 1, **_jsonable(content)}, indent=1, ensure_ascii=False) + "\n", "utf-8")
+    path.write_text(
+        json.dumps({"version": 1, **_jsonable(content)}, indent=1, ensure_ascii=False) + "\n", "utf-8"
+    )

@@ -38,10 +38,18 @@ def _draw(recording: Recording, image: np.ndarray, histogram: np.ndarray, edges:
     figure = Figure((13, 3.8), layout="constrained")
     times, counts, faults = figure.subplots(1, 3, width_ratios=(1.6, 1, 1))
     times.stairs(histogram, edges, fill=True)
-    times.set(title="Photons by time", xlabel="time, in the file's unit", yscale="log" if histogram.any() else "linear")
-    Panel("Photons by pixel", image, "gray", colors.Normalize(0, max(1, np.percentile(image, 99)))).draw(counts)
+    times.set(
+        title="Photons by time",
+        xlabel="time, in the file's unit",
+        yscale="log" if histogram.any() else "linear",
+    )
+    Panel("Photons by pixel", image, "gray", colors.Normalize(0, max(1, np.percentile(image, 99)))).draw(
+        counts
+    )
     marks = recording.hot_pixels.astype(float) - recording.dead_pixels
-    Panel("Hot (red) and dead (blue) pixels", marks, "bwr", colors.Normalize(-1, 1)).draw(faults, colorbar=False)
+    Panel("Hot (red) and dead (blue) pixels", marks, "bwr", colors.Normalize(-1, 1)).draw(
+        faults, colorbar=False
+    )
     return figure
 
 
@@ -63,18 +71,35 @@ def main(config: DictConfig) -> None:
         except InputError:
             pulse_std, pulse = None, "not found; put the sensor's own figure in the command below"
         tally, (height, width) = recording.tally, recording.shape
-        words = ["data=recording", *_overrides(config.data), f"sensor.pulse_std={pulse if pulse_std else 'WIDTH'}"]
+        words = [
+            "data=recording",
+            *_overrides(config.data),
+            f"sensor.pulse_std={pulse if pulse_std else 'WIDTH'}",
+        ]
         command = shlex.join(["o3dsp", "run", *words])
         _draw(recording, image, histogram, edges).savefig(stage / "inspect.png", dpi=110)
         facts = {
-            "layout": recording.layout, "shape": recording.shape, "frames": len(recording), "photons": tally.total,
-            "photons_dropped": dict(tally.dropped), "origin": recording.origin, "period": recording.period,
-            "pulse_std": pulse_std, "bin_seconds": recording.bin_seconds, "hot_pixels": int(recording.hot_pixels.sum()),
-            "dead_pixels": int(recording.dead_pixels.sum()), "notes": recording.notes, "command": command,
-        }  # fmt: skip
+            "layout": recording.layout,
+            "shape": recording.shape,
+            "frames": len(recording),
+            "photons": tally.total,
+            "photons_dropped": dict(tally.dropped),
+            "origin": recording.origin,
+            "period": recording.period,
+            "pulse_std": pulse_std,
+            "bin_seconds": recording.bin_seconds,
+            "hot_pixels": int(recording.hot_pixels.sum()),
+            "dead_pixels": int(recording.dead_pixels.sum()),
+            "notes": recording.notes,
+            "command": command,
+        }
         write_json(stage / "inspect.json", facts)
 
-    unit = f"{recording.bin_seconds:.4g} s" if recording.bin_seconds else "the file's own; add sensor.bin_seconds for metres"
+    unit = (
+        f"{recording.bin_seconds:.4g} s"
+        if recording.bin_seconds
+        else "the file's own; add sensor.bin_seconds for metres"
+    )
     print(f"Layout       {recording.layout}: {len(recording):,} frames of {height}x{width}")
     print(f"Photons      {tally.total:,} ({tally.total / image.size:.3g} a pixel)")
     for reason, count in tally.dropped.items():

@@ -6,10 +6,16 @@ import sys
 from collections.abc import Sequence
 
 VERBS = {
-    "run": ("filter a simulated scene, a recording or a live stream", "data=recording data.path=scan.mat out=runs/scan"),
+    "run": (
+        "filter a simulated scene, a recording or a live stream",
+        "data=recording data.path=scan.mat out=runs/scan",
+    ),
     "inspect": ("show what a recording holds, and how to run it", "scan.mat"),
     "paper": ("regenerate the paper's figures", "out=runs/paper"),
-    "train": ("learn a filter from simulation or from a recording", "experiment=train/o3dsp out=runs/learned"),
+    "train": (
+        "learn a filter from simulation or from a recording",
+        "experiment=train/o3dsp out=runs/learned",
+    ),
     "export": ("write a filter for ONNX Runtime and torch.export", "model=tracker out=runs/export"),
     "bench": ("measure speed and accuracy beside the rivals", "out=runs/bench"),
 }

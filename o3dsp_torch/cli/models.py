@@ -12,7 +12,9 @@ from .config import build
 _NOT_KEYWORDS = ("checkpoint", "warm_start", "batch", "motion")
 
 
-def make_filter(model: DictConfig, period: float, pulse: Pulse, motion: float | None, **extra: Any) -> PhotonFilter[Any]:
+def make_filter(
+    model: DictConfig, period: float, pulse: Pulse, motion: float | None, **extra: Any
+) -> PhotonFilter[Any]:
     """`motion` is the source's own figure, which `model.motion` overrides."""
     motion = motion if model.get("motion") is None else model.motion
     if model.get("checkpoint") is not None:

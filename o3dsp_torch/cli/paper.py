@@ -29,24 +29,38 @@ def _perform(config: DictConfig, folder: Path) -> Claims:
 
     def layer(**model: Any) -> PhotonFilter[Any]:
         simulation = simulate(0)
-        return make_filter(changed({"model": model}).model, simulation.scene.period, simulation.pulse, simulation.scene.motion)
+        return make_filter(
+            changed({"model": model}).model,
+            simulation.scene.period,
+            simulation.pulse,
+            simulation.scene.motion,
+        )
 
     counts = checks.count("runs", config.runs), checks.count("seeds", config.seeds)
-    return build(config.figure, without=["name"], experiment=Experiment(config.figure.name, folder, simulate, layer, *counts))
+    return build(
+        config.figure,
+        without=["name"],
+        experiment=Experiment(config.figure.name, folder, simulate, layer, *counts),
+    )
 
 
 def main(config: DictConfig) -> None:
     if "figure" in config:
         experiments = [config]
     elif "data" in config or "model" in config:
-        raise InputError("data and model belong to one experiment; add experiment=paper/NAME (--help lists them)")
+        raise InputError(
+            "data and model belong to one experiment; add experiment=paper/NAME (--help lists them)"
+        )
     else:
         shared = [f"{key}={config[key]}" for key in ("seed", "runs", "seeds")]
         names = sorted(file.stem for file in (shipped("configs") / "experiment" / "paper").glob("*.yaml"))
         experiments = [compose("paper", [f"experiment=paper/{name}", *shared]) for name in names]
     results = [f"{one.figure.name}*.{kind}" for one in experiments for kind in ("png", "gif")]
     with staged(config, ["claims.json", *results]) as stage:
-        claims = {one.figure.name: _perform(one, stage) for one in tqdm(experiments, leave=False, disable=None if config.progress else True)}
+        claims = {
+            one.figure.name: _perform(one, stage)
+            for one in tqdm(experiments, leave=False, disable=None if config.progress else True)
+        }
         write_json(stage / "claims.json", {"runs": config.runs, "seeds": config.seeds, **claims})
         pictures = len(list(stage.iterdir())) - 1
     if "head" in claims:

@@ -58,10 +58,14 @@ def _device(name: str) -> torch.device:
     try:
         return torch.empty(0, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(f"device={name} is not available ({str(error).splitlines()[0][:80]}); use device=cpu") from error
+        raise InputError(
+            f"device={name} is not available ({str(error).splitlines()[0][:80]}); use device=cpu"
+        ) from error
 
 
-def _warm_start(layer: PhotonFilter[Any], chunks: Iterable[Tensor], count: int, device: torch.device) -> tuple[Any, Iterable[Tensor], int]:
+def _warm_start(
+    layer: PhotonFilter[Any], chunks: Iterable[Tensor], count: int, device: torch.device
+) -> tuple[Any, Iterable[Tensor], int]:
     """A state from the cross-correlation of the first frames, the remaining frames, and how many it took."""
     if not isinstance(layer, O3DSP):
         raise InputError("model.warm_start is for the paper's filter; remove it")
@@ -75,12 +79,17 @@ def _warm_start(layer: PhotonFilter[Any], chunks: Iterable[Tensor], count: int, 
     raise InputError(f"model.warm_start={count} leaves none of the {taken} frames to filter; lower it")
 
 
-def _open_stream(config: DictConfig, source: Source, layer: PhotonFilter[Any], device: torch.device) -> MapStream:
+def _open_stream(
+    config: DictConfig, source: Source, layer: PhotonFilter[Any], device: torch.device
+) -> MapStream:
     state, chunks, start = None, source.chunks(), 0
     if config.state is not None:
         state, start = load_state(Path(str(config.state)).expanduser(), layer, device)
         if tuple(state[0].shape[-2:]) != source.shape or state[0].dtype != torch.float32:
-            raise InputError(f"{config.state} is a {state[0].dtype} state of {tuple(state[0].shape[-2:])} pixels, not float32 of {source.shape}; remove state=")
+            raise InputError(
+                f"{config.state} is a {state[0].dtype} state of {tuple(state[0].shape[-2:])} pixels, not "
+                f"float32 of {source.shape}; remove state="
+            )
     elif checks.count("model.warm_start", config.model.get("warm_start", 0), 0):
         state, chunks, start = _warm_start(layer, chunks, config.model.warm_start, device)
     every, rate = config.model.get("batch") or config.every, config.rate
@@ -90,17 +99,34 @@ def _open_stream(config: DictConfig, source: Source, layer: PhotonFilter[Any], d
         else:
             every = max(_FRAMES_PER_MAP, math.ceil(source.frame_count / checks.count("maps", config.maps)))
     capacity = 4 * chunk_size(source.shape) if config.queue.capacity is None else config.queue.capacity
-    return MapStream(layer, chunks, every=every, rate=rate, capacity=capacity, overflow=config.queue.overflow, state=state, start=start, device=device)
+    return MapStream(
+        layer,
+        chunks,
+        every=every,
+        rate=rate,
+        capacity=capacity,
+        overflow=config.queue.overflow,
+        state=state,
+        start=start,
+        device=device,
+    )
 
 
-def _snapshot(source: Source, layer: PhotonFilter[Any], shown: Map, consumed: int) -> tuple[Snapshot, Tensor | None]:
+def _snapshot(
+    source: Source, layer: PhotonFilter[Any], shown: Map, consumed: int
+) -> tuple[Snapshot, Tensor | None]:
     """The map in the file's time origin, and its error sums where the truth is known."""
     estimate = type(shown.estimate)(*(field.cpu() for field in shown.estimate))
     with torch.no_grad():
         extras = {name: image.cpu() for name, image in layer.extra_maps(shown.state, shown.estimate).items()}
     if "second_tof" in extras:
         extras["second_tof"] = extras["second_tof"].double() + source.sensor.origin
-    snapshot = Snapshot(source.sensor, shown.frame, estimate._replace(tof=estimate.tof.double() + source.sensor.origin), extras)
+    snapshot = Snapshot(
+        source.sensor,
+        shown.frame,
+        estimate._replace(tof=estimate.tof.double() + source.sensor.origin),
+        extras,
+    )
     if source.truth is None:
         return snapshot, None
     snapshot.truth = source.truth(consumed)
@@ -112,19 +138,29 @@ def _snapshot(source: Source, layer: PhotonFilter[Any], shown: Map, consumed: in
 def _report(metrics: dict[str, Any], out: Path) -> None:
     height, width = metrics["shape"]
     photons = "" if metrics["photons"] is None else f", {metrics['photons']:,} photons"
-    print(f"Read {metrics['source']} ({metrics['layout']}): {metrics['frames']:,} frames of {height}x{width}{photons}")
+    print(
+        f"Read {metrics['source']} ({metrics['layout']}): {metrics['frames']:,} frames of "
+        f"{height}x{width}{photons}"
+    )
     for reason, count in metrics["photons_dropped"].items():
         print(f"Dropped {count:,} photons: {reason}")
     if metrics["frames_dropped"]:
         print(f"Dropped {metrics['frames_dropped']:,} more frames: the queue was full")
     print(
-        f"{metrics['model']} on the {metrics['backend']} path: {metrics['frames_per_second']:,.0f} frames a second "
+        f"{metrics['model']} on the {metrics['backend']} path: {metrics['frames_per_second']:,.0f} frames a "
+        "second "
         f"({metrics['filter_frames_per_second']:,.0f} in the filter alone), {metrics['maps']} maps"
     )
     if metrics["live"]:
-        print(f"Latency: median {1e3 * metrics['latency_median']:.2f} ms, 99th percentile {1e3 * metrics['latency_p99']:.2f} ms")
+        print(
+            f"Latency: median {1e3 * metrics['latency_median']:.2f} ms, 99th percentile "
+            f"{1e3 * metrics['latency_p99']:.2f} ms"
+        )
     if accuracy := metrics.get("accuracy"):
-        print(f"Over all maps: {accuracy['gross']:.2%} gross errors, the rest {accuracy['fine']:.2f} pulse widths RMS")
+        print(
+            f"Over all maps: {accuracy['gross']:.2%} gross errors, the rest {accuracy['fine']:.2f} pulse "
+            "widths RMS"
+        )
     print(f"{'Interrupted; results so far' if metrics['interrupted'] else 'Results'} are in {out}")
 
 
@@ -144,10 +180,19 @@ def main(config: DictConfig) -> None:
     with staged(config, RESULTS) as stage, _stop_on_interrupt(stream) as interrupts:
         with ExitStack() as stack:
             writers = []
-            for writer in open_writers(config.outputs, source.sensor, f"{type(layer).__name__} on {source.name}", stage, out):
+            for writer in open_writers(
+                config.outputs, source.sensor, f"{type(layer).__name__} on {source.name}", stage, out
+            ):
                 stack.callback(writer.close)
                 writers.append(writer)
-            bar = stack.enter_context(tqdm(total=source.frame_count, unit=" frames", leave=False, disable=None if config.progress else True))
+            bar = stack.enter_context(
+                tqdm(
+                    total=source.frame_count,
+                    unit=" frames",
+                    leave=False,
+                    disable=None if config.progress else True,
+                )
+            )
             began, maps, total, last = time.perf_counter(), 0, torch.zeros(len(scoring.SUMS)), None
             for shown in stream:
                 last, sums = _snapshot(source, layer, shown, shown.frame - skipped)
@@ -163,15 +208,28 @@ def main(config: DictConfig) -> None:
 
         tally = source.tally() if source.tally else None
         metrics = {
-            "source": source.name, "layout": source.layout, "live": source.frame_count is None, "shape": source.shape,
-            "origin": source.sensor.origin, "period": source.sensor.period, "pulse_std": source.sensor.pulse_std,
-            "bin_seconds": source.sensor.timing and source.sensor.timing.bin_seconds, "notes": source.notes,
-            "model": type(layer).__name__, "backend": "fused" if fused else "torch", "maps": maps,
-            "frames": stream.frame - skipped - stream.dropped, "frames_dropped": stream.dropped, "interrupted": bool(interrupts),
-            "photons": tally and tally.total, "photons_dropped": dict(tally.dropped) if tally else {},
-            "frames_per_second": stream.filtered / seconds, "filter_frames_per_second": stream.filtered / stream.filter_seconds,
-            "latency_median": stream.latency(0.5), "latency_p99": stream.latency(0.99),
-        }  # fmt: skip
+            "source": source.name,
+            "layout": source.layout,
+            "live": source.frame_count is None,
+            "shape": source.shape,
+            "origin": source.sensor.origin,
+            "period": source.sensor.period,
+            "pulse_std": source.sensor.pulse_std,
+            "bin_seconds": source.sensor.timing and source.sensor.timing.bin_seconds,
+            "notes": source.notes,
+            "model": type(layer).__name__,
+            "backend": "fused" if fused else "torch",
+            "maps": maps,
+            "frames": stream.frame - skipped - stream.dropped,
+            "frames_dropped": stream.dropped,
+            "interrupted": bool(interrupts),
+            "photons": tally and tally.total,
+            "photons_dropped": dict(tally.dropped) if tally else {},
+            "frames_per_second": stream.filtered / seconds,
+            "filter_frames_per_second": stream.filtered / stream.filter_seconds,
+            "latency_median": stream.latency(0.5),
+            "latency_p99": stream.latency(0.99),
+        }
         if source.truth is not None:
             metrics |= {"accuracy": scoring.scores(total), "accuracy_last_map": last.scores}
         write_json(stage / "metrics.json", metrics)

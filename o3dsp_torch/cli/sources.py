@@ -55,17 +55,27 @@ def make_pulse(sensor: DictConfig, shape: tuple[int, ...] | None, usual_std: Cal
     elif sensor.pulse_std_map is not None:
         pulse = Pulse.gaussian(read_array(sensor.pulse_std_map, shape))
     else:
-        pulse = Pulse.gaussian(checks.number("sensor.pulse_std", sensor.pulse_std, 0, exclusive=True) if given else usual_std())
+        pulse = Pulse.gaussian(
+            checks.number("sensor.pulse_std", sensor.pulse_std, 0, exclusive=True) if given else usual_std()
+        )
     return pulse if sensor.pulse_offsets is None else pulse.delayed(read_array(sensor.pulse_offsets, shape))
 
 
-def _sensor(config: DictConfig, shape: tuple[int, int], period: float, pulse: Pulse, file: Any = None) -> Sensor:
-    bin_seconds, frame_rate = (getattr(file, key, None) if config[key] is None else config[key] for key in ("bin_seconds", "frame_rate"))
+def _sensor(
+    config: DictConfig, shape: tuple[int, int], period: float, pulse: Pulse, file: Any = None
+) -> Sensor:
+    bin_seconds, frame_rate = (
+        getattr(file, key, None) if config[key] is None else config[key]
+        for key in ("bin_seconds", "frame_rate")
+    )
     timing = None if bin_seconds is None else Timing(bin_seconds, config.time_offset, config.refractive_index)
     camera = None if config.fov_degrees is None else Camera.from_fov(shape, config.fov_degrees)
     if config.intrinsics is not None:
         if camera or not hasattr(config.intrinsics, "append") or len(config.intrinsics) != 4:
-            raise InputError(f"sensor.intrinsics must be [fx,fy,cx,cy], without sensor.fov_degrees; got {config.intrinsics}")
+            raise InputError(
+                "sensor.intrinsics must be [fx,fy,cx,cy], without sensor.fov_degrees; "
+                f"got {config.intrinsics}"
+            )
         camera = Camera(*shape, *config.intrinsics)
     if frame_rate is not None:
         checks.number("sensor.frame_rate", frame_rate, 0, exclusive=True)
@@ -83,7 +93,9 @@ def scene_maker(data: DictConfig) -> Callable[[Any], Scene]:
 def make_simulation(config: DictConfig) -> Simulation:
     data = config.data
     scene = scene_maker(data)(config.seed)
-    pulse = make_pulse(config.sensor, scene.shape, lambda: checks.number("data.pulse_std", data.pulse_std, 0, exclusive=True))
+    pulse = make_pulse(
+        config.sensor, scene.shape, lambda: checks.number("data.pulse_std", data.pulse_std, 0, exclusive=True)
+    )
     return Simulation(scene, pulse, data.frames, config.seed, data.bin_width, data.dither)
 
 
@@ -107,29 +119,53 @@ def _recorded(config: DictConfig) -> Source:
     def measured_std() -> float:
         recording.notes.append(f"measured a pulse width of {recording.pulse_std:.4g} (sensor.pulse_std)")
         if recording.hot_pixels.any() or recording.dead_pixels.any():
-            recording.notes.append(f"found {describe_faults(recording)}; data.mask=hot leaves the hot ones out")
+            recording.notes.append(
+                f"found {describe_faults(recording)}; data.mask=hot leaves the hot ones out"
+            )
         return recording.pulse_std
 
     pulse = make_pulse(config.sensor, recording.shape, measured_std)
     sensor = _sensor(config.sensor, recording.shape, recording.period, pulse, recording)
     if sensor.timing is None:
-        recording.notes.append("no bin width is known, so ranges stay in the file's time unit (sensor.bin_seconds)")
+        recording.notes.append(
+            "no bin width is known, so ranges stay in the file's time unit (sensor.bin_seconds)"
+        )
     return Source(
-        Path(str(config.data.path)).name, recording.layout, recording.shape, recording.frame_count, sensor, pulse,
-        0.0 if recording.still else None, lambda: recording.chunks(chunk_size(recording.shape)),
-        tally=lambda: recording.tally, notes=recording.notes,
-    )  # fmt: skip
+        Path(str(config.data.path)).name,
+        recording.layout,
+        recording.shape,
+        recording.frame_count,
+        sensor,
+        pulse,
+        0.0 if recording.still else None,
+        lambda: recording.chunks(chunk_size(recording.shape)),
+        tally=lambda: recording.tally,
+        notes=recording.notes,
+    )
 
 
 def _live(config: DictConfig) -> Source:
     def unknown() -> float:
-        raise InputError("a live stream cannot be searched for its pulse; set sensor.pulse_std or sensor.pulse")
+        raise InputError(
+            "a live stream cannot be searched for its pulse; set sensor.pulse_std or sensor.pulse"
+        )
 
     live = LiveFrames(**read_options(config))
     pulse = make_pulse(config.sensor, live.shape, unknown)
     sensor = _sensor(config.sensor, live.shape, live.period, pulse, live)
     name = "standard input" if config.data.path == "-" else str(config.data.path)
-    return Source(name, "live raw frames", live.shape, None, sensor, pulse, None, lambda: live, tally=lambda: live.tally, notes=live.notes)
+    return Source(
+        name,
+        "live raw frames",
+        live.shape,
+        None,
+        sensor,
+        pulse,
+        None,
+        lambda: live,
+        tally=lambda: live.tally,
+        notes=live.notes,
+    )
 
 
 def open_source(config: DictConfig) -> Source:
@@ -139,7 +175,13 @@ def open_source(config: DictConfig) -> Source:
     simulation, twin = make_simulation(config), make_simulation(config)  # frames are drawn on another thread
     scene = simulation.scene
     return Source(
-        config.data.scene._target_.rpartition(".")[2], "simulated", scene.shape, simulation.frame_count,
-        _sensor(config.sensor, scene.shape, scene.period, simulation.pulse), simulation.pulse, scene.motion,
-        lambda: simulation.chunks(chunk_size(scene.shape)), truth=lambda consumed: twin.truth(consumed).tof,
-    )  # fmt: skip
+        config.data.scene._target_.rpartition(".")[2],
+        "simulated",
+        scene.shape,
+        simulation.frame_count,
+        _sensor(config.sensor, scene.shape, scene.period, simulation.pulse),
+        simulation.pulse,
+        scene.motion,
+        lambda: simulation.chunks(chunk_size(scene.shape)),
+        truth=lambda consumed: twin.truth(consumed).tof,
+    )

@@ -39,12 +39,23 @@ def _assemble(config: DictConfig) -> tuple[FilterModule, SequenceData]:
     data, loader, learning = config.data, plain(config.loader), plain(config.learning)
     crop, frames, states = loader.pop("crop"), loader.pop("frames"), loader.pop("states")
     if data.source == "recording":
-        recorded = RecordedData(functools.partial(open_recording, **read_options(config)), frames=frames, crop=crop, seed=config.seed, **loader)
+        recorded = RecordedData(
+            functools.partial(open_recording, **read_options(config)),
+            frames=frames,
+            crop=crop,
+            seed=config.seed,
+            **loader,
+        )
         recording = recorded.recording
         pulse = make_pulse(config.sensor, recording.shape, lambda: recording.pulse_std)
         if pulse.pixels:
-            raise InputError("training crops a recording, so it needs one pulse for all pixels; use data.offsets for delays")
-        layer = make_filter(config.model, recording.period, pulse, 0.0 if recording.still else None, learnable=True)
+            raise InputError(
+                "training crops a recording, so it needs one pulse for all pixels; "
+                "use data.offsets for delays"
+            )
+        layer = make_filter(
+            config.model, recording.period, pulse, 0.0 if recording.still else None, learnable=True
+        )
         return FilterModule(layer, **learning), recorded
     if data.source != "simulated":
         raise InputError("training reads its data many times; save the stream, and use data=recording")
@@ -56,9 +67,13 @@ def _assemble(config: DictConfig) -> tuple[FilterModule, SequenceData]:
     layer = make_filter(config.model, example.period, pulse, example.motion, learnable=True)
     if states is not None:
         if not (isinstance(scenes, RandomScenes) and isinstance(layer, SurfaceTracker) and pulse.std == 1):
-            raise InputError("loader.states is for model=tracker on data=random with a pulse width of 1; set it to null")
+            raise InputError(
+                "loader.states is for model=tracker on data=random with a pulse width of 1; set it to null"
+            )
         del loader["chunk"], loader["workers"]
-        return ReadoutModule(layer, one_sensor=False, **learning), StateData(scenes, states, seed=config.seed, progress=config.progress, **loader)
+        return ReadoutModule(layer, one_sensor=False, **learning), StateData(
+            scenes, states, seed=config.seed, progress=config.progress, **loader
+        )
     emitted = Pulse.gaussian(data.pulse_std) if config.sensor.pulse_std is not None else pulse
     simulated = SimulatedData(scenes, emitted, frames=data.frames, seed=config.seed, **loader)
     return FilterModule(layer, one_sensor=not many_sensors, **learning), simulated
@@ -74,19 +89,31 @@ def _unfinished(config: DictConfig, out: Path) -> bool:
         return False
     then, now = _settings(OmegaConf.load(out / "config.yaml")), _settings(config)
     if changed := [key for key in then if then[key] != now.get(key)]:
-        raise InputError(f"{out} holds a run with another {changed[0]} ({then[changed[0]]}); match it to resume, or choose another out=")
+        raise InputError(
+            f"{out} holds a run with another {changed[0]} ({then[changed[0]]}); "
+            "match it to resume, or choose another out="
+        )
     return True
 
 
 def _trainer(config: DictConfig, out: Path) -> lightning.Trainer:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    for harmless in ("does not have many workers", "exists and is not empty", "LeafSpec", "smaller than the logging interval"):
+    for harmless in (
+        "does not have many workers",
+        "exists and is not empty",
+        "LeafSpec",
+        "smaller than the logging interval",
+    ):
         warnings.filterwarnings("ignore", f".*{harmless}")
     last = ModelCheckpoint(out, "last", enable_version_counter=False, save_on_train_epoch_end=True)
     try:
         return lightning.Trainer(
             logger=TensorBoardLogger(out, name="", version="tensorboard", default_hp_metric=False),
-            callbacks=[TensorBoardViews(), last, *([TQDMProgressBar(refresh_rate=10)] if config.progress else [])],
+            callbacks=[
+                TensorBoardViews(),
+                last,
+                *([TQDMProgressBar(refresh_rate=10)] if config.progress else []),
+            ],
             plugins=[AtomicCheckpointIO()],
             enable_progress_bar=bool(config.progress),
             enable_model_summary=False,
@@ -126,12 +153,27 @@ def main(config: DictConfig) -> None:
         return
 
     values = module.layer.current_values()
-    hparams = {key: value for key, value in _settings(config).items() if value is not None and not key.endswith("_target_")}
+    hparams = {
+        key: value
+        for key, value in _settings(config).items()
+        if value is not None and not key.endswith("_target_")
+    }
     for logger in trainer.loggers:
-        logger.log_hyperparams(hparams, {name.replace("val/", "final/"): value for name, value in after.items()})
+        logger.log_hyperparams(
+            hparams, {name.replace("val/", "final/"): value for name, value in after.items()}
+        )
         logger.finalize("success")
     with atomic_path(out / "metrics.json") as temporary:
-        write_json(temporary, {"before": before, "after": after, "learned": values, "steps": trainer.global_step, "ranks": trainer.world_size})
+        write_json(
+            temporary,
+            {
+                "before": before,
+                "after": after,
+                "learned": values,
+                "steps": trainer.global_step,
+                "ranks": trainer.world_size,
+            },
+        )
     with atomic_path(out / "model.ckpt") as temporary:
         torch.save({CHECKPOINT_KEY: describe(module.layer, module.one_sensor)}, temporary)
     remove(out / "previous.ckpt")

@@ -16,7 +16,18 @@ from ..outputs.result import ResultWriter
 from ..outputs.ros_bag import BagWriter
 from ..outputs.writer import Sensor, Writer
 
-RESULTS = ("result.npz", "metrics.json", "summary.png", "animation.gif", "state.npz", "ply", "depth", "bag", "view.rrd", "tensorboard/events*")
+RESULTS = (
+    "result.npz",
+    "metrics.json",
+    "summary.png",
+    "animation.gif",
+    "state.npz",
+    "ply",
+    "depth",
+    "bag",
+    "view.rrd",
+    "tensorboard/events*",
+)
 
 
 def open_writers(outputs: DictConfig, sensor: Sensor, title: str, stage: Path, out: Path) -> Iterator[Writer]:
@@ -29,7 +40,11 @@ def open_writers(outputs: DictConfig, sensor: Sensor, title: str, stage: Path, o
     if outputs.depth_png:
         yield DepthPngWriter(stage / "depth", sensor, outputs.depth_unit)
     if outputs.bag:
-        start = time.time() if outputs.start_time is None else checks.number("outputs.start_time", outputs.start_time, 0, 2**31 - 1)
+        start = (
+            time.time()
+            if outputs.start_time is None
+            else checks.number("outputs.start_time", outputs.start_time, 0, 2**31 - 1)
+        )
         yield BagWriter(stage / "bag", sensor, str(outputs.frame_id), str(outputs.namespace), start)
     if outputs.rerun:
         yield RerunWriter(None if outputs.rerun == "live" else stage / "view.rrd", sensor)
@@ -38,7 +53,9 @@ def open_writers(outputs: DictConfig, sensor: Sensor, title: str, stage: Path, o
     if outputs.figure:
         yield SummaryWriter(stage / "summary.png", title)
     if outputs.animation:
-        yield AnimationWriter(stage / "animation.gif", sensor.pulse_std * (sensor.timing.metres_per_bin if sensor.timing else 1))
+        yield AnimationWriter(
+            stage / "animation.gif", sensor.pulse_std * (sensor.timing.metres_per_bin if sensor.timing else 1)
+        )
     if outputs.tensorboard:
         from ..outputs.tensorboard import TensorBoardWriter
 

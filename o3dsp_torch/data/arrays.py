@@ -36,17 +36,31 @@ def _promise(value: Any) -> int:
 
 def choose(variables: dict[str, Any], wanted: str | None) -> str:
     """The name of the variable that holds the photons."""
-    listing = ", ".join(f"{name} {getattr(value, 'shape', '')}".strip() for name, value in list(variables.items())[:12]) or "nothing"
+    listing = (
+        ", ".join(
+            f"{name} {getattr(value, 'shape', '')}".strip() for name, value in list(variables.items())[:12]
+        )
+        or "nothing"
+    )
     if wanted is not None:
         if (name := str(wanted).lstrip("/")) not in variables:
             raise InputError(f"there is no variable {wanted!r}; set data.variable to one of: {listing}")
         return name
     promise = {name: _promise(value) for name, value in variables.items()}
-    best = [name for name, level in promise.items() if level == max(promise.values()) and (level or len(promise) == 1)]
+    best = [
+        name
+        for name, level in promise.items()
+        if level == max(promise.values()) and (level or len(promise) == 1)
+    ]
     if len(best) > 1:
-        raise InputError(f"{' and '.join(best[:12])} could each hold the photons; pick one, as in data.variable={best[0]}")
+        raise InputError(
+            f"{' and '.join(best[:12])} could each hold the photons; pick one, as in data.variable={best[0]}"
+        )
     if not best:
-        raise InputError(f"found no frames, photon lists, cubes or event table, only {listing}; check the path, or set data.variable")
+        raise InputError(
+            f"found no frames, photon lists, cubes or event table, only {listing}; "
+            "check the path, or set data.variable"
+        )
     return best[0]
 
 
@@ -60,31 +74,52 @@ class _Squeezed:
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         parts = iter(index)
         whole = tuple(slice(None) if side == 1 else next(parts) for side in self._array.shape)
-        return np.squeeze(self._array[whole], tuple(k for k, side in enumerate(self._array.shape) if side == 1))
+        return np.squeeze(
+            self._array[whole], tuple(k for k, side in enumerate(self._array.shape) if side == 1)
+        )
 
 
 class _Lettered:
     """A lazy array whose axes have letters, read in the order (N, H, W, T)."""
 
     def __init__(self, array: Any, axes: str, options: ReadOptions, matlab: bool, notes: list[str]) -> None:
-        if len(axes) != len(array.shape) or "".join(sorted(axes)) not in ("HNW", "NP", "HTW", "PT", "HNTW", "NPT"):
+        if len(axes) != len(array.shape) or "".join(sorted(axes)) not in (
+            "HNW",
+            "NP",
+            "HTW",
+            "PT",
+            "HNTW",
+            "NPT",
+        ):
             raise InputError(
-                f"data.axes={axes} does not describe an array of {tuple(array.shape)}; give one letter an axis: "
+                f"data.axes={axes} does not describe an array of {tuple(array.shape)}; "
+                "give one letter an axis: "
                 "H and W (or P for flat pixels), with N for frames, T for bins or both"
             )
         self._array, self.axes, self.size = array, axes, dict(zip(axes, array.shape, strict=True))
-        self._columns_first = "P" in axes and (options.pixel_order or ("columns" if matlab else "rows")) == "columns"
+        self._columns_first = (
+            "P" in axes and (options.pixel_order or ("columns" if matlab else "rows")) == "columns"
+        )
         if "P" not in axes:
             self.shape = limits.image_shape((self.size["H"], self.size["W"]))
             return
         self.shape = limits.image_shape(options.shape or (math.isqrt(self.size["P"]),) * 2)
         if self.shape[0] * self.shape[1] != self.size["P"]:
-            raise InputError(f"{self.size['P']} pixels do not make an image of {self.shape}; set data.shape=[H,W]")
+            raise InputError(
+                f"{self.size['P']} pixels do not make an image of {self.shape}; set data.shape=[H,W]"
+            )
         order = "column by column" if self._columns_first else "row by row"
-        notes.append(f"took the pixels as a {self.shape[0]}x{self.shape[1]} image, {order} (data.shape, data.pixel_order)")
+        notes.append(
+            f"took the pixels as a {self.shape[0]}x{self.shape[1]} image, {order} (data.shape, "
+            "data.pixel_order)"
+        )
 
     def _pixel_order(self) -> Any:
-        return np.arange(self.size["P"]).reshape(self.shape[::-1]).T.ravel() if self._columns_first else slice(None)
+        return (
+            np.arange(self.size["P"]).reshape(self.shape[::-1]).T.ravel()
+            if self._columns_first
+            else slice(None)
+        )
 
     def read(self, **ranges: slice) -> np.ndarray:
         """A part, with its axes in the order N, H, W, P, T."""
@@ -93,7 +128,9 @@ class _Lettered:
 
     def frames(self, start: int, stop: int) -> np.ndarray:
         part = self.read(N=slice(start, stop))
-        return np.ascontiguousarray(part[:, self._pixel_order()].reshape(-1, *self.shape) if "P" in self.axes else part)
+        return np.ascontiguousarray(
+            part[:, self._pixel_order()].reshape(-1, *self.shape) if "P" in self.axes else part
+        )
 
     def cubes(self) -> Iterator[Any]:
         """Sparse (pixels, bins) histograms; a dense one is read in slabs."""
@@ -113,23 +150,34 @@ class _Lettered:
 def _empty_codes(options: ReadOptions, block: np.ndarray, notes: list[str]) -> tuple[float, ...]:
     if options.empty is None:
         codes = guess.empty_codes(block)
-        said = " or ".join(f"{code:.15g}" for code in codes) or ("NaN" if np.isnan(block).any() else "no value")
+        said = " or ".join(f"{code:.15g}" for code in codes) or (
+            "NaN" if np.isnan(block).any() else "no value"
+        )
         notes.append(f"took {said} to mean no photon (data.empty)")
         return codes
     try:
         return () if options.empty == "none" else tuple(np.asarray(options.empty, float).ravel().tolist())
     except ValueError:
-        raise InputError(f"data.empty must be a number, a list of numbers or none, got {options.empty!r}") from None
+        raise InputError(
+            f"data.empty must be a number, a list of numbers or none, got {options.empty!r}"
+        ) from None
 
 
 def _from_matrices(matrices: list[Any], options: ReadOptions, matlab: bool, notes: list[str]) -> Photons:
     """From histograms that come one by one: sparse matrices, or the cubes in a cell array."""
-    shape, image = matrices[0].shape, options.shape and limits.image_shape(options.shape)
-    axes = options.axes or (guess.cube_axes(shape) if len(shape) == 3 else guess.flat_axes(shape, image or None, "T"))
+    shape, image = matrices[0].shape, limits.image_shape(options.shape) if options.shape else None
+    axes = options.axes or (guess.cube_axes(shape) if len(shape) == 3 else guess.flat_axes(shape, image, "T"))
     if "T" not in axes.upper() or "N" in axes.upper():
-        raise InputError(f"data.axes={axes} does not describe one histogram of {shape}; use TP, PT, HWT or THW")
-    views = [_Lettered(matrix, axes.upper(), options, matlab, notes if k == 0 else []) for k, matrix in enumerate(matrices)]
-    return from_cubes((cube for view in views for cube in view.cubes()), views[0].shape, views[0].size["T"], options.seed)
+        raise InputError(
+            f"data.axes={axes} does not describe one histogram of {shape}; use TP, PT, HWT or THW"
+        )
+    views = [
+        _Lettered(matrix, axes.upper(), options, matlab, notes if k == 0 else [])
+        for k, matrix in enumerate(matrices)
+    ]
+    return from_cubes(
+        (cube for view in views for cube in view.cubes()), views[0].shape, views[0].size["T"], options.seed
+    )
 
 
 def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes: list[str]) -> Photons:
@@ -144,10 +192,15 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
             value = value.reshape(shape, order="C" if options.pixel_order == "rows" else "F")
         return from_cells(value, options.seed)
     if value.dtype.kind not in "iufb" or 0 in value.shape:
-        raise InputError(f"{name} must hold real numbers, got {value.dtype} of shape {tuple(value.shape)}; check the path or data.variable")
+        raise InputError(
+            f"{name} must hold real numbers, got {value.dtype} of shape {tuple(value.shape)}; "
+            "check the path or data.variable"
+        )
     if len(value.shape) == 2 and options.axes is None and (options.columns or _is_narrow(value)):
         limits.loadable(name, value.shape, 8)
-        return from_table(Table((str(k), column) for k, column in enumerate(np.asarray(value[:, :]).T)), options, notes)
+        return from_table(
+            Table((str(k), column) for k, column in enumerate(np.asarray(value[:, :]).T)), options, notes
+        )
     if options.axes is None and len(value.shape) > 3:
         value = _Squeezed(value)
     if not 2 <= len(value.shape) <= 4 or (len(value.shape) == 2 and not (options.axes or options.shape)):
@@ -172,9 +225,16 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
         elif len(shape) == 3:
             axes = guess.frame_axes(shape, decode.to_times(block))
         else:
-            raise InputError(f"{name} holds times in four axes {shape}; save one sequence, or set data.kind=counts for histograms")
-        notes.append(f"took the axes of {shape} as {axes}, holding {'counts' if counts else 'times'} (data.axes)")
+            raise InputError(
+                f"{name} holds times in four axes {shape}; "
+                "save one sequence, or set data.kind=counts for histograms"
+            )
+        notes.append(
+            f"took the axes of {shape} as {axes}, holding {'counts' if counts else 'times'} (data.axes)"
+        )
     view = _Lettered(value, axes, options, matlab, notes)
     if counts:
         return from_cubes(view.cubes(), view.shape, view.size["T"], options.seed)
-    return FrameStack(view.frames, decode, view.size["N"], view.shape, f"a stack of {np.dtype(value.dtype).name} frames")
+    return FrameStack(
+        view.frames, decode, view.size["N"], view.shape, f"a stack of {np.dtype(value.dtype).name} frames"
+    )

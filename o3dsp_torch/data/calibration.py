@@ -17,7 +17,9 @@ def _differences(photons: Detections, time: np.ndarray, group: np.ndarray) -> np
     order = np.lexsort((photons.frame, group))
     group, time = group[order], time[order]
     lags = range(1, max(1, min(_LAGS, _MAX_PAIRS // max(len(time), 1))) + 1)
-    return np.sort(np.concatenate([abs(time[lag:] - time[:-lag])[group[lag:] == group[:-lag]] for lag in lags]))
+    return np.sort(
+        np.concatenate([abs(time[lag:] - time[:-lag])[group[lag:] == group[:-lag]] for lag in lags])
+    )
 
 
 def _peak_width(differences: np.ndarray, smallest: float, largest: float) -> float | None:
@@ -32,12 +34,17 @@ def _peak_width(differences: np.ndarray, smallest: float, largest: float) -> flo
     past = np.flatnonzero((summit >= 6) & (contrast < 0.9 * summit - 1.5))
     width, share = float(scales[contrast[: past[0] if len(past) else None].argmax()]) / 1.2, 0.5
     for _ in range(6):
-        counts, edges = np.histogram(differences[: np.searchsorted(differences, _WINDOW * width)], 400, (0, _WINDOW * width))
+        counts, edges = np.histogram(
+            differences[: np.searchsorted(differences, _WINDOW * width)], 400, (0, _WINDOW * width)
+        )
         centres = (edges[1:] + edges[:-1]) / 2
         for _ in range(40):
             peak = share * math.sqrt(2 / math.pi) / width * np.exp(-0.5 * (centres / width) ** 2)
             owned = counts * peak / (peak + (1 - share) / edges[-1])
-            share, width = min(owned.sum() / counts.sum(), 0.999), math.sqrt((owned * centres**2).sum() / owned.sum())
+            share, width = (
+                min(owned.sum() / counts.sum(), 0.999),
+                math.sqrt((owned * centres**2).sum() / owned.sum()),
+            )
     return width
 
 
@@ -61,7 +68,9 @@ def pulse_width(photons: Detections, width: int, period: float) -> float | None:
     return None
 
 
-def faulty_pixels(photons: Detections, shape: tuple[int, int], pulse_std: float | None, period: float) -> tuple[np.ndarray, np.ndarray]:
+def faulty_pixels(
+    photons: Detections, shape: tuple[int, int], pulse_std: float | None, period: float
+) -> tuple[np.ndarray, np.ndarray]:
     """(H, W) masks of hot and of dead pixels.
 
     Each is a pixel, or a whole line, whose count its surroundings cannot explain. A bright pixel
@@ -73,7 +82,9 @@ def faulty_pixels(photons: Detections, shape: tuple[int, int], pulse_std: float 
     pixel, time = photons.pixel[order], photons.time[order]
     reach = 3 * (pulse_std or 0)
     close = (pixel[1:] == pixel[:-1]) & (abs(np.diff(time)) < reach)
-    crowding = np.bincount(pixel[1:], close, pixels).reshape(shape) - (counts - 1).clip(0) * (0.15 + 2 * reach / period)
+    crowding = np.bincount(pixel[1:], close, pixels).reshape(shape) - (counts - 1).clip(0) * (
+        0.15 + 2 * reach / period
+    )
 
     usual = np.maximum(ndimage.median_filter(counts, 5, mode="mirror"), min(1.0, counts.mean()))
     hot = (counts > 2 * usual) & (stats.poisson.sf(counts - 1, 1.5 * usual) < 0.01 / pixels) & (crowding <= 0)

@@ -23,8 +23,15 @@ def _photons_of(counts: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.n
     counts = sparse.csr_array(counts, dtype=np.float64)
     counts.sum_duplicates()
     if not np.isfinite(counts.data).all() or counts.data.min(initial=0) < 0:
-        raise InputError("histogram counts must be finite and not negative; if these are times, set data.kind=frames")
-    limits.within("the number of photons", counts.data.sum(), limits.MAX_PHOTONS, "if these are times, set data.kind=frames")
+        raise InputError(
+            "histogram counts must be finite and not negative; if these are times, set data.kind=frames"
+        )
+    limits.within(
+        "the number of photons",
+        counts.data.sum(),
+        limits.MAX_PHOTONS,
+        "if these are times, set data.kind=frames",
+    )
     pixel = np.repeat(np.arange(counts.shape[0]), np.diff(counts.indptr))
     total = np.concatenate([[0], counts.data.cumsum()])
     start = (rng.uniform(1e-4, 1 - 1e-4, counts.shape[0]) - total[counts.indptr[:-1]])[pixel]
@@ -58,6 +65,8 @@ def frames_from_histograms(counts: Any, seed: int = 0) -> Tensor:
     if counts.ndim != 3:
         raise ValueError(f"counts must have shape (H, W, bins), got {counts.shape}")
     bins = counts.shape[2]
-    events = from_cubes([counts.reshape(-1, bins).astype(np.float64)], limits.image_shape(counts.shape[:2]), bins, seed)
+    events = from_cubes(
+        [counts.reshape(-1, bins).astype(np.float64)], limits.image_shape(counts.shape[:2]), bins, seed
+    )
     frames = events.frames(0, events.frame_count, Gate(0, bins, bins), Tally())
     return torch.from_numpy(frames.reshape(-1, *events.shape))

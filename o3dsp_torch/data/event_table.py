@@ -12,14 +12,40 @@ from .options import ReadOptions
 from .photons import Detections
 
 _NAMES = {
-    "frame": ("frame", "frames", "frameindex", "frameidx", "frameid", "framenumber", "framenum", "frameno", "n"),
+    "frame": (
+        "frame",
+        "frames",
+        "frameindex",
+        "frameidx",
+        "frameid",
+        "framenumber",
+        "framenum",
+        "frameno",
+        "n",
+    ),
     "timestamp": ("timestamp", "timestamps", "stamp", "macrotime", "clock"),
     "row": ("row", "rows", "y", "pixelrow", "pixely", "rowindex"),
     "column": ("column", "columns", "col", "cols", "x", "pixelcolumn", "pixelcol", "pixelx", "columnindex"),
-    "time": ("time", "times", "t", "toa", "tof", "timeofarrival", "arrivaltime", "timeofflight", "bin", "timebin", "dtime", "microtime"),
-}  # fmt: skip
+    "time": (
+        "time",
+        "times",
+        "t",
+        "toa",
+        "tof",
+        "timeofarrival",
+        "arrivaltime",
+        "timeofflight",
+        "bin",
+        "timebin",
+        "dtime",
+        "microtime",
+    ),
+}
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12, "bins": None, "px": None}
-_REMEDY = "name each column in order, as in data.columns=[frame,row,column,time] (timestamp for frame; skip to ignore one)"
+_REMEDY = (
+    "name each column in order, as in data.columns=[frame,row,column,time] (timestamp for frame; "
+    "skip to ignore one)"
+)
 
 
 class Table(dict[str, np.ndarray]):
@@ -31,7 +57,9 @@ def meaning(name: str) -> tuple[str | None, float | None]:
     words = re.findall(r"[^\W_]+", name.lower())
     has_unit = len(words) > 1 and words[-1] in _SECONDS
     key = "".join(words[:-1] if has_unit else words)
-    return next((role for role, names in _NAMES.items() if key in names), None), _SECONDS[words[-1]] if has_unit else None
+    return next((role for role, names in _NAMES.items() if key in names), None), _SECONDS[
+        words[-1]
+    ] if has_unit else None
 
 
 def names_photons(names: Sequence[str]) -> bool:
@@ -45,9 +73,16 @@ def _roles(table: Table, given: Sequence[str] | None, notes: list[str]) -> dict[
         frame, row, column, time = table.values()
         indices = all((values == np.rint(values)).all() for values in (frame, row, column))
         ordered = [bool((np.diff(values) >= 0).all()) for values in (frame, row, column, time)]
-        if indices and ordered[0] and not ordered[3] and len(np.unique(time)) > max(map(len, map(np.unique, (row, column)))):
+        if (
+            indices
+            and ordered[0]
+            and not ordered[3]
+            and len(np.unique(time)) > max(map(len, map(np.unique, (row, column))))
+        ):
             given = ("frame", "row", "column", "time")
-            notes.append("the table has no header: took its columns as frame, row, column, time (data.columns)")
+            notes.append(
+                "the table has no header: took its columns as frame, row, column, time (data.columns)"
+            )
     if given is not None and (isinstance(given, str) or len(given) != len(names)):
         raise InputError(f"data.columns is {given}, but the table has {len(names)} columns; {_REMEDY}")
     roles: dict[str, str] = {}
@@ -58,7 +93,9 @@ def _roles(table: Table, given: Sequence[str] | None, notes: list[str]) -> dict[
         if role:
             roles[role] = name
     if missing := {"row", "column", "time"} - set(roles):
-        raise InputError(f"cannot tell which of the columns {names} is the {' or '.join(sorted(missing))}; {_REMEDY}")
+        raise InputError(
+            f"cannot tell which of the columns {names} is the {' or '.join(sorted(missing))}; {_REMEDY}"
+        )
     if ignored := [name for name in names if name not in roles.values()]:
         if given is None and not {"frame", "timestamp"} & set(roles):
             raise InputError(f"cannot tell whether one of the columns {ignored} is the frame; {_REMEDY}")
@@ -69,24 +106,40 @@ def _roles(table: Table, given: Sequence[str] | None, notes: list[str]) -> dict[
 def _indices(values: np.ndarray, role: str) -> np.ndarray:
     bad = np.flatnonzero(~((values >= 0) & (values == np.rint(values)) & (values < 2**53)))
     if len(bad):
-        raise InputError(f"photon {bad[0] + 1} has the {role} {values[bad[0]]:g}, not a whole number from 0; fix it, or {_REMEDY}")
+        raise InputError(
+            f"photon {bad[0] + 1} has the {role} {values[bad[0]]:g}, not a whole number from 0; "
+            f"fix it, or {_REMEDY}"
+        )
     return values.astype(np.int64)
 
 
-def _pixels(row: np.ndarray, column: np.ndarray, given: Sequence[int] | None, notes: list[str]) -> tuple[np.ndarray, tuple[int, int]]:
+def _pixels(
+    row: np.ndarray, column: np.ndarray, given: Sequence[int] | None, notes: list[str]
+) -> tuple[np.ndarray, tuple[int, int]]:
     reached = int(row.max()) + 1, int(column.max()) + 1
-    from_one = row.min() == 1 == column.min() if given is None else min(row.min(), column.min()) >= 1 and not np.less_equal(reached, limits.image_shape(given)).all()
+    from_one = (
+        row.min() == 1 == column.min()
+        if given is None
+        else min(row.min(), column.min()) >= 1 and not np.less_equal(reached, limits.image_shape(given)).all()
+    )
     if from_one:
         notes.append("no photon is in row or column 0: took them as counted from 1 (data.shape)")
     shape = limits.image_shape([side - from_one for side in reached] if given is None else given)
     if reached[0] - from_one > shape[0] or reached[1] - from_one > shape[1]:
-        raise InputError(f"the table reaches row {reached[0] - 1} and column {reached[1] - 1}, beyond data.shape={list(shape)}; correct it")
+        raise InputError(
+            f"the table reaches row {reached[0] - 1} and column {reached[1] - 1}, beyond "
+            f"data.shape={list(shape)}; correct it"
+        )
     return (row - from_one) * shape[1] + column - from_one, shape
 
 
-def _frames_from_stamps(stamps: np.ndarray, period: float | None, notes: list[str]) -> tuple[np.ndarray, float]:
+def _frames_from_stamps(
+    stamps: np.ndarray, period: float | None, notes: list[str]
+) -> tuple[np.ndarray, float]:
     if not np.isfinite(stamps).all():
-        raise InputError(f"photon {np.flatnonzero(~np.isfinite(stamps))[0] + 1} has no timestamp; fix or remove it")
+        raise InputError(
+            f"photon {np.flatnonzero(~np.isfinite(stamps))[0] + 1} has no timestamp; fix or remove it"
+        )
     elapsed = (stamps - stamps.min()).astype(np.float64)
     if period is None:
         ticks = np.unique(elapsed)
@@ -95,10 +148,15 @@ def _frames_from_stamps(stamps: np.ndarray, period: float | None, notes: list[st
         period = float(gaps.sum() / steps.sum())
         # Stamps of frames lie on a grid that is mostly filled; a free-running clock's do not.
         if abs(gaps / period - steps).max() > 0.25 or steps.sum() > 4 * len(stamps):
-            raise InputError("the timestamps do not fall into frames; set data.frame_period to a frame's length in their unit")
+            raise InputError(
+                "the timestamps do not fall into frames; "
+                "set data.frame_period to a frame's length in their unit"
+            )
         notes.append(f"took the timestamps as frames {period:g} apart (data.frame_period)")
         return np.concatenate([[0], steps.cumsum()]).astype(np.int64)[np.searchsorted(ticks, elapsed)], period
-    limits.within("the number of frames", elapsed.max() / period, limits.MAX_FRAMES, "raise data.frame_period")
+    limits.within(
+        "the number of frames", elapsed.max() / period, limits.MAX_FRAMES, "raise data.frame_period"
+    )
     on_grid = abs(elapsed / period - np.rint(elapsed / period)).max() < 0.01
     return np.floor(elapsed / period + 0.5 * on_grid).astype(np.int64), period
 
@@ -113,14 +171,18 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> EventLis
     if not len(time):
         raise InputError("the table has no rows of photons; check that it was saved completely")
     limits.within("the number of photons", len(time), limits.MAX_PHOTONS, "split the recording")
-    pixel, shape = _pixels(_indices(columns["row"], "row"), _indices(columns["column"], "column"), options.shape, notes)
+    pixel, shape = _pixels(
+        _indices(columns["row"], "row"), _indices(columns["column"], "column"), options.shape, notes
+    )
     present, frame, frame_rate = ~np.isnan(time), None, None
     if options.empty is not None and options.empty != "none":
         present &= ~np.isin(time, np.asarray(options.empty, float))
     if "frame" in columns:
         frame = _indices(columns["frame"], "frame")
         frame = frame - frame.min()
-        limits.within("the number of frames", frame.max(), limits.MAX_FRAMES, f"if these are timestamps, {_REMEDY}")
+        limits.within(
+            "the number of frames", frame.max(), limits.MAX_FRAMES, f"if these are timestamps, {_REMEDY}"
+        )
     elif "timestamp" in columns:
         frame, period = _frames_from_stamps(columns["timestamp"], options.frame_period, notes)
         unit = meaning(roles["timestamp"])[1]
@@ -132,7 +194,9 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> EventLis
     else:
         photons, moved = separate(Detections(frame[present], pixel[present], time[present]))
         if moved:
-            notes.append(f"{moved:,} photons shared a frame and pixel with another, and moved to the next free frame")
+            notes.append(
+                f"{moved:,} photons shared a frame and pixel with another, and moved to the next free frame"
+            )
     events = EventList(photons, shape, "an event table", still=frame is None)
     events.bin_seconds, events.frame_rate = meaning(roles["time"])[1], frame_rate
     events.lost = (("rows without a time", int(np.count_nonzero(~present))),)

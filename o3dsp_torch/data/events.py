@@ -9,7 +9,9 @@ _SAMPLE = 2**22
 
 
 def _ranks(sorted_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each entry of a sorted array: which run of equal keys it is in, where in it, and the run's length."""
+    """For each entry of a sorted array: which run of equal keys it is in, where in it, and the run's
+    length.
+    """
     starts = np.flatnonzero(np.diff(sorted_keys, prepend=sorted_keys[:1] - 1))
     lengths = np.diff(starts, append=len(sorted_keys))
     run = np.repeat(np.arange(len(starts)), lengths)
@@ -50,7 +52,12 @@ class EventList(Photons):
         order = np.lexsort((photons.pixel, photons.frame))
         self._photons = Detections(*(field[order] for field in photons))
         self.frame_count = int(photons.frame.max(initial=-1)) + 1
-        limits.within("the number of frames", self.frame_count, limits.MAX_FRAMES, "check the frame column, or set data.frame_period")
+        limits.within(
+            "the number of frames",
+            self.frame_count,
+            limits.MAX_FRAMES,
+            "check the frame column, or set data.frame_period",
+        )
         self.shape, self.layout, self.still = shape, layout, still
 
     def __len__(self) -> int:
@@ -68,7 +75,9 @@ class EventList(Photons):
         part = slice(*np.searchsorted(self._photons.frame, (start, stop)))
         frame, pixel, time = (field[part] for field in self._photons)
         frames = np.full((stop - start, self.shape[0] * self.shape[1]), np.nan, np.float32)
-        frames[frame - start, pixel] = gate.relative(time if gate.offsets is None else time - gate.offsets[pixel])
+        frames[frame - start, pixel] = gate.relative(
+            time if gate.offsets is None else time - gate.offsets[pixel]
+        )
         return gate.admit(frames, tally)
 
 

@@ -18,7 +18,10 @@ def probe(array: Any) -> np.ndarray:
         longest = int(np.argmax(sides))
         others = [k for k in range(len(sides)) if k != longest and sides[k] > 32]
         sides[max(others, key=sides.__getitem__) if others else longest] //= 2
-    block = tuple(slice((whole - side) // 2, (whole + side) // 2) for whole, side in zip(array.shape, sides, strict=True))
+    block = tuple(
+        slice((whole - side) // 2, (whole + side) // 2)
+        for whole, side in zip(array.shape, sides, strict=True)
+    )
     return np.asarray(array[block], np.float64)
 
 
@@ -47,7 +50,11 @@ def empty_codes(block: np.ndarray) -> tuple[float, ...]:
     # A lone extreme of real times stands apart as well, so only a repeated or telling value counts.
     if len(values) and values[0] == 0:
         suspects[0.0] = _excess(values, counts)
-    if len(values) > 1 and values[-1] == int(values[-1]) and (counts[-1] > 3 or math.log2(abs(values[-1]) + 1) % 1 == 0):
+    if (
+        len(values) > 1
+        and values[-1] == int(values[-1])
+        and (counts[-1] > 3 or math.log2(abs(values[-1]) + 1) % 1 == 0)
+    ):
         suspects[float(values[-1])] = _excess(values[::-1], counts[::-1])
     likely = [code for code, excess in suspects.items() if excess > 1.5]
     marks = [f"{code:.15g}" for code in likely] + ["NaN"] * bool(np.isnan(block).any())
@@ -81,7 +88,10 @@ def holds_counts(block: np.ndarray, name: str) -> bool:
         return False
     if peaked and likeness > 0.5:
         return True
-    raise InputError("cannot tell whether the values are photon times or histogram counts; set data.kind=frames or data.kind=counts")
+    raise InputError(
+        "cannot tell whether the values are photon times or histogram counts; "
+        "set data.kind=frames or data.kind=counts"
+    )
 
 
 def _axis_by_size(shape: tuple[int, ...]) -> int | None:
@@ -89,7 +99,14 @@ def _axis_by_size(shape: tuple[int, ...]) -> int | None:
     for axis in range(3):
         if all(shape[axis] >= 2 * side for k, side in enumerate(shape) if k != axis):
             return axis
-    return next((axis for axis in range(3) if len({s for k, s in enumerate(shape) if k != axis} ^ {shape[axis]}) == 2), None)
+    return next(
+        (
+            axis
+            for axis in range(3)
+            if len({s for k, s in enumerate(shape) if k != axis} ^ {shape[axis]}) == 2
+        ),
+        None,
+    )
 
 
 def _steadiness(block: np.ndarray) -> np.ndarray:
@@ -139,7 +156,11 @@ def cube_axes(shape: tuple[int, ...]) -> str:
     if len(shape) == 4:
         time = int(np.argmax(shape))
         rest = shape[:time] + shape[time + 1 :]
-        ends = [end for end, image in ((0, rest[1:]), (2, rest[:2])) if 2 * rest[end] <= min(image) or image[0] == image[1] != rest[end]]
+        ends = [
+            end
+            for end, image in ((0, rest[1:]), (2, rest[:2]))
+            if 2 * rest[end] <= min(image) or image[0] == image[1] != rest[end]
+        ]
         if shape[time] > max(rest) and len(ends) == 1:
             letters = _letters("N", ends[0])
             return letters[:time] + "T" + letters[time:]
@@ -154,5 +175,8 @@ def flat_axes(shape: tuple[int, ...], image: tuple[int, int] | None, other: str)
     if image is None:
         raise InputError(f"cannot tell the image's shape from a matrix of {shape}; set data.shape=[H,W]")
     if not any(fits):
-        raise InputError(f"data.shape={list(image)} has {image[0] * image[1]} pixels, which is neither side of {shape}; correct it")
+        raise InputError(
+            f"data.shape={list(image)} has {image[0] * image[1]} pixels, which is neither side of {shape}; "
+            "correct it"
+        )
     raise _unclear(shape, f"data.axes={other}P or data.axes=P{other}")

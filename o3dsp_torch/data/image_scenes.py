@@ -23,7 +23,11 @@ def read_images(path: str | Path) -> np.ndarray:
     if path.is_dir():
         files = [file for file in path.iterdir() if file.suffix.lower() in _PICTURES | {".npy"}]
         # By length first, so that 2.png comes before 10.png.
-        images = [image for file in sorted(files, key=lambda f: (len(f.name), f.name)) for image in read_images(file)]
+        images = [
+            image
+            for file in sorted(files, key=lambda f: (len(f.name), f.name))
+            for image in read_images(file)
+        ]
     elif path.suffix.lower() in _VIDEOS:
         av = require("av", "video")
         try:
@@ -54,7 +58,7 @@ class ImageScene:
 
     Args:
         depth, intensity: paths for `read_images`. Without `intensity`, surfaces are equally bright.
-        depth_scale: time of flight per unit of depth. By default the farthest surface is at 80% of the period.
+        depth_scale: time of flight per unit of depth. By default the depths span 80% of the period.
         signal, ambient: mean returning and ambient photons per pixel and frame.
         frames_per_image: how long each image of a video lasts. The video repeats.
         stride: take every so-manyth point of the images as a pixel.
@@ -87,7 +91,9 @@ class ImageScene:
         scale = 0.8 * period / depths[solid].max() if depth_scale is None else depth_scale
         tof = np.where(solid, depths * checks.number("depth_scale", scale, 0, exclusive=True), np.inf)
         if tof[solid].max() >= period:
-            raise InputError(f"depths reach {tof[solid].max():g}, beyond the period of {period:g}; lower depth_scale")
+            raise InputError(
+                f"depths reach {tof[solid].max():g}, beyond the period of {period:g}; lower depth_scale"
+            )
         flux = np.nan_to_num(np.where(solid, brightness, 0), posinf=0).clip(0)
         flux *= checks.number("signal", signal, 0) / max(flux[solid].mean(), 1e-30)
 
@@ -95,13 +101,20 @@ class ImageScene:
         reach = [side // 8 if checks.number("pan", pan, 0) else 0 for side in sides]
         self.shape = (sides[0] - 2 * reach[0], sides[1] - 2 * reach[1])
         sways = Sway(reach[0], 0.6 * pan), Sway(reach[1], 0.8 * pan, 1.0)
-        self._layers = [Layer(*pair, stride, *sways) for pair in zip(tof.astype(np.float32), flux, strict=True)]
-        self._hold, self._ambient = checks.count("frames_per_image", frames_per_image), checks.number("ambient", ambient, 0)
+        self._layers = [
+            Layer(*pair, stride, *sways) for pair in zip(tof.astype(np.float32), flux, strict=True)
+        ]
+        self._hold, self._ambient = (
+            checks.count("frames_per_image", frames_per_image),
+            checks.number("ambient", ambient, 0),
+        )
         self.motion = max(pan, (len(depths) > 1) / frames_per_image) if motion is None else motion
 
     def render(self, frames: np.ndarray) -> Truth:
         image = frames // self._hold % len(self._layers)
         tof, flux = np.empty((2, len(frames), *self.shape), np.float32)
         for index in np.unique(image):
-            tof[image == index], flux[image == index] = self._layers[index].view(frames[image == index], self.shape)
+            tof[image == index], flux[image == index] = self._layers[index].view(
+                frames[image == index], self.shape
+            )
         return Truth.from_light(tof, flux, self._ambient)

@@ -70,5 +70,7 @@ class LayeredScene:
             np.copyto(flux, other_flux, where=other_tof < tof)
             np.minimum(tof, other_tof, out=tof)
         np.copyto(tof, np.inf, where=(tof < 0) | (tof >= self.period))
-        truth = Truth.from_light(tof, flux, self.ambient + np.float32(self.sunlight) * flux if self.sunlight else self.ambient)
+        truth = Truth.from_light(
+            tof, flux, self.ambient + np.float32(self.sunlight) * flux if self.sunlight else self.ambient
+        )
         return truth if self.alive is None else truth._replace(detect_prob=truth.detect_prob * self.alive)

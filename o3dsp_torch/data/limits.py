@@ -18,12 +18,28 @@ def within(what: str, value: float, limit: int, remedy: str) -> None:
 
 
 def image_shape(shape: Sequence[int]) -> tuple[int, int]:
-    if not hasattr(shape, "__len__") or len(shape) != 2 or not all(hasattr(n, "__index__") and n > 0 for n in shape):
-        raise InputError(f"the image shape must be two positive whole numbers, got {shape}; set data.shape=[H,W]")
-    within("the number of pixels", int(shape[0]) * int(shape[1]), MAX_PIXELS, "check data.shape and data.axes, or crop")
+    if (
+        not hasattr(shape, "__len__")
+        or len(shape) != 2
+        or not all(hasattr(n, "__index__") and n > 0 for n in shape)
+    ):
+        raise InputError(
+            f"the image shape must be two positive whole numbers, got {shape}; set data.shape=[H,W]"
+        )
+    within(
+        "the number of pixels",
+        int(shape[0]) * int(shape[1]),
+        MAX_PIXELS,
+        "check data.shape and data.axes, or crop",
+    )
     return int(shape[0]), int(shape[1])
 
 
 def loadable(name: str, shape: Sequence[int], itemsize: int) -> None:
     size = math.prod(int(side) for side in shape) * itemsize
-    within(f"the size of {name} in bytes", size, MAX_BYTES, "save it as a .npy or HDF5 frame stack, which streams")
+    within(
+        f"the size of {name} in bytes",
+        size,
+        MAX_BYTES,
+        "save it as a .npy or HDF5 frame stack, which streams",
+    )

@@ -10,7 +10,7 @@ exactly.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,7 +56,10 @@ class SequenceData(lightning.LightningDataModule):
     def __init__(self, sequences: int, val_sequences: int, workers: int) -> None:
         super().__init__()
         self._sequences = checks.count("sequences", sequences)
-        self._val_sequences, self._workers = checks.count("val_sequences", val_sequences), checks.count("workers", workers, 0)
+        self._val_sequences, self._workers = (
+            checks.count("val_sequences", val_sequences),
+            checks.count("workers", workers, 0),
+        )
 
     def chunks(self, split: str) -> Any:
         """A dataset of chunks, with `length` of them to a sequence."""
@@ -88,24 +91,36 @@ class _SimulatedChunks(Dataset[Batch]):
 
     def __post_init__(self) -> None:
         self.length = math.ceil(self.frames / self.chunk)
-        self._current: tuple[int, list[Scene]] = (-1, [])
+        self._current: tuple[int, Sequence[Scene]] = (-1, [])
 
-    def _scenes(self, sequence: int) -> list[Scene]:
+    def _scenes(self, sequence: int) -> Sequence[Scene]:
         if self._current[0] != sequence:
             seeds = [(*self.seed, sequence, member) for member in range(self.batch_size)]
             make = self.make_scene
-            self._current = sequence, make.batch(seeds) if isinstance(make, RandomScenes) else [make(seed) for seed in seeds]
+            self._current = (
+                sequence,
+                make.batch(seeds) if isinstance(make, RandomScenes) else [make(seed) for seed in seeds],
+            )
         return self._current[1]
 
     def __getitem__(self, index: int) -> Batch:
         sequence, part = divmod(index, self.length)
-        indices, scenes = np.arange(part * self.chunk, min((part + 1) * self.chunk, self.frames)), self._scenes(sequence)
+        indices, scenes = (
+            np.arange(part * self.chunk, min((part + 1) * self.chunk, self.frames)),
+            self._scenes(sequence),
+        )
         fields = []
         for member, scene in enumerate(scenes):
             truth, shape = scene.render(indices), (len(indices), *scene.shape)
-            frames = PhotonSampler(scene.period, self.pulse, (*self.seed, sequence, member, part + 1))(truth, shape)
-            fields.append((frames, *(np.broadcast_to(field, shape)[-1] for field in (truth.tof, truth.signal_prob))))
-        tensors = (torch.from_numpy(np.stack(field).astype(np.float32)) for field in zip(*fields, strict=True))
+            frames = PhotonSampler(scene.period, self.pulse, (*self.seed, sequence, member, part + 1))(
+                truth, shape
+            )
+            fields.append(
+                (frames, *(np.broadcast_to(field, shape)[-1] for field in (truth.tof, truth.signal_prob)))
+            )
+        tensors = (
+            torch.from_numpy(np.stack(field).astype(np.float32)) for field in zip(*fields, strict=True)
+        )
         batch = dict(zip(("frames", "tof", "signal_prob"), tensors, strict=True))
         return batch | {"first": part == 0, "period": scenes[0].period, "motion": scenes[0].motion}
 
@@ -128,7 +143,11 @@ class SimulatedData(SequenceData):
     ) -> None:
         super().__init__(sequences, val_sequences, workers)
         self._scene, self._pulse, self._seed = scene, pulse, seed
-        self._sizes = checks.count("frames", frames), checks.count("chunk", chunk), checks.count("batch_size", batch_size)
+        self._sizes = (
+            checks.count("frames", frames),
+            checks.count("chunk", chunk),
+            checks.count("batch_size", batch_size),
+        )
 
     def chunks(self, split: str) -> _SimulatedChunks:
         make = self._scene if callable(self._scene) else _Always(self._scene)
@@ -169,13 +188,20 @@ class _RecordedChunks(Dataset[Batch]):
             strict=True,
         )
         crops = torch.stack([frames[:, top : top + height, left : left + width] for top, left in corners])
-        return {"frames": crops, "first": part == 0, "period": recording.period, "motion": 0.0 if recording.still else None}
+        return {
+            "frames": crops,
+            "first": part == 0,
+            "period": recording.period,
+            "motion": 0.0 if recording.still else None,
+        }
 
 
 def split_rows(height: int, split: str) -> range:
     """The top three quarters of the image train; the photons of the rest are withheld."""
     if height < 2:
-        raise ValueError("a recording needs at least two rows, so that some can be withheld; reshape it with data.shape")
+        raise ValueError(
+            "a recording needs at least two rows, so that some can be withheld; reshape it with data.shape"
+        )
     cut = max(1, 3 * height // 4)
     return range(cut) if split == "train" else range(cut, height)
 
@@ -223,7 +249,12 @@ class RecordedData(SequenceData):
         frames = min(checks.count("frames", frames), len(self.recording))
         # A short scan still needs several chunks, since each gives one gradient step.
         chunk = min(checks.count("chunk", chunk), max(1, math.ceil(frames / 4)))
-        self._sizes = frames, chunk, crop and checks.count("crop", crop), checks.count("batch_size", batch_size)
+        self._sizes = (
+            frames,
+            chunk,
+            crop and checks.count("crop", crop),
+            checks.count("batch_size", batch_size),
+        )
 
     def chunks(self, split: str) -> _RecordedChunks:
         return _RecordedChunks(self._open, *self._sizes, split, self._seed)

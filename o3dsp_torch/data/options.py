@@ -17,7 +17,9 @@ class ReadOptions:
     axes: str | None = None  # a letter an axis: N frames or cubes, H rows, W columns, T bins, P flat pixels
     kind: str | None = None  # "frames" of times, or "counts" in a histogram
     shape: Sequence[int] | None = None  # image rows and columns
-    pixel_order: str | None = None  # of flat pixels: "rows" or "columns" first; MATLAB files default to columns
+    pixel_order: str | None = (
+        None  # of flat pixels: "rows" or "columns" first; MATLAB files default to columns
+    )
     empty: float | Sequence[float] | str | None = None  # codes for no photon, or "none"
     gate: Sequence[float] | None = None  # first and last time to keep
     columns: Sequence[str] | None = None  # what each column of a table holds
@@ -40,6 +42,12 @@ class ReadOptions:
         if self.frame_period is not None:
             checks.number("data.frame_period", self.frame_period, 0, exclusive=True)
         if self.gate is not None:
-            pair = not isinstance(self.gate, str | Path) and hasattr(self.gate, "__len__") and len(self.gate) == 2
-            if not pair or checks.number("data.gate", self.gate[0], -1e300) >= checks.number("data.gate", self.gate[1], -1e300):
+            pair = (
+                not isinstance(self.gate, str | Path)
+                and hasattr(self.gate, "__len__")
+                and len(self.gate) == 2
+            )
+            if not pair or checks.number("data.gate", self.gate[0], -1e300) >= checks.number(
+                "data.gate", self.gate[1], -1e300
+            ):
                 raise InputError(f"data.gate must be [LO,HI] with LO below HI, got {self.gate}")

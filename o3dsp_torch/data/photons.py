@@ -23,7 +23,7 @@ class Tally:
     kept: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
 
-    def drop(self, reason: str, count: int) -> None:
+    def drop(self, reason: str, count: int | np.integer) -> None:
         if count:
             self.dropped[reason] += int(count)
 
@@ -44,7 +44,10 @@ class Gate:
 
     def relative(self, times: np.ndarray) -> np.ndarray:
         """NaN stays NaN, and a time outside the gate becomes -1. Subtracts before it rounds."""
-        inside = np.minimum((times - self.first).clip(-1, self.period).astype(np.float32), np.float32(self.period * (1 - 1e-6)))
+        inside = np.minimum(
+            (times - self.first).clip(-1, self.period).astype(np.float32),
+            np.float32(self.period * (1 - 1e-6)),
+        )
         return np.where((times < self.first) | (times > self.last), np.float32(-1), inside)
 
     def admit(self, frames: np.ndarray, tally: Tally) -> np.ndarray:

@@ -27,7 +27,9 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 class _Painter:
     """Paints surfaces onto a canvas, nearer ones over farther ones."""
 
-    def __init__(self, rng: np.random.Generator, size: tuple[int, int], slope: float, contrast: float) -> None:
+    def __init__(
+        self, rng: np.random.Generator, size: tuple[int, int], slope: float, contrast: float
+    ) -> None:
         self.rng, self.size, self.slope, self.contrast = rng, size, slope, contrast
         self.tof = np.full((size[0] * _ZOOM, size[1] * _ZOOM), np.inf, np.float32)
         self.flux = np.zeros_like(self.tof)
@@ -37,13 +39,18 @@ class _Painter:
         coarse = self.rng.standard_normal([int(side / grain) + 2 for side in self.size], np.float32)
         return resample(coarse, np.divide(self.tof.shape, coarse.shape), order=1)
 
-    def _axes(self, centre: Sequence[float], radius: float, angle: float) -> tuple[tuple[slice, ...], np.ndarray, np.ndarray]:
+    def _axes(
+        self, centre: Sequence[float], radius: float, angle: float
+    ) -> tuple[tuple[slice, ...], np.ndarray, np.ndarray]:
         """The part of the canvas around `centre`, and turned coordinates on it in pixels."""
         part = tuple(
             slice(max(0, int((c - radius) * _ZOOM)), max(0, min(side, int((c + radius) * _ZOOM) + 2)))
             for c, side in zip(centre, self.tof.shape, strict=True)
         )
-        y, x = (np.arange(s.start, s.stop, dtype=np.float32) / _ZOOM - float(c) for s, c in zip(part, centre, strict=True))
+        y, x = (
+            np.arange(s.start, s.stop, dtype=np.float32) / _ZOOM - float(c)
+            for s, c in zip(part, centre, strict=True)
+        )
         cos, sin = math.cos(angle), math.sin(angle)
         return part, cos * y[:, None] + sin * x, cos * x - sin * y[:, None]
 
@@ -54,7 +61,9 @@ class _Painter:
     def _tilt(self) -> float:
         return 0.0 if self.rng.random() < 0.25 else float(self.slope * self.rng.laplace())
 
-    def _paint(self, part: tuple[slice, ...], inside: np.ndarray, tof: np.ndarray, shade: np.ndarray | float = 1.0) -> None:
+    def _paint(
+        self, part: tuple[slice, ...], inside: np.ndarray, tof: np.ndarray, shade: np.ndarray | float = 1.0
+    ) -> None:
         nearer = inside & (tof < self.tof[part])
         albedo = math.exp(self.contrast * self.rng.standard_normal())
         np.copyto(self.tof[part], tof, where=nearer, casting="same_kind")
@@ -70,7 +79,7 @@ class _Painter:
     def floor(self, tof: float, nearest: float) -> None:
         """A plane seen at a grazing angle, from a horizon towards the sensor."""
         part, u, _ = self._axes(self.somewhere(_TRAVEL), 2 * max(self.size), self._angle())
-        self._paint(part, u > 0, np.maximum(tof - _log_uniform(self.rng, 0.1, 6) * u, nearest))
+        self._paint(part, u > 0, np.maximum(tof - _log_uniform(self.rng, 0.3, 7) * u, nearest))
 
     def thing(self, centre: Sequence[float], tof: float, largest: float) -> None:
         """A box, a ball, a cylinder, a blob, a ring, a wedge, a pole or a fence."""
@@ -83,7 +92,9 @@ class _Painter:
         a, b = u / long, v / short
         box, disc = (abs(a) < 1) & (abs(b) < 1), a * a + b * b
         if kind == 3:
-            disc = disc * (1 + 0.45 * np.sin(int(self.rng.integers(2, 6)) * np.arctan2(a, b) + self.rng.uniform(0, 6)))
+            disc = disc * (
+                1 + 0.45 * np.sin(int(self.rng.integers(2, 6)) * np.arctan2(a, b) + self.rng.uniform(0, 6))
+            )
         inside = box
         if kind in (1, 3, 4):
             inside = (disc < 1) & (disc >= (self.rng.uniform(0.4, 0.8) if kind == 4 else 0))
@@ -95,19 +106,33 @@ class _Painter:
         if kind in (1, 2, 3):
             facing = np.sqrt(np.maximum(1 - (b * b if kind == 2 else disc), 0))
             rim = self.rng.uniform(0.3, 1) if self.contrast else 0.0  # a surface darkens as it turns away
-            self._paint(part, inside, surface - 3 * self.slope * short * facing, 1 - rim + rim * facing ** self.rng.uniform(1, 3))
+            self._paint(
+                part,
+                inside,
+                surface - 3 * self.slope * short * facing,
+                1 - rim + rim * facing ** self.rng.uniform(1, 3),
+            )
         else:
             self._paint(part, inside, surface)
 
+    def emboss(self, count: int) -> None:
+        """Raise or sink patches by a pulse width or two, like books on a shelf."""
+        for _ in range(count):
+            long = _log_uniform(self.rng, 1, 14)
+            part, u, v = self._axes(self.somewhere(), 1.5 * long, self._angle())
+            inside = (abs(u) < long) & (abs(v) < max(0.5, long * _log_uniform(self.rng, 0.1, 1)))
+            self.tof[part] += inside * (self.rng.normal(0, 1.3) + 0.3 * self._tilt() * u)
+            self.flux[part] *= np.exp(inside * self.rng.normal(0, 0.6 * self.contrast))
+
     def finish(self, period: float) -> None:
         """Add relief, roughness, terraces, shadows and texture, and keep the surfaces inside the period."""
-        if self.rng.random() < 0.45:
+        if self.slope and self.rng.random() < 0.45:
             grain = _log_uniform(self.rng, 2, 12)
             self.tof += self.noise(grain) * (self.slope * grain * self.rng.uniform(0, 0.5))
-        if self.rng.random() < 0.2:
-            self.tof += self.noise(1.0) * _log_uniform(self.rng, 0.03, 0.4)
-        if self.rng.random() < 0.12:
-            step = _log_uniform(self.rng, 0.2, 1.2)
+            if self.rng.random() < 0.4:
+                self.tof += self.noise(1.0) * (self.slope * self.rng.uniform(0.1, 0.8))
+        if self.slope and self.rng.random() < 0.12:
+            step = _log_uniform(self.rng, 0.15, 0.8)
             self.tof = np.rint(self.tof / step) * step
         if self.contrast and self.rng.random() < 0.35:
             # The laser sits beside the detector, so near things throw thin shadows on far ones.
@@ -140,19 +165,29 @@ class RandomScenes:
 
     def batch(self, seeds: Sequence[Seed]) -> list[LayeredScene]:
         """Scenes that one filter can watch together: they share the period and the speed."""
-        rngs = [np.random.default_rng(seed).spawn(5)[-1] for seed in seeds]  # the sampler takes the first four
+        rngs = [
+            np.random.default_rng(seed).spawn(5)[-1] for seed in seeds
+        ]  # the sampler takes the first four
         period, (speed, detect, signal) = _log_uniform(rngs[0], *self.period), self._conditions(rngs[0])
         motion = speed * _log_uniform(rngs[0], 0.4, 2.2)  # a user only guesses it
         if not speed and rngs[0].random() < 0.2:
             motion = _log_uniform(rngs[0], 0.01, 0.3)
         return [self._scene(rng, period, speed, motion, detect, signal) for rng in rngs]
 
-    def _scene(self, rng: np.random.Generator, period: float, speed: float, motion: float, detect: float, signal: float) -> LayeredScene:
+    def _scene(
+        self,
+        rng: np.random.Generator,
+        period: float,
+        speed: float,
+        motion: float,
+        detect: float,
+        signal: float,
+    ) -> LayeredScene:
         shape = limits.image_shape(self.shape)
-        camera_moves = bool(speed) and rng.random() < 0.6
+        camera_moves = bool(speed) and rng.random() < 0.5
         size = (shape[0] + 2 * _TRAVEL, shape[1] + 2 * _TRAVEL)
         slope = _log_uniform(rng, 0.02, 0.7)
-        slope = 0.0 if rng.random() < 0.1 else slope
+        slope = 0.0 if rng.random() < 0.18 else slope  # flat panels that face the sensor
         contrast = 0.0 if rng.random() < 0.15 else rng.uniform(0.1, 0.9)
         far = period * rng.uniform(0.45, 0.9)
         near = max(0.08 * period, far - _log_uniform(rng, 12, 0.8 * max(period, 50)))
@@ -174,8 +209,12 @@ class RandomScenes:
             room.wall(far)
         for _ in range(rng.choice(3, p=[0.25, 0.7, 0.05] if outdoors else [0.6, 0.3, 0.1])):
             room.floor(far, 0.05 * period)
-        for _ in range(int(_log_uniform(rng, 1, 16 if outdoors else 70) * size[0] * size[1] / 68**2) - (not camera_moves)):
+        for _ in range(
+            int(_log_uniform(rng, 1, 16 if outdoors else 70) * size[0] * size[1] / 68**2) - (not camera_moves)
+        ):
             room.thing(room.somewhere(), rng.uniform(near, far), 25)
+        if slope and contrast and not outdoors and rng.random() < 0.55:
+            room.emboss(int(_log_uniform(rng, 15, 120) * size[0] * size[1] / 68**2))
         layers = [moving(room, speed if camera_moves else 0.0)]
         for _ in range(rng.integers(0 if camera_moves else 1, 3) if speed else 0):
             sprites = _Painter(rng, size, slope, contrast)
@@ -203,10 +242,12 @@ class RandomScenes:
     def pulse(self, seed: Seed) -> Pulse:
         """What the sensor really emits when a filter is told of a Gaussian of width 1."""
         rng = np.random.default_rng(seed).spawn(6)[-1]
-        if rng.random() < 0.7:
+        if rng.random() < 0.8:
             return Pulse.gaussian(_log_uniform(rng, 0.9, 1.1))
         tail, core = rng.uniform(0.1, 0.3), rng.uniform(0.6, 1.0)
-        return Pulse(*np.array([[1 - tail, tail], [-0.1 * core, rng.uniform(0.5, 1.3)], [core, rng.uniform(1.1, 1.7)]]))
+        return Pulse(
+            *np.array([[1 - tail, tail], [-0.1 * core, rng.uniform(0.5, 1.3)], [core, rng.uniform(1.1, 1.7)]])
+        )
 
     def _conditions(self, rng: np.random.Generator) -> tuple[float, float, float]:
         """Speed, detection probability and signal share, redrawn while there is nothing to see."""

@@ -23,11 +23,16 @@ def pixel_map(name: str, source: Any, shape: tuple[int, int]) -> np.ndarray:
     """One float per pixel, flat, from an array or a file."""
     values = containers.read_array(source, shape) if isinstance(source, str | Path) else np.asarray(source)
     if values.shape != shape or not np.isfinite(values).all():
-        raise InputError(f"data.{name} must be {shape[0]}x{shape[1]} finite numbers like the frames, got {values.shape}; crop or fill it")
+        raise InputError(
+            f"data.{name} must be {shape[0]}x{shape[1]} finite numbers like the frames, got {values.shape}; "
+            "crop or fill it"
+        )
     return values.astype(np.float64).ravel()
 
 
-def make_gate(first: float, last: float, whole: bool, offsets: np.ndarray | None, mask: np.ndarray | None) -> Gate:
+def make_gate(
+    first: float, last: float, whole: bool, offsets: np.ndarray | None, mask: np.ndarray | None
+) -> Gate:
     """Whole-number times are bins, so the last one is a bin wide."""
     return Gate(first, last, last - first + (1 if whole or first == last else 0), offsets, mask)
 
@@ -58,10 +63,15 @@ class Recording:
                 first, last = first - offsets.max(), last - offsets.min()
             notes.append(f"took the gate as {first:.10g} to {last:.10g} (data.gate)")
         times = photons.sample().time
-        self._gate = make_gate(float(first), float(last), bool((times == np.rint(times)).all()), offsets, None)
+        self._gate = make_gate(
+            float(first), float(last), bool((times == np.rint(times)).all()), offsets, None
+        )
         self.origin, self.period = self._gate.first, self._gate.period
         if len(times) and not len(self._sample.time):
-            raise InputError(f"data.gate={list(options.gate or ())} holds no photon; their times run from {times.min():.10g} to {times.max():.10g}")
+            raise InputError(
+                f"data.gate={list(options.gate or ())} holds no photon; "
+                f"their times run from {times.min():.10g} to {times.max():.10g}"
+            )
         if options.mask is not None:
             hot = isinstance(options.mask, str) and options.mask == "hot"
             mask = self.hot_pixels.ravel() if hot else pixel_map("mask", options.mask, self.shape) != 0
@@ -82,7 +92,10 @@ class Recording:
     def pulse_std(self) -> float:
         """The pulse width that the photons show, in the file's unit."""
         if self._pulse_std is None:
-            raise InputError("the photons show no pulse to measure; set sensor.pulse_std, and check data.variable and data.axes")
+            raise InputError(
+                "the photons show no pulse to measure; "
+                "set sensor.pulse_std, and check data.variable and data.axes"
+            )
         return self._pulse_std
 
     @cached_property
@@ -100,7 +113,9 @@ class Recording:
 
     def chunks(self, size: int | None = None, start: int = 0) -> Iterator[Tensor]:
         """Frames from `start` on, as (up to `size`, H, W) tensors; by default a few megabytes each."""
-        size = max(1, 2**20 // (self.shape[0] * self.shape[1])) if size is None else checks.count("size", size)
+        size = (
+            max(1, 2**20 // (self.shape[0] * self.shape[1])) if size is None else checks.count("size", size)
+        )
         tally = self.tally = Tally()
         for reason, count in self._photons.lost:
             tally.drop(reason, count)

@@ -28,7 +28,9 @@ class MovingRectangles:
 
     period = 2500.0
 
-    def __init__(self, shape: Sequence[int] = (100, 100), detect_prob: float = 0.5, signal_scale: float = 1.0) -> None:
+    def __init__(
+        self, shape: Sequence[int] = (100, 100), detect_prob: float = 0.5, signal_scale: float = 1.0
+    ) -> None:
         self.shape, self._down, self._across = _grid(shape)
         self.detect_prob = checks.number("detect_prob", detect_prob, 0, 1)
         self.signal_scale = checks.number("signal_scale", signal_scale, 0, 1 / 0.7)
@@ -42,7 +44,14 @@ class MovingRectangles:
         rectangles = [  # far to near: shown, centre, half height and width, range
             (act == 0, 0.0, -0.52, 0.14, 0.11, 1350.0),
             (act == 2, 0.25, 1.9 * progress - 1.2, 0.12, 0.18, 1150.0),
-            (True, -0.52 * np.sin(turn), 0.52 * np.cos(turn), size, 0.85 * size, 800 - 350 * (act == 2) * progress),
+            (
+                True,
+                -0.52 * np.sin(turn),
+                0.52 * np.cos(turn),
+                size,
+                0.85 * size,
+                800 - 350 * (act == 2) * progress,
+            ),
         ]
         tof = np.full((len(frames), *self.shape), 1900, np.float32)
         for shown, y, x, half_height, half_width, depth in rectangles:
@@ -65,15 +74,27 @@ class Head:
         self.shape, y, x = _grid(shape)
 
         def dome(centre_y: float, centre_x: float, half_height: float, half_width: float) -> np.ndarray:
-            return np.sqrt(np.maximum(1 - ((y - centre_y) / half_height) ** 2 - ((x - centre_x) / half_width) ** 2, 0))
+            return np.sqrt(
+                np.maximum(1 - ((y - centre_y) / half_height) ** 2 - ((x - centre_x) / half_width) ** 2, 0)
+            )
 
         def bump(centre_y: float, centre_x: float, height: float, width: float) -> np.ndarray:
             return np.exp(-(((y - centre_y) / height) ** 2) - ((abs(x) - centre_x) / width) ** 2)
 
-        skull, neck, chest = dome(-0.2, 0, 0.66, 0.62), dome(0.6, 0, 1.2, 0.3) * (y > 0), dome(1.15, 0, 0.45, 0.92)
-        face = 70 * bump(-0.08, 0, 0.15, 0.1) - 35 * bump(-0.3, 0.24, 0.07, 0.14) + 20 * bump(0.19, 0, 0.04, 0.2)
+        skull, neck, chest = (
+            dome(-0.2, 0, 0.66, 0.62),
+            dome(0.6, 0, 1.2, 0.3) * (y > 0),
+            dome(1.15, 0, 0.45, 0.92),
+        )
+        face = (
+            70 * bump(-0.08, 0, 0.15, 0.1) - 35 * bump(-0.3, 0.24, 0.07, 0.14) + 20 * bump(0.19, 0, 0.04, 0.2)
+        )
         tof, facing = 1700 + 25 * x + 0 * y, np.full(self.shape, 0.2)
-        for part, surface in ((neck, 1260 - 110 * neck), (chest, 1280 - 200 * chest), (skull, 1180 - 260 * skull - face)):
+        for part, surface in (
+            (neck, 1260 - 110 * neck),
+            (chest, 1280 - 200 * chest),
+            (skull, 1180 - 260 * skull - face),
+        ):
             nearer = (part > 0) & (surface < tof)
             tof, facing = np.where(nearer, surface, tof), np.where(nearer, 0.15 + 0.85 * part, facing)
         rate = facing + 0.2

@@ -21,7 +21,9 @@ class Truth(NamedTuple):
     signal_prob: np.ndarray  # w: the chance that such a photon is a laser return
 
     @classmethod
-    def from_light(cls, tof: ArrayLike, reflectivity: ArrayLike, ambient: ArrayLike, pulses: int = 1) -> "Truth":
+    def from_light(
+        cls, tof: ArrayLike, reflectivity: ArrayLike, ambient: ArrayLike, pulses: int = 1
+    ) -> "Truth":
         """From the photons that return (r S) and the ambient photons (B) per laser pulse."""
         signal = np.where(np.isfinite(tof), reflectivity, np.float32(0))
         rate = signal + np.asarray(ambient, signal.dtype)
@@ -62,7 +64,9 @@ class PhotonSampler:
         part = np.zeros(1, int)
         if len(self._weights) > 1:
             part = (self._part.random(len(returns)) > self._weights.cumsum(0)[:-1, pixel]).sum(0)
-        delay = self._offsets[part, pixel] + self._stds[part, pixel] * self._jitter.standard_normal(len(returns))
+        delay = self._offsets[part, pixel] + self._stds[part, pixel] * self._jitter.standard_normal(
+            len(returns)
+        )
         times = (np.broadcast_to(truth.tof, shape).reshape(-1)[returns] + delay).astype(np.float32)
 
         frames = np.full(draw.size, np.nan, np.float32)
@@ -71,7 +75,9 @@ class PhotonSampler:
         return frames.reshape(shape)
 
 
-def quantise(frames: np.ndarray, bin_width: float, period: float, dither: np.random.Generator | None) -> np.ndarray:
+def quantise(
+    frames: np.ndarray, bin_width: float, period: float, dither: np.random.Generator | None
+) -> np.ndarray:
     """What a timer with coarse bins reports: the centre of each photon's bin.
 
     With `dither`, each frame is delayed by a known random part of a bin that is then subtracted,
@@ -103,7 +109,9 @@ class Simulation:
         checks.count("the number of frames", self.frame_count)
         checks.number("bin_width", self.bin_width, 0, self.scene.period)
         if self.pulse.pixels not in (None, self.scene.shape):
-            raise ValueError(f"the pulse is for {self.pulse.pixels} pixels, but the scene has {self.scene.shape}")
+            raise ValueError(
+                f"the pulse is for {self.pulse.pixels} pixels, but the scene has {self.scene.shape}"
+            )
 
     def chunks(self, size: int) -> Iterator[Tensor]:
         """Frames as (up to `size`, H, W) tensors."""
@@ -112,7 +120,9 @@ class Simulation:
         for start in range(0, self.frame_count, checks.count("size", size)):
             indices = np.arange(start, min(start + size, self.frame_count))
             frames = sample(self.scene.render(indices), (len(indices), *self.scene.shape))
-            yield torch.from_numpy(quantise(frames, self.bin_width, self.scene.period, dither) if self.bin_width else frames)
+            yield torch.from_numpy(
+                quantise(frames, self.bin_width, self.scene.period, dither) if self.bin_width else frames
+            )
 
     def frames(self) -> Tensor:
         """All frames at once: (N, H, W)."""

@@ -49,7 +49,12 @@ class FrameStack(Photons):
     """`read(start, stop)` gives stored values as (frames, H, W)."""
 
     def __init__(
-        self, read: Callable[[int, int], np.ndarray], decode: Decoder, frame_count: int, shape: tuple[int, int], layout: str
+        self,
+        read: Callable[[int, int], np.ndarray],
+        decode: Decoder,
+        frame_count: int,
+        shape: tuple[int, int],
+        layout: str,
     ) -> None:
         self._read, self._decode = read, decode
         self.frame_count, self.shape, self.layout = frame_count, shape, layout
@@ -59,7 +64,12 @@ class FrameStack(Photons):
         step = max(1, _BLOCK // self._pixels)
         for first, last in sample_spans(self.frame_count, self._pixels, budget):
             for start in range(first, last, step):
-                yield start, self._decode.to_times(self._read(start, min(start + step, last))).reshape(-1, self._pixels)
+                yield (
+                    start,
+                    self._decode.to_times(self._read(start, min(start + step, last))).reshape(
+                        -1, self._pixels
+                    ),
+                )
 
     @cached_property
     def _sample(self) -> Detections:

@@ -114,7 +114,9 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         source, state = self._prepare(frames, state)
         return self._steps(source, range(frames.shape[-3]), state)
 
-    def scan(self, frames: Tensor, state: State | None = None, every: int | None = None) -> tuple[Estimate, State]:
+    def scan(
+        self, frames: Tensor, state: State | None = None, every: int | None = None
+    ) -> tuple[Estimate, State]:
         """Filter `frames` (..., N, H, W) and give maps (..., N // every, H, W) with the final state.
 
         A map follows every `every`-th frame of this call; with `every=None`, one follows the last.
@@ -221,7 +223,9 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     def _run_kernel(self, frames: Array, span: range, state: State) -> State:
         before = [as_array(field) for field in state]
         after = self._fused_steps(frames, span, tuple([field.ravel() for field in before]))
-        return self.state_type(*[torch.from_numpy(new.reshape(old.shape)) for new, old in zip(after, before, strict=True)])
+        return self.state_type(
+            *[torch.from_numpy(new.reshape(old.shape)) for new, old in zip(after, before, strict=True)]
+        )
 
     def _steps(self, frames: Tensor | Array, span: range, state: State) -> State:
         if not isinstance(frames, Tensor):
@@ -239,7 +243,9 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         if type(state) is kind or (type(state) in (tuple, list) and len(state) == len(self._state_axes())):
             for field in state:
                 if not isinstance(field, Tensor):
-                    raise TypeError(f"the fields of {kind.__name__} must be tensors, got {type(field).__name__}")
+                    raise TypeError(
+                        f"the fields of {kind.__name__} must be tensors, got {type(field).__name__}"
+                    )
             return state if type(state) is kind else kind(*state)
         raise TypeError(
             f"state must be the {kind.__name__} that this layer returned, got {type(state).__name__}"
@@ -255,7 +261,9 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     def _state_for(self, like: Tensor, shape: tuple[int, ...], state: Any) -> State:
         """`state`, checked against frames of `shape`, or a fresh one."""
         if self._pulse_pixels is not None and self._pulse_pixels != tuple(shape[-2:]):
-            raise ValueError(f"the pulse is for frames of {self._pulse_pixels} pixels, got {tuple(shape[-2:])}")
+            raise ValueError(
+                f"the pulse is for frames of {self._pulse_pixels} pixels, got {tuple(shape[-2:])}"
+            )
         if state is None:
             return self._initial_state(like.new_empty(shape))
         state, dtype, device = self._typed(state), like.dtype, like.device

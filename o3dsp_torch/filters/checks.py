@@ -42,5 +42,6 @@ def photon_times(name: str, value: Any, axes: tuple[str, ...]) -> None:
         )
     if value.ndim < len(axes) or value.shape[-1] == 0 or value.shape[-2] == 0:
         raise ValueError(
-            f"{name} must have shape (..., {', '.join(axes)}) with at least one pixel, got {tuple(value.shape)}"
+            f"{name} must have shape (..., {', '.join(axes)}) with at least one pixel, got "
+            f"{tuple(value.shape)}"
         )

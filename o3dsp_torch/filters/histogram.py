@@ -70,9 +70,15 @@ class PooledHistogram(PhotonFilter[HistogramState]):
     ) -> None:
         super().__init__(period, pulse_std, pulse, backend)
         if self.pulse.pixels:
-            raise ValueError("PooledHistogram needs one pulse for all pixels; subtract per-pixel offsets from the frames")
-        self.bins = checks.count("bins", math.ceil(1.5 * self.period / self.time_unit) if bins is None else bins)
-        self._decay = 1.0 if memory is None else math.exp(-1 / checks.number("memory", memory, 0, exclusive=True))
+            raise ValueError(
+                "PooledHistogram needs one pulse for all pixels; subtract per-pixel offsets from the frames"
+            )
+        self.bins = checks.count(
+            "bins", math.ceil(1.5 * self.period / self.time_unit) if bins is None else bins
+        )
+        self._decay = (
+            1.0 if memory is None else math.exp(-1 / checks.number("memory", memory, 0, exclusive=True))
+        )
         self._pool = gaussian_taps(checks.number("pool", pool, 0, 64), truncate=2.5)
         checks.choice("median", median, (1, 3, 5, 7))
         self._median = median
@@ -100,7 +106,9 @@ class PooledHistogram(PhotonFilter[HistogramState]):
     def _torch_step(self, frame: Tensor, state: HistogramState) -> HistogramState:
         seen = has_photon(frame, self.period)
         slot = self._bin_of(torch.where(seen, frame, 0.0))
-        return HistogramState((state.counts * self._decay).scatter_add(-3, slot, seen.to(frame).unsqueeze(-3)))
+        return HistogramState(
+            (state.counts * self._decay).scatter_add(-3, slot, seen.to(frame).unsqueeze(-3))
+        )
 
     def _fused_steps(self, frames: Array, span: range, state: tuple[Array, ...]) -> tuple[Array, ...]:
         from ..kernels.histogram import accumulate
@@ -108,7 +116,9 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         flat = frames.reshape(*frames.shape[:2], frames.shape[2] * frames.shape[3])
         kept = self._decay ** len(span)
         counts = (state[0] * (kept if kept > 1e-12 else 0.0)).reshape(len(flat), self.bins, flat.shape[2])
-        accumulate(flat, span.start, span.stop, counts, self._decay, flat.dtype.type(self.period), 1 / self._width)
+        accumulate(
+            flat, span.start, span.stop, counts, self._decay, flat.dtype.type(self.period), 1 / self._width
+        )
         return (counts,)
 
     def _peaks(self, counts: Tensor) -> Tensor:
@@ -118,7 +128,9 @@ class PooledHistogram(PhotonFilter[HistogramState]):
 
         result = counts.new_empty(*counts.shape[:-3], 5, *counts.shape[-2:])
         source, target = (as_array(field).reshape(-1, *field.shape[-3:]) for field in (counts, result))
-        histogram.peaks(source, *(counts.new_tensor(taps).numpy() for taps in (self._pool, self._matched)), target)
+        histogram.peaks(
+            source, *(counts.new_tensor(taps).numpy() for taps in (self._pool, self._matched)), target
+        )
         return result
 
     def _estimate(self, state: HistogramState) -> Estimate:
@@ -132,7 +144,9 @@ class PooledHistogram(PhotonFilter[HistogramState]):
 
         floor = mass / self.bins
         returns = ((top - floor) / max(self._overlap - 1 / self.bins, 1e-6)).clamp(min=0)
-        pixels = (2 * sum(tap**2 for tap in self._pool) - self._pool[0] ** 2) ** -2  # how many are pooled, in effect
+        pixels = (
+            2 * sum(tap**2 for tap in self._pool) - self._pool[0] ** 2
+        ) ** -2  # how many are pooled, in effect
         std = (1.25 * self.time_unit * (returns * pixels + 1e-12).rsqrt()).clamp(max=self.period)
         presence = (mass > 0).to(mass)
         if self._threshold is not None:
@@ -142,7 +156,9 @@ class PooledHistogram(PhotonFilter[HistogramState]):
 
     def _log_density(self, photon: Tensor, state: HistogramState) -> Tensor:
         response = correlate(blur(state.counts, self._pool), self._matched) + 1 / self.bins
-        return (response.gather(-3, self._bin_of(photon)).squeeze(-3) / (response.sum(-3) * self._width)).log()
+        return (
+            response.gather(-3, self._bin_of(photon)).squeeze(-3) / (response.sum(-3) * self._width)
+        ).log()
 
     def _coast(self, state: HistogramState, frames: int) -> HistogramState:
         return HistogramState(state.counts * self._decay**frames)

@@ -27,15 +27,17 @@ def shifted(image: Tensor, offsets: Offsets, outside: float | None = None) -> li
     or by default the nearest pixel.
     """
     height, width = image.shape[-2:]
-    rows = max([abs(row) for row, _ in offsets])  # noqa: C419 - older torch.compile needs a list
-    columns = max([abs(column) for _, column in offsets])  # noqa: C419
+    rows = max([abs(row) for row, _ in offsets])
+    columns = max([abs(column) for _, column in offsets])
     padding = (columns, columns, rows, rows)
     if outside is None:
         padded = functional.pad(image.reshape(-1, 1, height, width), padding, mode="replicate")
         padded = padded.reshape(*image.shape[:-2], height + 2 * rows, width + 2 * columns)
     else:
         padded = functional.pad(image, padding, value=outside)
-    return [padded.narrow(-2, rows + row, height).narrow(-1, columns + column, width) for row, column in offsets]
+    return [
+        padded.narrow(-2, rows + row, height).narrow(-1, columns + column, width) for row, column in offsets
+    ]
 
 
 def gather(image: Tensor, offsets: Offsets, outside: float | None = None) -> Tensor:

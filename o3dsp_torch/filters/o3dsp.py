@@ -136,7 +136,9 @@ class O3DSP(PhotonFilter[O3DSPState]):
         others = len(self._offsets) - 1
         if not others:
             return like.new_ones(1)
-        return torch.cat([like.new_full((1,), self._stay_prob), like.new_full((others,), (1 - self._stay_prob) / others)])
+        return torch.cat(
+            [like.new_full((1,), self._stay_prob), like.new_full((others,), (1 - self._stay_prob) / others)]
+        )
 
     def _settings(self, like: Tensor) -> Settings:
         share, delay, width = self.pulse_table.to(like).unbind()
@@ -178,7 +180,12 @@ class O3DSP(PhotonFilter[O3DSPState]):
         return self.learnable and super()._is_learning()
 
     def _fused_steps(self, frames: Array, span: range, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        key = (self.period, frames.shape[2:], frames.itemsize, self.learnable and [p.tolist() for p in self.parameters()])
+        key = (
+            self.period,
+            frames.shape[2:],
+            frames.itemsize,
+            self.learnable and [p.tolist() for p in self.parameters()],
+        )
         cached = self._plan
         if cached is None or cached[0] != key:
             cached = self._plan = key, self._make_plan(torch.from_numpy(frames).new_empty(frames.shape[2:]))

@@ -57,11 +57,17 @@ def border_weights(like: Tensor, settings: Settings) -> Tensor:
 def predict(state: O3DSPState, settings: Settings) -> Mixture:
     """The prior for the next frame: neighbours' beliefs after one step of the random walk."""
     mean, variance, _ = state
-    weights, means, variances = settings.neighbour_weights, gather(mean, settings.offsets), gather(variance, settings.offsets)
+    weights, means, variances = (
+        settings.neighbour_weights,
+        gather(mean, settings.offsets),
+        gather(variance, settings.offsets),
+    )
     if settings.newcomer_prob:
         scene_mean = mean.mean((-2, -1), keepdim=True)
         scene_variance = (variance + (mean - scene_mean) ** 2).mean((-2, -1), keepdim=True)
-        weights = torch.cat([(1 - settings.newcomer_prob) * weights, weights.new_full((1,), settings.newcomer_prob)])
+        weights = torch.cat(
+            [(1 - settings.newcomer_prob) * weights, weights.new_full((1,), settings.newcomer_prob)]
+        )
         means = torch.cat([means, scene_mean.expand_as(mean)[None]])
         variances = torch.cat([variances, scene_variance.expand_as(mean)[None]])
     return Mixture(weights.reshape(-1, *[1] * mean.ndim), means, variances + settings.walk_variance)
@@ -84,14 +90,18 @@ def with_border(prior: Mixture, settings: Settings) -> Mixture:
 
 def condition(prior: Mixture, photon: Tensor, pulse: Tensor) -> Mixture:
     """The prior times the pulse at `photon`. The weights sum to the density of a laser return."""
-    share, delay, jitter = pulse.reshape(3, pulse.shape[1], *[1] * (photon.ndim - 1), *pulse.shape[2:]).unbind()
+    share, delay, jitter = pulse.reshape(
+        3, pulse.shape[1], *[1] * (photon.ndim - 1), *pulse.shape[2:]
+    ).unbind()
     spread = prior.variance + jitter
     residual = photon - delay - prior.mean
     # The floor keeps exp away from denormals, which are slow, and lies far below any background.
     bell = (-0.5 * residual**2 / spread).clamp(min=-40).exp()
     gain = prior.variance / spread
     weight = prior.weight * share * bell * (2 * math.pi * spread).rsqrt()
-    return Mixture(weight.flatten(0, 1), (prior.mean + gain * residual).flatten(0, 1), (gain * jitter).flatten(0, 1))
+    return Mixture(
+        weight.flatten(0, 1), (prior.mean + gain * residual).flatten(0, 1), (gain * jitter).flatten(0, 1)
+    )
 
 
 def update(prior: Mixture, signal_prob: Tensor, frame: Tensor, settings: Settings) -> O3DSPState:

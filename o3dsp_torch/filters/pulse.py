@@ -42,7 +42,8 @@ class Pulse:
             raise ValueError("a pulse must be finite, got NaN or infinity; give dead pixels a typical value")
         if (stds <= 0).any() or (weights < 0).any() or (weights.sum(0) <= 0).any():
             raise ValueError(
-                f"a pulse needs positive stds and weights, got a std of {stds.min():g} and a weight of {weights.min():g}"
+                f"a pulse needs positive stds and weights, got a std of {stds.min():g} and a weight of "
+                f"{weights.min():g}"
             )
         for name, field in (("weights", weights / weights.sum(0)), ("offsets", offsets), ("stds", stds)):
             object.__setattr__(self, name, field.clone())
@@ -53,7 +54,9 @@ class Pulse:
         std, offset = _as_tensor(std), _as_tensor(offset)
         shapes = {tuple(value.shape) for value in (std, offset)} - {()}
         if len(shapes) > 1 or any(len(shape) != 2 for shape in shapes):
-            raise ValueError(f"std and offset must be numbers or (H, W) maps of one size, got {sorted(shapes)}")
+            raise ValueError(
+                f"std and offset must be numbers or (H, W) maps of one size, got {sorted(shapes)}"
+            )
         std, offset = torch.broadcast_tensors(std, offset)
         return cls(torch.ones_like(std)[None], offset[None], std[None])
 
@@ -68,7 +71,9 @@ class Pulse:
         counts = _as_tensor(counts)
         counts = counts.flatten() if counts.ndim == 2 and 1 in counts.shape else counts
         if counts.ndim not in (1, 3) or counts.shape[-1] < 3:
-            raise ValueError(f"counts must be (bins,) or (H, W, bins) with 3 bins or more, got {tuple(counts.shape)}")
+            raise ValueError(
+                f"counts must be (bins,) or (H, W, bins) with 3 bins or more, got {tuple(counts.shape)}"
+            )
         if not counts.isfinite().all():
             raise ValueError("counts must be finite, got NaN or infinity; replace those bins with 0")
         bin_width = checks.number("bin_width", bin_width, 0, exclusive=True)
@@ -104,7 +109,9 @@ class Pulse:
         """This pulse, arriving later by `offset`: a number or an (H, W) map."""
         offset, fields = _as_tensor(offset), [self.weights, self.offsets, self.stds]
         if offset.ndim not in (0, 2) or (offset.ndim and self.pixels not in (None, tuple(offset.shape))):
-            raise ValueError(f"offset must be a number or a map of {self.pixels or '(H, W)'}, got {tuple(offset.shape)}")
+            raise ValueError(
+                f"offset must be a number or a map of {self.pixels or '(H, W)'}, got {tuple(offset.shape)}"
+            )
         if offset.ndim and self.pixels is None:
             fields = [field[:, None, None].expand(-1, *offset.shape) for field in fields]
         return Pulse(fields[0], fields[1] + offset, fields[2])

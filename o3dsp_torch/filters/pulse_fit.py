@@ -55,17 +55,25 @@ def _fit_typical(share: Tensor, time: Tensor, components: int) -> list[Tensor]:
     floor = _floor(share)
     signal = (share - floor).clamp(min=0)
     width = max(1.0, float((signal > signal.max() / 2).sum()) / 2.355)
-    fit, score = _fit(share, time, [signal.sum(-1, True), share.new_zeros(1, 1), share.new_full((1, 1), width**2)], floor)
+    fit, score = _fit(
+        share, time, [signal.sum(-1, True), share.new_zeros(1, 1), share.new_full((1, 1), width**2)], floor
+    )
     for _ in range(components - 1):
         weight, mean, variance = (field[..., None] for field in fit)
-        model = (weight * (-0.5 * (time - mean) ** 2 / variance).exp() * (2 * math.pi * variance).rsqrt()).sum(1) + floor
+        model = (
+            weight * (-0.5 * (time - mean) ** 2 / variance).exp() * (2 * math.pi * variance).rsqrt()
+        ).sum(1) + floor
         radius = round(width)
         seen, expected = _box_sums(share, radius), _box_sums(model, radius)
-        place = float(time[(torch.xlogy(seen, seen / expected) - seen + expected).mul(seen > expected).argmax()])
+        place = float(
+            time[(torch.xlogy(seen, seen / expected) - seen + expected).mul(seen > expected).argmax()]
+        )
         trials = []
         for centre, spread in ((place, width), (0.0, width / 2), (2 * width, 4 * width)):
             extras = (0.1 * float(weight.sum()), centre, spread**2)
-            start = [torch.cat([f, f.new_full((1, 1), extra)], 1) for f, extra in zip(fit, extras, strict=True)]
+            start = [
+                torch.cat([f, f.new_full((1, 1), extra)], 1) for f, extra in zip(fit, extras, strict=True)
+            ]
             trials.append(_fit(share, time, start, floor))
         best, best_score = max(trials, key=lambda trial: float(trial[1]))
         if best_score - score < _WORTH_A_COMPONENT * weight.sum():
@@ -100,7 +108,9 @@ def fit_responses(counts: Tensor, components: int) -> tuple[Tensor, Tensor, Tens
         weight, mean, variance = (field[0, :, None] for field in typical)
         matters = (weight * (-0.5 * (time - mean) ** 2 / variance).exp() * variance.rsqrt()).sum(0) > 1e-7
         blocks = [
-            _fit(block[:, matters], time[matters], [f.expand(len(block), -1) for f in typical], _floor(block))[0]
+            _fit(
+                block[:, matters], time[matters], [f.expand(len(block), -1) for f in typical], _floor(block)
+            )[0]
             for block in share.split(max(1, _BLOCK // bins))
         ]
         fit = [torch.cat(fields) for fields in zip(*blocks, strict=True)]
@@ -109,6 +119,7 @@ def fit_responses(counts: Tensor, components: int) -> tuple[Tensor, Tensor, Tens
     fit = [fit[0], fit[1] + delay - (delay + _mode(*fit)).quantile(0.5), fit[2]]
     filler = [typical[0], typical[1] - _mode(*typical), typical[2]]
     weight, mean, variance = (
-        usual.repeat(len(counts), 1).index_put((alive,), field) for usual, field in zip(filler, fit, strict=True)
+        usual.repeat(len(counts), 1).index_put((alive,), field)
+        for usual, field in zip(filler, fit, strict=True)
     )
     return weight, mean, variance.sqrt()

@@ -8,20 +8,22 @@ It sees only unit-free features and differences of range, so it serves any perio
 3. Polish: the winners are smoothed along the directions in which the surface is flat.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .base import Estimate
-from .neighbourhood import Offsets, gather, shifted
+from .neighbourhood import Offsets, shifted
 from .tracker_step import WINDOW_AREA, TrackerState, Tuning, usual_count
 
 RIVALS = 3  # slots that take part; the last is a nursery
 FEATURES, WIDTH, MESSAGES, BIDS = 18, 12, 3, 3
 DEBATES = ((1, 3.5), (2, 4.0), (4, 5.0), (1, 3.5))  # distance in pixels, and tolerance in range
 BORROWS = (1, 2, 4)
-POLISHES = (1, 2, 4, 7, 1)
+# How far each polish smooths, and from how far it hears gossip. Wider smoothing lowers the error on
+# flat walls, but leaves one that is mostly bias, for which no honest `std` can be given.
+POLISHES = ((1, 2), (2, 4), (1, 7))
 HANDED_ON = (0, 2, 5, 9, 11, 16)  # the winner's features that the polish sees afresh
 _AXES = ((0, 1), (1, 0), (1, 1), (1, -1))
 _FAR = -1e4
@@ -55,7 +57,9 @@ def choose(candidates: Candidates, period: Tensor | float) -> Estimate:
 
 def _around(distance: int) -> Offsets:
     """The four axes one way, then the other."""
-    return tuple((sign * distance * row, sign * distance * column) for sign in (1, -1) for row, column in _AXES)
+    return tuple(
+        (sign * distance * row, sign * distance * column) for sign in (1, -1) for row, column in _AXES
+    )
 
 
 def _squash(x: Tensor) -> Tensor:
@@ -76,10 +80,14 @@ def _apply(layer: nn.Module, *inputs: Tensor) -> Tensor:
     return result.reshape(*x.shape[:-3], layer.out_features, *x.shape[-2:])
 
 
-def features(state: TrackerState, period: Tensor, motion: Tensor, tuning: Tuning) -> tuple[Tensor, Tensor, Tensor]:
+def features(
+    state: TrackerState, period: Tensor, motion: Tensor, tuning: Tuning
+) -> tuple[Tensor, Tensor, Tensor]:
     """(..., RIVALS, FEATURES, H, W), then each candidate's own shift and recent travel."""
-    centre, velocity, support, hits, recent_hits, offset, trials = (field[..., :RIVALS, :, :] for field in state[:7])
-    pixel_fields = (*state[7:], usual_count(state.count), WINDOW_AREA * tuning.own_window / period, motion)
+    centre, velocity, support, hits, recent_hits, offset, trials = (
+        field[..., :RIVALS, :, :] for field in state[:7]
+    )
+    pixel_fields = (*state[7:], usual_count(state.photons), WINDOW_AREA * tuning.own_window / period, motion)
     count, recent_count, exposure, usual, chance, motion = (field.unsqueeze(-3) for field in pixel_fields)
     expected, recent_expected = chance * trials, chance * recent_count
     excess = (hits - expected) * (expected + 0.5 * hits + 0.5).rsqrt()
@@ -114,21 +122,31 @@ def _borrow(tof: Tensor, merit: Tensor, distance: int) -> tuple[Tensor, Tensor]:
     return torch.where(borrows, theirs, tof), torch.where(borrows, 0.0, merit)
 
 
-def _polish(tof: Tensor, hidden: Tensor, distance: int, mix: nn.Module, gate: nn.Module) -> tuple[Tensor, Tensor]:
+def _polish(
+    tof: Tensor, hidden: Tensor, distance: int, reach: int, mix: nn.Module, gate: nn.Module
+) -> tuple[Tensor, Tensor]:
     """Move towards the midpoints of opposite neighbours, which is exact on a slope, or towards near ones."""
     weight = hidden[..., :1, :, :] / (1 + hidden[..., :1, :, :]) + 0.02
-    around = gather(torch.cat([tof, weight, hidden[..., 1:2, :, :]], -3), _around(distance), 0.0).movedim(0, -3)
-    rises, weights, gossip = around.unbind(-4)
+    rises, weights, gossip = (
+        torch.cat(shifted(image, _around(far), 0.0), -3)
+        for image, far in ((tof, distance), (weight, distance), (hidden[..., 1:2, :, :], reach))
+    )
     rises = rises - tof
     (ahead, behind), (weight_ahead, weight_behind) = rises.split(4, -3), weights.split(4, -3)
     bend, slope = 0.5 * (ahead + behind), (ahead - behind).abs()
-    pairs = (1 - bend**2 / 36).clamp(min=0) ** 2 * (2 * weight_ahead * weight_behind / (weight_ahead + weight_behind + 1e-3))
+    pairs = (1 - bend**2 / 36).clamp(min=0) ** 2 * (
+        2 * weight_ahead * weight_behind / (weight_ahead + weight_behind + 1e-3)
+    )
     near = 0.25 * (1 - rises**2 / 9).clamp(min=0) * weights
     mass = torch.cat([pairs, near.sum(-3, keepdim=True)], -3)
     pull = torch.cat([pairs * bend, (near * rises).sum(-3, keepdim=True)], -3)
-    hidden = (hidden + _apply(mix, hidden, mass, pull.abs(), slope / (slope + 4), gossip.mean(-3, keepdim=True))).relu()
+    hidden = (
+        hidden + _apply(mix, hidden, mass, pull.abs(), slope / (slope + 4), gossip.mean(-3, keepdim=True))
+    ).relu()
     gates = 4 * _squash(_apply(gate, hidden)) ** 2
-    return tof + (gates * pull).sum(-3, keepdim=True) / ((gates * mass).sum(-3, keepdim=True) + weight), hidden
+    return tof + (gates * pull).sum(-3, keepdim=True) / (
+        (gates * mass).sum(-3, keepdim=True) + weight
+    ), hidden
 
 
 class Readout(nn.Module):
@@ -141,15 +159,27 @@ class Readout(nn.Module):
         self.place = nn.Linear(WIDTH, 2)
         self.polish = nn.ModuleList(nn.Linear(WIDTH + 15, WIDTH) for _ in POLISHES)
         self.gate = nn.ModuleList(nn.Linear(WIDTH, 5) for _ in POLISHES)
+        self.reflect = nn.Linear(WIDTH + len(HANDED_ON) + 1, WIDTH)
         self.conclude = nn.Linear(WIDTH, 3)
 
-    def layers(self) -> list[nn.Module]:
+    def layers(self) -> list[Any]:
         """In the order of use."""
         polishes = [layer for pair in zip(self.polish, self.gate, strict=True) for layer in pair]
-        return [self.encode, *self.debate, self.score, self.enter, self.place, *polishes, self.conclude]
+        return [
+            self.encode,
+            *self.debate,
+            self.score,
+            self.enter,
+            self.place,
+            *polishes,
+            self.reflect,
+            self.conclude,
+        ]
 
     def forward(self, state: TrackerState, period: Tensor, motion: Tensor) -> Candidates:
-        """`period` (in pulse widths) and `motion` broadcast against (..., H, W) and have at least two axes."""
+        """`period` (in pulse widths) and `motion` broadcast against (..., H, W) and have at least two
+        axes.
+        """
         with torch.autocast(state.centre.device.type, enabled=False):
             return self._read(state, *features(state, period, motion, Tuning()))
 
@@ -158,7 +188,9 @@ class Readout(nn.Module):
         for (distance, tolerance), layer in zip(DEBATES, self.debate, strict=True):
             heard = _messages(centre, hidden[..., :MESSAGES, :, :], distance, tolerance)
             bids = hidden[..., -BIDS:, :, :]
-            hidden = (hidden + _apply(layer, hidden, heard, bids.amax(-4, keepdim=True).expand_as(bids))).relu()
+            hidden = (
+                hidden + _apply(layer, hidden, heard, bids.amax(-4, keepdim=True).expand_as(bids))
+            ).relu()
         logits = 3 * _apply(self.score, hidden).squeeze(-3)
 
         merit, winner = logits.max(-3, keepdim=True)
@@ -166,16 +198,15 @@ class Readout(nn.Module):
         carried = torch.cat([hidden, torch.stack(planes, -3)], -3)
         carried = carried.gather(-4, winner.unsqueeze(-3).expand_as(carried[..., :1, :, :, :])).squeeze(-4)
         known, tof, own_shift, own_travel = carried.split([WIDTH + len(HANDED_ON), 1, 1, 1], -3)
-        hidden = _apply(self.enter, known, _squash(merit / 3)).relu()
+        known = torch.cat([known, _squash(merit / 3)], -3)
+        hidden = _apply(self.enter, known).relu()
         trust, lead = _squash(_apply(self.place, hidden)).split(1, -3)
         tof = tof + 2 * trust * own_shift + (4 * lead - 2) * own_travel
         for distance in BORROWS:
             tof, merit = _borrow(tof, merit, distance)
-        for distance, mix, gate in zip(POLISHES, self.polish, self.gate, strict=True):
-            tof, hidden = _polish(tof, hidden, distance, mix, gate)
-        return conclusions(centre + 0.5 * shift, logits, tof.squeeze(-3), _apply(self.conclude, hidden))
-
-
-def conclusions(options: Tensor, logits: Tensor, tof: Tensor, outputs: Tensor) -> Candidates:
-    spread, signal, presence = outputs.unbind(-3)
-    return Candidates(options, logits, tof, 0.01 + (spread - 1).clamp(max=3).exp(), signal, 3 * presence + 1)
+        for distances, mix, gate in zip(POLISHES, self.polish, self.gate, strict=True):
+            tof, hidden = _polish(tof, hidden, *distances, mix, gate)
+        hidden = (hidden + _apply(self.reflect, hidden, known[..., WIDTH:, :, :])).relu()
+        spread, signal, presence = _apply(self.conclude, hidden).unbind(-3)
+        std = 0.01 + (spread - 1).clamp(max=3).exp()
+        return Candidates(centre + 0.5 * shift, logits, tof.squeeze(-3), std, signal, 3 * presence + 1)

@@ -73,34 +73,32 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         with torch.random.fork_rng(devices=[], enabled=weights is not None):
             self.readout = Readout()
         if weights is not None:
-            entry = read_checkpoint(shipped("checkpoints") / "tracker.ckpt" if weights == "shipped" else weights)[CHECKPOINT_KEY]
+            entry = read_checkpoint(
+                shipped("checkpoints") / "tracker.ckpt" if weights == "shipped" else weights
+            )[CHECKPOINT_KEY]
             if entry["filter"] != "SurfaceTracker":
-                raise InputError(f"{weights} holds the weights of {entry['filter']}; open it with load_filter")
+                raise InputError(
+                    f"{weights} holds the weights of {entry['filter']}; open it with load_filter"
+                )
             self.load_state_dict(entry["weights"])
         self.requires_grad_(bool(learnable))
 
     def candidates(self, state: TrackerState) -> Candidates:
         """The read-out's own result, in pulse widths: what it chose from, and how it scored them."""
-        period = self.period / self.time_unit
-        if not self.runs_fused(*state):
-            return self.readout(state, state.count.new_full((1, 1), period), state.count.new_full((1, 1), self.motion))
-        from ..kernels.readout import read
-
-        like = state.count
-        weights = torch.cat([value.flatten() for layer in self.readout.layers() for value in layer.parameters()])
-        sensor = like.new_tensor([WINDOW_AREA * _TUNING.own_window / period, self.motion / _TUNING.memory_pixels])
-        result = like.new_empty(*like.shape[:-2], 2 * readout.RIVALS + 4, *like.shape[-2:])
-        fields = tuple(as_array(field).ravel() for field in state)
-        read(fields, as_array(weights.to(like)), sensor.numpy(), result.numpy().reshape(-1, *result.shape[-3:]))
-        options, logits, tof, outputs = result.split([readout.RIVALS, readout.RIVALS, 1, 3], -3)
-        return readout.conclusions(options, logits, tof.squeeze(-3), outputs)
+        period, motion = (
+            state.photons.new_full((1, 1), value) for value in (self.period / self.time_unit, self.motion)
+        )
+        return self.readout(state, period, motion)
 
     def extra_maps(self, state: TrackerState, estimate: Estimate | None = None) -> dict[str, Tensor]:
         """`reflectivity` and `ambient` in photons per frame, `second_tof` and `second_presence`."""
         estimate = self.estimate(state) if estimate is None else estimate
-        state, chance = self.check_state(state), WINDOW_AREA * _TUNING.own_window * self.time_unit / self.period
+        state, chance = (
+            self.check_state(state),
+            WINDOW_AREA * _TUNING.own_window * self.time_unit / self.period,
+        )
         # A detector that fired is blind for the rest of the frame, so more arrived than it counted.
-        flux = -torch.log1p(-(state.count / state.exposure.clamp(min=1)).clamp(max=0.99))
+        flux = -torch.log1p(-(state.photons / state.exposure.clamp(min=1)).clamp(max=0.99))
         first = estimate.signal_prob * estimate.presence
 
         places = state.centre + state.offset / (state.hits + 1)
@@ -109,9 +107,15 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         hits = torch.maximum(state.hits - 1, expected)  # the first hit made the candidate
         share = hits / (state.trials + 1)
         # A surface that has moved out of the pixel still has old hits, but no recent ones.
-        lasting = (2 * state.recent_hits / (share * state.recent_count.unsqueeze(-3) + 1e-3)).clamp(max=1) ** 2
-        evidence, which = torch.where(apart, lasting * (hits * (hits / expected).log() - hits + expected), 0.0).max(-3, keepdim=True)
-        second_presence = (evidence.squeeze(-3) + min(math.log(chance), 0.0) - 2).sigmoid() * estimate.presence
+        lasting = (2 * state.recent_hits / (share * state.recent_photons.unsqueeze(-3) + 1e-3)).clamp(
+            max=1
+        ) ** 2
+        evidence, which = torch.where(
+            apart, lasting * (hits * (hits / expected).log() - hits + expected), 0.0
+        ).max(-3, keepdim=True)
+        second_presence = (
+            evidence.squeeze(-3) + min(math.log(chance), 0.0) - 2
+        ).sigmoid() * estimate.presence
         second = second_presence * share.gather(-3, which).squeeze(-3)
         return {
             "reflectivity": flux * first,
@@ -132,7 +136,10 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
     def retimed(self, state: TrackerState, change: Callable[[Tensor], Tensor]) -> TrackerState:
         times = state.centre * self.time_unit
-        return state._replace(centre=state.centre + torch.where(state.centre > VACANT / 2, change(times) - times, 0.0) / self.time_unit)
+        return state._replace(
+            centre=state.centre
+            + torch.where(state.centre > VACANT / 2, change(times) - times, 0.0) / self.time_unit
+        )
 
     def unit_free_options(self) -> dict[str, Any]:
         return {}
@@ -156,19 +163,40 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         from ..kernels.tracker import LANES, advance
 
         chance = _TUNING.chance_cost * WINDOW_AREA * self.time_unit / self.period
-        sensor = torch.tensor([self.period, 1 / self.time_unit, self.motion, chance], dtype=torch.float64, device="cpu")
+        sensor = torch.tensor(
+            [self.period, 1 / self.time_unit, self.motion, chance], dtype=torch.float64, device="cpu"
+        )
         delays = functional.pad(self.delay.cpu().double().expand(frames.shape[2:]).flatten(), (0, LANES))
-        return advance(frames, span, state, *(values.numpy().astype(frames.dtype) for values in (sensor, delays)), _TUNING)
+        constants, per_pixel = (values.numpy().astype(frames.dtype) for values in (sensor, delays))
+        return advance(frames, span, state, constants, per_pixel, _TUNING)
 
     def _estimate(self, state: TrackerState) -> Estimate:
-        tof, std, signal_prob, presence = readout.choose(self.candidates(state), self.period / self.time_unit)
-        return Estimate(tof * self.time_unit, std * self.time_unit, signal_prob, presence)
+        period, unit, like = self.period / self.time_unit, self.time_unit, state.photons
+        if not self.runs_fused(*state):
+            tof, std, signal_prob, presence = readout.choose(self.candidates(state), period)
+            return Estimate(tof * unit, std * unit, signal_prob, presence)
+        from ..kernels.readout.network import read
+
+        weights = torch.cat(
+            [part for layer in self.readout.layers() for part in (layer.weight.flatten(), layer.bias)]
+        )
+        sensor = like.new_tensor(
+            [WINDOW_AREA * _TUNING.own_window / period, self.motion / _TUNING.memory_pixels, period, unit]
+        )
+        result, fields = (
+            like.new_empty(4, *like.shape).numpy(),
+            tuple([as_array(field).ravel() for field in state]),
+        )
+        read(fields, as_array(weights.to(like)), sensor.numpy(), result.reshape(4, -1, *like.shape[-2:]))
+        return Estimate(*map(torch.from_numpy, result))
 
     def _log_density(self, photon: Tensor, state: TrackerState) -> Tensor:
         found, (share, delay, width) = self.candidates(state), self.pulse_table.to(photon).unbind()
         gap = (photon / self.time_unit - found.tof - state.velocity[..., 0, :, :]).unsqueeze(-3) - delay
         spread = width**2 + found.std.unsqueeze(-3) ** 2
-        bell = (share * (-0.5 * gap**2 / spread).clamp(min=-40).exp() * (2 * math.pi * spread).rsqrt()).sum(-3)
+        bell = (share * (-0.5 * gap**2 / spread).clamp(min=-40).exp() * (2 * math.pi * spread).rsqrt()).sum(
+            -3
+        )
         signal = (found.signal_logit.sigmoid() * found.presence_logit.sigmoid()).clamp(max=0.999)
         return (signal * bell / self.time_unit + (1 - signal) / self.period).log()
 

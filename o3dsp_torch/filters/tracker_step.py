@@ -35,8 +35,8 @@ class TrackerState(NamedTuple):
     recent_hits: Tensor  # the same, fading faster
     offset: Tensor  # the sum of those photons' distances from the centre
     trials: Tensor  # the pixel's photons since it took the candidate up
-    count: Tensor  # (..., H, W): all the pixel's photons
-    recent_count: Tensor
+    photons: Tensor  # (..., H, W): all the pixel's photons
+    recent_photons: Tensor
     exposure: Tensor  # frames
 
 
@@ -96,7 +96,10 @@ def closeness(gap: Tensor, window: Tensor | float) -> Tensor:
 def usual_count(count: Tensor) -> Tensor:
     """The median count of the four neighbours, which a hot or dead pixel does not sway."""
     up, down, left, right = shifted(count, _SIDES)
-    lows, highs = torch.maximum(up.minimum(down), left.minimum(right)), torch.minimum(up.maximum(down), left.maximum(right))
+    lows, highs = (
+        torch.maximum(up.minimum(down), left.minimum(right)),
+        torch.minimum(up.maximum(down), left.maximum(right)),
+    )
     return 0.5 * (lows + highs)
 
 
@@ -113,7 +116,9 @@ def forgetting(usual: Tensor, exposure: Tensor, motion: float, tuning: Tuning) -
     )
 
 
-def vote(state: TrackerState, time: Tensor, trust: Tensor, rates: Rates, period: float, tuning: Tuning) -> TrackerState:
+def vote(
+    state: TrackerState, time: Tensor, trust: Tensor, rates: Rates, period: float, tuning: Tuning
+) -> TrackerState:
     """Weigh this frame's photons. `time` and `trust` are (..., 1, H, W); trust is 0 without a photon."""
     seen, centre = (trust > 0).to(time), state.centre + state.velocity
     window = tuning.still_window + rates.unrest * (tuning.moving_window - tuning.still_window)
@@ -139,8 +144,8 @@ def vote(state: TrackerState, time: Tensor, trust: Tensor, rates: Rates, period:
         recent_hits=state.recent_hits * rates.fast + hit,
         offset=state.offset * rates.slow + hit * gap - hits * move * (1 - rates.unrest * tuning.carry),
         trials=state.trials * rates.slow + seen,
-        count=state.count * slow + photon,
-        recent_count=state.recent_count * fast + photon,
+        photons=state.photons * slow + photon,
+        recent_photons=state.recent_photons * fast + photon,
         exposure=state.exposure * slow + 1,
     )
 
@@ -167,15 +172,32 @@ def hear(state: TrackerState, before: TrackerState, rates: Rates, tuning: Tuning
     offer = offers.gather(-3, best.expand(3, *best.shape))
 
     kin = (offers[0, ..., ::2, :, :] - centres[0]).abs() < tuning.kin_distance
-    consensus = torch.where(kin, offers[1, ..., ::2, :, :] - before.velocity[..., :1, :, :], 0.0).sum(-3, keepdim=True)
+    consensus = torch.where(kin, offers[1, ..., ::2, :, :] - before.velocity[..., :1, :, :], 0.0).sum(
+        -3, keepdim=True
+    )
     slots, still_open, share = [], gain > 0, gain / offer[2].clamp(min=1e-6)
     for k, slot in enumerate(_slots(state)):
         centre, velocity, support, hits, recent_hits, offset, trials = slot.unbind()
         velocity = velocity + consensus * tuning.velocity_sharing if k == 0 else velocity
         taken = still_open & ((offer[0] - centre).abs() < tuning.same_surface)
-        move, turn = (torch.where(taken, share * (new - old), 0.0) for new, old in ((offer[0], centre), (offer[1], velocity)))
+        move, turn = (
+            torch.where(taken, share * (new - old), 0.0)
+            for new, old in ((offer[0], centre), (offer[1], velocity))
+        )
         offset = offset - move * hits * (1 - rates.unrest * tuning.carry)
-        slots.append(torch.stack([centre + move, velocity + turn, torch.where(taken, offer[2], support), hits, recent_hits, offset, trials]))
+        slots.append(
+            torch.stack(
+                [
+                    centre + move,
+                    velocity + turn,
+                    torch.where(taken, offer[2], support),
+                    hits,
+                    recent_hits,
+                    offset,
+                    trials,
+                ]
+            )
+        )
         still_open = still_open & ~taken
     return [*slots[:-1], torch.where(still_open, _candidate(offer[0], offer[1], offer[2], 0.0), slots[-1])]
 
@@ -186,7 +208,9 @@ def renew(slots: list[Tensor], time: Tensor, trust: Tensor, standing: Tensor, tu
     stray, weakest = (trust > 0) & (nearest > tuning.stray_distance), slots[-1]
     support = torch.where(stray, weakest[2] * tuning.stray_fade, weakest[2])
     newborn = _candidate(time, slots[0][1], trust * tuning.birth_support, 1.0)
-    lower = torch.where(stray & (support < newborn[2]), newborn, torch.cat([weakest[:2], support[None], weakest[3:]]))
+    lower = torch.where(
+        stray & (support < newborn[2]), newborn, torch.cat([weakest[:2], support[None], weakest[3:]])
+    )
 
     ranked: list[Tensor] = []
     for upper in slots[-2::-1]:
@@ -197,29 +221,40 @@ def renew(slots: list[Tensor], time: Tensor, trust: Tensor, standing: Tensor, tu
     nothing = torch.zeros_like(time)
     vacant, kept = _candidate(nothing + VACANT, nothing, nothing, 0.0), [lower]
     for k in range(1, SLOTS):
-        nearest = torch.cat([(ranked[k][0] - stronger[0]).abs() for stronger in ranked[:k]], -3).amin(-3, keepdim=True)
+        nearest = torch.cat([(ranked[k][0] - stronger[0]).abs() for stronger in ranked[:k]], -3).amin(
+            -3, keepdim=True
+        )
         kept.append(torch.where(nearest < tuning.twin_distance, vacant, ranked[k]))
     return torch.cat(kept, -3)
 
 
-def step(time: Tensor, seen: Tensor, state: TrackerState, period: float, motion: float, tuning: Tuning) -> TrackerState:
+def step(
+    time: Tensor, seen: Tensor, state: TrackerState, period: float, motion: float, tuning: Tuning
+) -> TrackerState:
     """One frame. `time` (..., H, W) is finite everywhere, and counts only where `seen`."""
-    usual = usual_count(state.count)
-    credit = ((usual + 1) * tuning.hot_ratio / (state.count + 1)).clamp(max=1).unsqueeze(-3)
+    usual = usual_count(state.photons)
+    credit = ((usual + 1) * tuning.hot_ratio / (state.photons + 1)).clamp(max=1).unsqueeze(-3)
     time, trust = time.unsqueeze(-3), torch.where(seen.unsqueeze(-3), credit, 0.0)
     rates = forgetting(usual, state.exposure, motion, tuning)
     voted = vote(state, time, trust, rates, period, tuning)
     slots = renew(hear(voted, state, rates, tuning), time, trust, credit * tuning.own_priority, tuning)
-    return TrackerState(*slots.unbind(), *voted[7:])
+    return TrackerState._make((*slots.unbind(), *voted[7:]))
 
 
 def coast(state: TrackerState, frames: int, motion: float, tuning: Tuning) -> TrackerState:
     """Forget as `frames` frames would, and go on at the same velocity for as long as one remembers it."""
-    rates = forgetting(usual_count(state.count), state.exposure, motion, tuning)
+    rates = forgetting(usual_count(state.photons), state.exposure, motion, tuning)
     slow, fast, fade = (rate**frames for rate in rates[:3])
     remembered = (1 - fade) / (1 - rates.fade).clamp(min=1e-7)
     return TrackerState(
-        state.centre + state.velocity * remembered, state.velocity * fade, state.support * fade, state.hits * slow,
-        state.recent_hits * fast, state.offset * slow, state.trials * slow, state.count * slow.squeeze(-3),
-        state.recent_count * fast.squeeze(-3), state.exposure * slow.squeeze(-3),
-    )  # fmt: skip
+        state.centre + state.velocity * remembered,
+        state.velocity * fade,
+        state.support * fade,
+        state.hits * slow,
+        state.recent_hits * fast,
+        state.offset * slow,
+        state.trials * slow,
+        state.photons * slow.squeeze(-3),
+        state.recent_photons * fast.squeeze(-3),
+        state.exposure * slow.squeeze(-3),
+    )

@@ -34,7 +34,9 @@ def load_filter(
         extra: dict[str, Any] = {} if motion is None else {"motion": motion}
         return SurfaceTracker(period, pulse_std, pulse=pulse, weights=checkpoint, backend=backend, **extra)
     if entry["filter"] != "O3DSP":
-        raise InputError(f"{checkpoint} holds a {entry['filter']}, which this version does not have; upgrade o3dsp_torch")
+        raise InputError(
+            f"{checkpoint} holds a {entry['filter']}, which this version does not have; upgrade o3dsp_torch"
+        )
 
     options, weights = dict(entry["options"]), dict(entry["weights"])
     pulse = O3DSP(period, pulse_std, pulse=pulse).pulse

@@ -34,13 +34,27 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         raise InputError(f"{path}: no such checkpoint; give a .ckpt file that o3dsp train wrote")
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, ValueError, KeyError, IndexError, OSError) as error:
-        raise InputError(f"{path} is damaged, or holds more than tensors and primitives; give a .ckpt file that o3dsp train wrote") from error
+    except (
+        pickle.UnpicklingError,
+        RuntimeError,
+        EOFError,
+        ValueError,
+        KeyError,
+        IndexError,
+        OSError,
+    ) as error:
+        raise InputError(
+            f"{path} is damaged, or holds more than tensors and primitives; "
+            "give a .ckpt file that o3dsp train wrote"
+        ) from error
     entry = content.get(CHECKPOINT_KEY) if isinstance(content, dict) else None
     if not isinstance(entry, dict) or not isinstance(entry.get("version"), int):
         raise InputError(f"{path} holds no o3dsp_torch filter; give a .ckpt file that o3dsp train wrote")
     if entry["version"] > CHECKPOINT_VERSION:
-        raise InputError(f"{path} is a checkpoint of format {entry['version']}, newer than {CHECKPOINT_VERSION}; upgrade o3dsp_torch")
+        raise InputError(
+            f"{path} is a checkpoint of format {entry['version']}, newer than {CHECKPOINT_VERSION}; "
+            "upgrade o3dsp_torch"
+        )
     return content
 
 

@@ -7,7 +7,13 @@ from .simd import LANES, full, kernel, load, load_within, spread, store, store_r
 
 @kernel
 def accumulate(
-    frames: np.ndarray, first: int, last: int, counts: np.ndarray, decay: float, period: float, per_time: float
+    frames: np.ndarray,
+    first: int,
+    last: int,
+    counts: np.ndarray,
+    decay: float,
+    period: float,
+    per_time: float,
 ) -> None:
     """Add `frames[:, first:last]` (B, N, pixels) to `counts` (B, bins, pixels), already decayed."""
     batch, bins, pixels = counts.shape
@@ -45,7 +51,9 @@ def peaks(counts: np.ndarray, pool: np.ndarray, matched: np.ndarray, result: np.
                     total = load_within(counts, plane + i * width + j) * spread(pool, 0)
                     for k in range(1, radius + 1):
                         above = load_within(counts, plane + max(i - k, 0) * width + j)
-                        total += (above + load_within(counts, plane + min(i + k, height - 1) * width + j)) * spread(pool, k)
+                        total += (
+                            above + load_within(counts, plane + min(i + k, height - 1) * width + j)
+                        ) * spread(pool, k)
                     store(line, radius + j, total)
                 for k in range(radius):
                     line[k], line[radius + width + k] = line[radius], line[radius + width - 1]
@@ -62,11 +70,18 @@ def peaks(counts: np.ndarray, pool: np.ndarray, matched: np.ndarray, result: np.
                     for k in range(len(matched)):
                         at, tap = (first + k) * stride + j, spread(matched, k)
                         r0, r1 = r0 + tap * load(pooled, at), r1 + tap * load(pooled, at + stride)
-                        r2, r3 = r2 + tap * load(pooled, at + 2 * stride), r3 + tap * load(pooled, at + 3 * stride)
+                        r2, r3 = (
+                            r2 + tap * load(pooled, at + 2 * stride),
+                            r3 + tap * load(pooled, at + 3 * stride),
+                        )
                     for t, response in ((first, r0), (first + 1, r1), (first + 2, r2), (first + 3, r3)):
                         if t < bins:
                             right, rising = where(rising, response, right), response > top
-                            index, left, top = where(rising, t, index), where(rising, previous, left), where(rising, response, top)
+                            index, left, top = (
+                                where(rising, t, index),
+                                where(rising, previous, left),
+                                where(rising, response, top),
+                            )
                             mass, previous = mass + load(pooled, (t + lead) * stride + j), response
                 for field, value in enumerate((index, left, top, where(rising, 0.0, right), mass)):
                     store(found, field * stride + j, value)

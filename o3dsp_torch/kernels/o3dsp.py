@@ -88,7 +88,9 @@ def _in_time(total: Any, sums: Any, share: Vector, delay: Vector, jitter: Vector
 
 
 @inlined
-def _blur_row(work: np.ndarray, source: int, target: int, width: int, step: int, blur: Any, taps: Any) -> None:
+def _blur_row(
+    work: np.ndarray, source: int, target: int, width: int, step: int, blur: Any, taps: Any
+) -> None:
     for j in range(0, width, LANES):
         total = load(work, source + j) * spread(blur, 0)
         for k in range(1, len(taps)):
@@ -97,7 +99,9 @@ def _blur_row(work: np.ndarray, source: int, target: int, width: int, step: int,
 
 
 @inlined
-def _blur(work: np.ndarray, image: int, spare: int, rows: int, stride: int, width: int, blur: Any, taps: Any) -> None:
+def _blur(
+    work: np.ndarray, image: int, spare: int, rows: int, stride: int, width: int, blur: Any, taps: Any
+) -> None:
     for i in range(1 - len(taps), rows + len(taps) - 1):
         _blur_row(work, image + min(max(i, 0), rows - 1) * stride, spare + i * stride, width, 1, blur, taps)
     for i in range(rows):
@@ -193,7 +197,9 @@ def _advance(
                     continue
 
                 for m in range(len(offsets)):
-                    sources[m] = ring + min(max(i + offsets[m][0], 0), rows - 1) % _RING * staged + offsets[m][1]
+                    sources[m] = (
+                        ring + min(max(i + offsets[m][0], 0), rows - 1) % _RING * staged + offsets[m][1]
+                    )
                 row, pixel_row = i * stride, (top + i) * width
                 frame_row = (b * count + n) * height * width + pixel_row
                 for j in range(0, width, LANES):
@@ -231,7 +237,10 @@ def _advance(
 
                 for j in range(0, width, LANES):
                     own, outside = load(work, sources[0] + j), load(border, pixel_row + j)
-                    miss_first, miss_second = nothing, spread(weights, 0) * load(work, sources[0] + stride + j)
+                    miss_first, miss_second = (
+                        nothing,
+                        spread(weights, 0) * load(work, sources[0] + stride + j),
+                    )
                     for m in range(1, len(offsets)):
                         gap = load(work, sources[m] + j) - own
                         miss_first += spread(weights, m) * gap

@@ -4,31 +4,38 @@ LLVM's auto-vectoriser gives up on inner loops, aliased arrays and short rows. K
 `Lanes` are vectorised by construction, and LLVM still maps them onto whatever the CPU has (AVX2,
 AVX-512, NEON). Scalars in an expression take the vector's precision, so one kernel serves float32
 and float64. The only fast-math licence is fusing a multiply with an add: NaN tests survive.
-
-numba's disk cache watches a kernel's own file only. After editing this one, delete `__pycache__`.
 """
 
+import hashlib
 import math
 import operator
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-import numba
+import numba.extending
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model
 
 LANES = 8
 _FUSE = ("contract",)
 _INT = ir.IntType(32)
+
+intrinsic: Any = numba.extending.intrinsic  # its type hints count the typing context as an argument
+_SOURCES = hashlib.sha256(
+    b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
+).hexdigest()[:8]
 
 Vector = Any  # what annotations call a `Lanes` value; it exists only inside compiled code
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile without the GIL, cached on disk where there is somewhere to write."""
-    options = {"nogil": True, "error_model": "numpy"}
+    # The cache watches a function's own file only. Its name makes it see a change in any kernel file.
+    function.__qualname__ += f"_{_SOURCES}"
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -37,7 +44,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper into its caller. It may index arrays but not allocate them."""
-    return numba.njit(forceinline=True, error_model="numpy", _nrt=False)(function)
+    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+    return numba.njit(**options)(function)
 
 
 class Lanes(types.Type):
@@ -78,7 +86,9 @@ def _call(builder: Any, name: str, *args: Any) -> Any:
     vector = args[0].type
     suffix = f"v{LANES}f{32 if isinstance(vector.element, ir.FloatType) else 64}"
     declared = ir.FunctionType(vector, [vector] * len(args))
-    return builder.call(cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}.{suffix}"), args)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, declared, f"llvm.{name}.{suffix}"), args
+    )
 
 
 def _overload(op: Any, arity: int, emit: Callable[..., Any], result: Lanes | None = None) -> None:
@@ -100,7 +110,9 @@ def _overload(op: Any, arity: int, emit: Callable[..., Any], result: Lanes | Non
 
 for _name, _op in {"fadd": "add", "fsub": "sub", "fmul": "mul", "fdiv": "truediv"}.items():
     for _form in (_op, f"i{_op}"):
-        _overload(getattr(operator, _form), 2, lambda b, x, y, name=_name: getattr(b, name)(x, y, flags=_FUSE))
+        _overload(
+            getattr(operator, _form), 2, lambda b, x, y, name=_name: getattr(b, name)(x, y, flags=_FUSE)
+        )
 for _name, _op in {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq"}.items():
     _overload(getattr(operator, _op), 2, lambda b, x, y, name=_name: b.fcmp_ordered(name, x, y), _MASK)
 _overload(operator.and_, 2, lambda b, x, y: b.and_(x, y))
@@ -178,7 +190,9 @@ def load(_: Any, array: Any, index: Any) -> Any:
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         # The fence stops LLVM from turning a blend into a masked store, which is very slow on AMD.
-        builder.store(_call(builder, "arithmetic.fence", args[2]), _vector_address(context, builder, sig, args), align=4)
+        builder.store(
+            _call(builder, "arithmetic.fence", args[2]), _vector_address(context, builder, sig, args), align=4
+        )
         return context.get_dummy_value()
 
     return types.none(array, index, value), lower

@@ -97,8 +97,16 @@ def run_tiled(
     pool, spare = _pool(torch.get_num_threads() - 1), tuple(map(np.empty_like, state))
     for first in range(span.start, span.stop, block):
         last = min(first + block, span.stop)
-        calls = [
-            (kernel, frames.dtype, frames, state, after, (*sequences, first, last, *rows, reach or 0), *settings)
+        calls: list[Any] = [
+            (
+                kernel,
+                frames.dtype,
+                frames,
+                state,
+                after,
+                (*sequences, first, last, *rows, reach or 0),
+                *settings,
+            )
             for sequences in _cuts(batch, groups)
             for rows in _cuts(height, bands)
         ]

@@ -21,9 +21,14 @@ def _picture(row: Sequence[Panel], frame: int) -> Image.Image:
     picture = Image.new("RGB", (step * len(row), size[1] + 2 * _CAPTION), "white")
     pen = ImageDraw.Draw(picture)
     for k, panel in enumerate(row):
-        picture.paste(Image.fromarray(panel.rgb()).resize((size[0], size[1]), Image.Resampling.NEAREST), (k * step + 3, _CAPTION))
+        picture.paste(
+            Image.fromarray(panel.rgb()).resize((size[0], size[1]), Image.Resampling.NEAREST),
+            (k * step + 3, _CAPTION),
+        )
         pen.text((k * step + 3, 3), panel.title, "black")
-        pen.text((k * step + 3, size[1] + _CAPTION + 3), f"{panel.norm.vmin:.6g} to {panel.norm.vmax:.6g}", "gray")
+        pen.text(
+            (k * step + 3, size[1] + _CAPTION + 3), f"{panel.norm.vmin:.6g} to {panel.norm.vmax:.6g}", "gray"
+        )
     pen.text((picture.width - 6, size[1] + _CAPTION + 3), f"frame {frame:,}", "black", anchor="ra")
     return picture.quantize(method=Image.Quantize.FASTOCTREE)
 
@@ -46,7 +51,9 @@ class AnimationWriter(Writer):
         if self._seen % self._stride == 0:
             shown, skip = panels(snapshot), max(1, max(snapshot.estimate.tof.shape) // _SIDE)
             row = [shown[name] for name in ("range", "uncertainty", "error") if name in shown]
-            self._kept.append((snapshot.frame, [panel._replace(image=panel.image[::skip, ::skip].copy()) for panel in row]))
+            self._kept.append(
+                (snapshot.frame, [panel._replace(image=panel.image[::skip, ::skip].copy()) for panel in row])
+            )
             if len(self._kept) > _MOST:
                 self._kept, self._stride = self._kept[::2], 2 * self._stride
         self._seen += 1
@@ -55,4 +62,6 @@ class AnimationWriter(Writer):
         if self._kept:
             settled = self._kept[len(self._kept) // 4 :]
             norm = span(np.stack([row[0].image for _, row in settled[:: 1 + len(settled) // 8]]), self._least)
-            save_animation(self._path, ((frame, [row[0]._replace(norm=norm), *row[1:]]) for frame, row in self._kept))
+            save_animation(
+                self._path, ((frame, [row[0]._replace(norm=norm), *row[1:]]) for frame, row in self._kept)
+            )

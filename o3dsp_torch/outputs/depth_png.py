@@ -31,4 +31,6 @@ class DepthPngWriter(Writer):
         info = PngImagePlugin.PngInfo()
         info.add_text("version", "1")
         info.add_text("metres_per_step", repr(self._unit))
-        Image.fromarray(np.nan_to_num(steps).astype(np.uint16)).save(self._folder / f"{snapshot.frame:010d}.png", pnginfo=info)
+        Image.fromarray(np.nan_to_num(steps).astype(np.uint16)).save(
+            self._folder / f"{snapshot.frame:010d}.png", pnginfo=info
+        )

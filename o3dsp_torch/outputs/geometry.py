@@ -74,7 +74,9 @@ class Camera:
 
     def pixels(self, like: Tensor) -> Tensor:
         """(H, W, 2): each pixel's column and row, with the dtype and device of `like`."""
-        column, row = (torch.arange(side, dtype=like.dtype, device=like.device) for side in (self.width, self.height))
+        column, row = (
+            torch.arange(side, dtype=like.dtype, device=like.device) for side in (self.width, self.height)
+        )
         return torch.stack(torch.meshgrid(column, row, indexing="xy"), -1)
 
     def rays(self, pixels: Tensor) -> Tensor:
@@ -104,10 +106,20 @@ class Surface(NamedTuple):
 def to_surface(estimate: Estimate, camera: Camera, timing: Timing, min_presence: float = 0.5) -> Surface:
     """`estimate` in metres, masked where it shows no surface, or one behind the camera."""
     if tuple(estimate.tof.shape[-2:]) != (camera.height, camera.width):
-        raise ValueError(f"the camera has {(camera.height, camera.width)} pixels, got a map of {tuple(estimate.tof.shape[-2:])}")
+        raise ValueError(
+            f"the camera has {(camera.height, camera.width)} pixels, got a map of "
+            f"{tuple(estimate.tof.shape[-2:])}"
+        )
     rays = camera.rays(camera.pixels(estimate.tof))
     distance, std = timing.metres(estimate.tof), estimate.std * timing.metres_per_bin
     valid = (estimate.presence > min_presence) & (distance > 0)
     images = (distance, std, distance * rays[..., 2], std * rays[..., 2])
     distance_, std_, depth, depth_std = (torch.where(valid, image, torch.nan) for image in images)
-    return Surface(distance_, std_, depth, depth_std, torch.where(valid[..., None], distance[..., None] * rays, torch.nan), valid)
+    return Surface(
+        distance_,
+        std_,
+        depth,
+        depth_std,
+        torch.where(valid[..., None], distance[..., None] * rays, torch.nan),
+        valid,
+    )

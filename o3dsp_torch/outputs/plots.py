@@ -24,7 +24,9 @@ class Panel(NamedTuple):
         return self._colours()(self.norm(np.ma.masked_invalid(self.image)), bytes=True)[..., :3]
 
     def draw(self, axes: Any, colorbar: bool = True) -> None:
-        shown = axes.imshow(np.ma.masked_invalid(self.image), self._colours(), norm=self.norm, interpolation="nearest")
+        shown = axes.imshow(
+            np.ma.masked_invalid(self.image), self._colours(), norm=self.norm, interpolation="nearest"
+        )
         axes.set(xticks=[], yticks=[])
         axes.set_title(self.title, fontsize=10, parse_math=False)
         if colorbar:
@@ -51,30 +53,47 @@ def panels(snapshot: Snapshot) -> dict[str, Panel]:
     """Range, uncertainty, signal probability, and what else the model or the truth adds."""
     tof, std, signal_prob, presence = (field.numpy() for field in snapshot.estimate)
     timing, width = snapshot.sensor.timing, snapshot.sensor.pulse_std
-    scale, zero, unit = (timing.metres_per_bin, timing.time_offset, "m") if timing else (1.0, 0.0, "time units")
+    scale, zero, unit = (
+        (timing.metres_per_bin, timing.time_offset, "m") if timing else (1.0, 0.0, "time units")
+    )
     found = np.where(presence > 0.5, 1.0, np.nan)
     distance = (tof - zero) * scale * found
     result = {
         "range": Panel(f"Range ({unit})", distance, "turbo", span(distance, 4 * width * scale)),
-        "uncertainty": Panel(f"Standard deviation ({unit})", std * scale * found, "magma", colors.LogNorm(width * scale / 20, width * scale * 20)),
+        "uncertainty": Panel(
+            f"Standard deviation ({unit})",
+            std * scale * found,
+            "magma",
+            colors.LogNorm(width * scale / 20, width * scale * 20),
+        ),
         "signal_prob": Panel("Signal probability", signal_prob, "viridis", colors.Normalize(0, 1)),
     }
     if "reflectivity" in snapshot.extras:
         image = snapshot.reflectivity
-        result["reflectivity"] = Panel("Returns per frame", image, "gray", colors.Normalize(0, np.percentile(image, 99) + 1e-9))
-    if "second_tof" in snapshot.extras and (second := snapshot.extras["second_presence"].numpy() > 0.5).mean() > 0.05:
+        result["reflectivity"] = Panel(
+            "Returns per frame", image, "gray", colors.Normalize(0, np.percentile(image, 99) + 1e-9)
+        )
+    if (
+        "second_tof" in snapshot.extras
+        and (second := snapshot.extras["second_presence"].numpy() > 0.5).mean() > 0.05
+    ):
         behind = np.where(second, (snapshot.extras["second_tof"].numpy() - zero) * scale, np.nan)
         result["second"] = Panel(f"Second surface ({unit})", behind, "turbo", span(behind, 4 * width * scale))
     if snapshot.truth is not None:
         error = (tof - np.where(np.isfinite(snapshot.truth), snapshot.truth, np.nan)) * scale * found
-        result["error"] = Panel(f"Error ({unit})", error, "RdBu_r", colors.Normalize(-3 * width * scale, 3 * width * scale))
+        result["error"] = Panel(
+            f"Error ({unit})", error, "RdBu_r", colors.Normalize(-3 * width * scale, 3 * width * scale)
+        )
     return result
 
 
 def grid(rows: list[list[Panel]], title: str = "", size: float = 2.9, colorbars: bool = True) -> Figure:
     height, width = rows[0][0].image.shape
     tall = size * min(max(height / width, 0.4), 1.4)
-    figure = Figure(((size + (0.9 if colorbars else 0.1)) * len(rows[0]), (tall + 0.35) * len(rows) + 0.4), layout="constrained")
+    figure = Figure(
+        ((size + (0.9 if colorbars else 0.1)) * len(rows[0]), (tall + 0.35) * len(rows) + 0.4),
+        layout="constrained",
+    )
     for line, row in zip(figure.subplots(len(rows), len(rows[0]), squeeze=False), rows, strict=True):
         for axes in line[len(row) :]:
             axes.remove()

@@ -37,7 +37,9 @@ def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
-            converted = torch.onnx.export(program, (), input_names=inputs, output_names=outputs, dynamo=True, verbose=False)
+            converted = torch.onnx.export(
+                program, (), input_names=inputs, output_names=outputs, dynamo=True, verbose=False
+            )
     finally:
         exporter.setLevel(level)
     assert converted is not None
@@ -64,9 +66,18 @@ def export_filter(layer: PhotonFilter[Any], frame: Tensor, folder: Path, onnx: b
         "estimate": {"inputs": names, "outputs": list(Estimate._fields)},
     }
     examples = tuple(field.clone() for field in state)
-    for name, module, example in (("step", _Step(layer), (frame, *examples)), ("estimate", _Estimate(layer), examples)):
+    for name, module, example in (
+        ("step", _Step(layer), (frame, *examples)),
+        ("estimate", _Estimate(layer), examples),
+    ):
         program = torch.export.export(module.eval(), example)
         torch.export.save(program, folder / f"{name}.pt2")
         if onnx:
             _save_onnx(program, folder / f"{name}.onnx", **interface[name])
-    return {"filter": type(layer).__name__, "shape": list(frame.shape), "period": layer.period, "pulse_std": layer.time_unit, **interface}
+    return {
+        "filter": type(layer).__name__,
+        "shape": list(frame.shape),
+        "period": layer.period,
+        "pulse_std": layer.time_unit,
+        **interface,
+    }

@@ -22,7 +22,9 @@ class RerunWriter(Writer):
             try:
                 self._stream.spawn()
             except RuntimeError as error:
-                raise InputError(f"cannot start the Rerun viewer ({error}); use outputs.rerun=file") from error
+                raise InputError(
+                    f"cannot start the Rerun viewer ({error}); use outputs.rerun=file"
+                ) from error
         self._stream.log("lidar", rerun.ViewCoordinates.RDF, static=True)
         pinhole = rerun.Pinhole(
             focal_length=(camera.fx, camera.fy),

@@ -23,7 +23,10 @@ class ResultWriter(Writer):
 
     def add(self, snapshot: Snapshot) -> None:
         maps = snapshot.estimate._asdict() | snapshot.extras
-        for name, value in {**{name: image.numpy() for name, image in maps.items()}, "frame": np.int64(snapshot.frame)}.items():
+        for name, value in {
+            **{name: image.numpy() for name, image in maps.items()},
+            "frame": np.int64(snapshot.frame),
+        }.items():
             if name not in self._fields:
                 self._fields[name] = tempfile.TemporaryFile(dir=self._path.parent), value.dtype, value.shape  # noqa: SIM115
             self._fields[name][0].write(value.tobytes())
@@ -35,6 +38,8 @@ class ResultWriter(Writer):
                 npy.write_array(member, np.array(RESULT_VERSION))
             for name, (file, dtype, shape) in self._fields.items():
                 with file, archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    npy.write_array_header_1_0(member, {"descr": dtype.str, "fortran_order": False, "shape": (self._maps, *shape)})
+                    npy.write_array_header_1_0(
+                        member, {"descr": dtype.str, "fortran_order": False, "shape": (self._maps, *shape)}
+                    )
                     file.seek(0)
                     shutil.copyfileobj(file, member)

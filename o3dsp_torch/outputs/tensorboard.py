@@ -22,7 +22,9 @@ class TensorBoardWriter(Writer):
             "map/mean_signal_prob": float(estimate.signal_prob.mean()),
             "map/mean_presence": float(estimate.presence.mean()),
         }
-        for name, value in (summary | {f"accuracy/{name}": value for name, value in snapshot.scores.items()}).items():
+        for name, value in (
+            summary | {f"accuracy/{name}": value for name, value in snapshot.scores.items()}
+        ).items():
             if math.isfinite(value):
                 self._log.add_scalar(name, value, snapshot.frame)
         self._unshown, self._seen = snapshot, self._seen + 1

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -25,9 +26,15 @@ class Sensor:
 
     def geometry(self) -> tuple[Camera, Timing]:
         if self.timing is None:
-            raise InputError("outputs in metres need the length of a time bin; set sensor.bin_seconds, as in sensor.bin_seconds=8e-12")
+            raise InputError(
+                "outputs in metres need the length of a time bin; "
+                "set sensor.bin_seconds, as in sensor.bin_seconds=8e-12"
+            )
         if self.camera is None:
-            raise InputError("outputs in metres need the optics; set sensor.fov_degrees, or sensor.intrinsics=[fx,fy,cx,cy]")
+            raise InputError(
+                "outputs in metres need the optics; "
+                "set sensor.fov_degrees, or sensor.intrinsics=[fx,fy,cx,cy]"
+            )
         return self.camera, self.timing
 
 
@@ -53,7 +60,7 @@ class Snapshot:
 
     def points(self) -> np.ndarray:
         """(H, W) records of x, y, z, the standard deviation along the ray, and reflectivity."""
-        columns = [*self.surface.points.unbind(-1), self.surface.range_std, self.reflectivity]
+        columns: list[Any] = [*self.surface.points.unbind(-1), self.surface.range_std, self.reflectivity]
         record = [(name, "<f4") for name in ("x", "y", "z", "std", "intensity")]
         return np.stack(columns, -1).astype("<f4").view(record)[..., 0]
 

@@ -36,7 +36,9 @@ def _run(experiment: Experiment) -> tuple[_Runs, float, float]:
 
 def _draw_range(axes: Any, runs: _Runs, period: float) -> None:
     mean, std = runs.mean[:, 0], runs.std[:, 0]
-    axes.fill_between(range(len(mean)), mean - 3 * std, mean + 3 * std, color="0.85", label="3 standard deviations")
+    axes.fill_between(
+        range(len(mean)), mean - 3 * std, mean + 3 * std, color="0.85", label="3 standard deviations"
+    )
     axes.plot(mean, color="tab:red", label="estimate")
     axes.plot(runs.tof[:, 0], "--", color="tab:blue", linewidth=1, label="truth")
     axes.set(ylabel="range", ylim=(0, period))
@@ -45,11 +47,20 @@ def _draw_range(axes: Any, runs: _Runs, period: float) -> None:
 def _draw(runs: _Runs, period: float, title: str) -> Figure:
     figure = Figure((8, 6.5), layout="constrained")
     photons, ranges, shares = figure.subplots(3, sharex=True)
-    for kind, colour, label in ((~runs.is_return[:, 0], "black", "background"), (runs.is_return[:, 0], "tab:red", "signal")):
-        photons.plot(np.flatnonzero(kind), runs.photons[kind, 0], ".", color=colour, markersize=3, label=label)
-    photons.set(ylabel="time of arrival", ylim=(0, period), title=f"{title}; the median of {runs.mean.shape[1]} runs")
+    for kind, colour, label in (
+        (~runs.is_return[:, 0], "black", "background"),
+        (runs.is_return[:, 0], "tab:red", "signal"),
+    ):
+        photons.plot(
+            np.flatnonzero(kind), runs.photons[kind, 0], ".", color=colour, markersize=3, label=label
+        )
+    photons.set(
+        ylabel="time of arrival", ylim=(0, period), title=f"{title}; the median of {runs.mean.shape[1]} runs"
+    )
     _draw_range(ranges, runs, period)
-    shares.fill_between(range(len(runs.w_bar)), *np.percentile(runs.w_bar, (5, 95), 1), color="0.85", label="90% of runs")
+    shares.fill_between(
+        range(len(runs.w_bar)), *np.percentile(runs.w_bar, (5, 95), 1), color="0.85", label="90% of runs"
+    )
     shares.plot(runs.w_bar[:, 0], color="tab:red", label="estimate")
     shares.plot(runs.signal_prob[:, 0], "--", color="tab:blue", linewidth=1, label="truth")
     shares.set(ylabel="signal probability", xlabel="frame", ylim=(0, 1))
@@ -83,7 +94,9 @@ def densities(experiment: Experiment) -> Claims:
 def convergence(experiment: Experiment) -> Claims:
     runs, period, width = _run(experiment)
     truth = experiment.simulate(0).truth(1)
-    experiment.save(_draw(runs, period, f"$\\pi$ = {truth.detect_prob[0, 0]:.2g}, w = {truth.signal_prob[0, 0]:.2g}"))
+    experiment.save(
+        _draw(runs, period, f"$\\pi$ = {truth.detect_prob[0, 0]:.2g}, w = {truth.signal_prob[0, 0]:.2g}")
+    )
     near = abs(runs.mean - runs.tof) < GROSS * width
     sure = near & (runs.std < GROSS * width)
     return {

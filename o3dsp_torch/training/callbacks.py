@@ -30,12 +30,16 @@ class TensorBoardViews(lightning.Callback):
         self._shown: Snapshot | None = None
         self._following = False
 
-    def on_validation_batch_end(self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, index: int, _: int = 0) -> None:
+    def on_validation_batch_end(
+        self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, index: int, _: int = 0
+    ) -> None:
         self._following = index == 0 or (self._following and not batch.get("first", True))
         if self._following:
             estimate = Estimate(*(field[0].cpu() for field in outputs["estimate"]))
             truth = batch["tof"][0].cpu().numpy() if "tof" in batch else None
-            self._shown = Snapshot(Sensor(module.layer.period, module.layer.time_unit), 0, estimate, truth=truth)
+            self._shown = Snapshot(
+                Sensor(module.layer.period, module.layer.time_unit), 0, estimate, truth=truth
+            )
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if not (isinstance(trainer.logger, TensorBoardLogger) and trainer.is_global_zero and self._shown):
@@ -46,13 +50,17 @@ class TensorBoardViews(lightning.Callback):
         tof, _, _, presence = self._shown.estimate
         zoom = max(1, _IMAGE_SIDE // max(tof.shape))
         for name, panel in shown.items():
-            log.add_image(f"maps/{name}", panel.rgb().repeat(zoom, 0).repeat(zoom, 1), step, dataformats="HWC")
+            log.add_image(
+                f"maps/{name}", panel.rgb().repeat(zoom, 0).repeat(zoom, 1), step, dataformats="HWC"
+            )
 
         found = presence > 0.5
         if found.any():
             camera = Camera.from_fov(tof.shape, 40)  # the optics are unknown here, and only the look matters
             points = (camera.rays(camera.pixels(tof)) * tof[..., None])[found]
-            points = (points - points.mean(0)) / points.abs().max() * torch.tensor([1, -1, -1])  # the viewer's y is up
+            points = (
+                (points - points.mean(0)) / points.abs().max() * torch.tensor([1, -1, -1])
+            )  # the viewer's y is up
             colours = torch.from_numpy(np.ascontiguousarray(shown["range"].rgb()))[found]
             look = {"material": {"cls": "PointsMaterial", "size": 0.7 / max(tof.shape)}}
             log.add_mesh("point_cloud", points[None], colours[None].int(), config_dict=look, global_step=step)

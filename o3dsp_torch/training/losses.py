@@ -8,7 +8,7 @@ from ..filters.base import Estimate
 from ..filters.readout import Candidates
 from ..scoring import GROSS
 
-_COVERAGE = 0.945
+_COVERAGE = 0.95
 _NEVER = -1e4  # a log weight of nothing
 
 
@@ -41,16 +41,22 @@ def candidate_loss(candidates: Candidates, truth: Tensor, signal_prob: Tensor) -
     merit = torch.where(misses < GROSS, -0.12 * misses**2, _NEVER)
     none_is_right = torch.where((misses < GROSS).any(-3, keepdim=True), _NEVER, 0.0)
     choice = -(candidates.log_probs() + torch.cat([merit, none_is_right], -3)).logsumexp(-3)
-    presence = functional.binary_cross_entropy_with_logits(candidates.presence_logit, surface.to(truth), reduction="none")
+    presence = functional.binary_cross_entropy_with_logits(
+        candidates.presence_logit, surface.to(truth), reduction="none"
+    )
 
     error = candidates.tof - truth
     in_reach = (error.detach().abs() < 2 * GROSS).to(error)
     squared, share_in_reach = (error * in_reach) ** 2, _per_image(in_reach)
-    placement = _per_image(in_reach * 0.6 * (squared + 0.003).sqrt() + 0.25 * squared / (1 + squared / 16)) / (share_in_reach + 0.02)
+    placement = _per_image(
+        in_reach * 0.6 * (squared + 0.003).sqrt() + 0.25 * squared / (1 + squared / 16)
+    ) / (share_in_reach + 0.02)
 
     # The pinball loss puts 1.96 std at a quantile of the error, whatever the error's distribution.
     excess = (squared.detach() + 1e-8).sqrt().log() - (1.96 * candidates.std).log()
     honesty = in_reach * (squared < GROSS**2) * torch.maximum(_COVERAGE * excess, (_COVERAGE - 1) * excess)
-    share = functional.binary_cross_entropy_with_logits(candidates.signal_logit, signal_prob, reduction="none")
+    share = functional.binary_cross_entropy_with_logits(
+        candidates.signal_logit, signal_prob, reduction="none"
+    )
     losses = (_per_image(choice + presence) + 0.03).log() + 0.7 * share_in_reach * (placement + 0.02).log()
-    return (losses + _per_image(1.5 * honesty + 0.5 * share)).mean()
+    return (losses + _per_image(4 * honesty + 0.5 * share)).mean()

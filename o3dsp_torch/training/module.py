@@ -29,11 +29,22 @@ class FilterModule(lightning.LightningModule):
         one_sensor: whether all the data come from the sensor that `layer` was built for.
     """
 
-    def __init__(self, layer: PhotonFilter[Any], *, loss: str = "likelihood", window: int = 12, lr: float = 0.05, one_sensor: bool = True) -> None:
+    def __init__(
+        self,
+        layer: PhotonFilter[Any],
+        *,
+        loss: str = "likelihood",
+        window: int = 12,
+        lr: float = 0.05,
+        one_sensor: bool = True,
+    ) -> None:
         super().__init__()
         checks.choice("loss", loss, ("likelihood", "supervised"))
         if not any(parameter.requires_grad for parameter in layer.parameters()):
-            raise ValueError(f"this {type(layer).__name__} has nothing to learn; use O3DSP or SurfaceTracker with learnable=True")
+            raise ValueError(
+                f"this {type(layer).__name__} has nothing to learn; "
+                "use O3DSP or SurfaceTracker with learnable=True"
+            )
         self.layer, self.loss, self.window = layer, loss, checks.count("window", window)
         self.lr, self.one_sensor = checks.number("lr", lr, 0, exclusive=True), one_sensor
         self.accuracy, self.surprise = RangeAccuracy(layer.time_unit), Surprise()
@@ -43,7 +54,9 @@ class FilterModule(lightning.LightningModule):
         """The layer for this batch's sensor, its last state, and the window's log likelihood and photons."""
         layer, frames = self.layer.for_scene(batch["period"], batch["motion"]), batch["frames"]
         with torch.no_grad():
-            state = layer.advance(frames[:, : -self.window], None if batch["first"] else self._carried[self.training])
+            state = layer.advance(
+                frames[:, : -self.window], None if batch["first"] else self._carried[self.training]
+            )
         score, window = frames.new_zeros(()), frames[:, -self.window :]
         for frame in window.unbind(1):
             if scored:
@@ -60,7 +73,9 @@ class FilterModule(lightning.LightningModule):
         if self.loss == "likelihood":
             return -score / photons.clamp(min=1)
         if isinstance(layer, SurfaceTracker):
-            return candidate_loss(layer.candidates(state), batch["tof"] / layer.time_unit, batch["signal_prob"])
+            return candidate_loss(
+                layer.candidates(state), batch["tof"] / layer.time_unit, batch["signal_prob"]
+            )
         return range_loss(layer.estimate(state), batch["tof"], layer.time_unit)
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
@@ -97,7 +112,9 @@ class FilterModule(lightning.LightningModule):
         self._log_figures("test")
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam([p for p in self.layer.parameters() if p.requires_grad], self.lr, betas=(0.9, 0.98))
+        optimizer = torch.optim.Adam(
+            [p for p in self.layer.parameters() if p.requires_grad], self.lr, betas=(0.9, 0.98)
+        )
         # Not `estimated_stepping_batches`: it would start the data loader before a resumed epoch is known.
         steps = self.trainer.max_steps if self.trainer.max_steps > 0 else math.inf
         epochs = self.trainer.max_epochs
@@ -109,7 +126,9 @@ class FilterModule(lightning.LightningModule):
             warm = 1.0 if total == math.inf else min(1.0, (step + 1) / (0.04 * total + 1))
             return warm * (0.505 + 0.495 * math.cos(math.pi * min(1.0, step / total))) if step else 0.01
 
-        return [optimizer], [{"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, factor), "interval": "step"}]
+        return [optimizer], [
+            {"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, factor), "interval": "step"}
+        ]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = describe(self.layer, self.one_sensor)

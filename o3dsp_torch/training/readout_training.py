@@ -29,7 +29,10 @@ _MOMENTS = 4  # states kept of each scene
 def simulate_states(scenes: RandomScenes, tracker: SurfaceTracker, seed: tuple[int, ...]) -> list[Tensor]:
     """The state's fields, then period, motion, tof and signal probability, at a few moments of a scene."""
     scene, total = scenes(seed), scenes.frames
-    simulation, layer = Simulation(scene, scenes.pulse(seed), total, seed), tracker.for_scene(scene.period, scene.motion)
+    simulation, layer = (
+        Simulation(scene, scenes.pulse(seed), total, seed),
+        tracker.for_scene(scene.period, scene.motion),
+    )
     # A still scene is most interesting early on; a moving one once the tracker has settled.
     moments = (np.linspace if scene.motion else np.geomspace)(total / 8, total, _MOMENTS).astype(int).clip(1)
     frames, state, rows = simulation.frames(), None, []
@@ -49,7 +52,11 @@ class _Batches(Dataset[Batch]):
 
     def __getitem__(self, index: int) -> Batch:
         count, rng = len(self.pool[0]), np.random.default_rng((*(self.seed or ()), index))
-        rows = rng.integers(count, size=self.batch_size) if self.seed else (index * self.batch_size + np.arange(self.batch_size)) % count
+        rows = (
+            rng.integers(count, size=self.batch_size)
+            if self.seed
+            else (index * self.batch_size + np.arange(self.batch_size)) % count
+        )
         flips = [axis for axis in (-2, -1) if self.seed and rng.random() < 0.5]
         transposed = bool(self.seed) and rng.random() < 0.5
 
@@ -57,30 +64,58 @@ class _Batches(Dataset[Batch]):
             return field if field.ndim == 1 else (field.mT if transposed else field).flip(flips).contiguous()
 
         *state, period, motion, tof, signal_prob = (turned(field[rows]) for field in self.pool)
-        return {"state": TrackerState(*state), "period": period, "motion": motion, "tof": tof, "signal_prob": signal_prob}
+        return {
+            "state": TrackerState(*state),
+            "period": period,
+            "motion": motion,
+            "tof": tof,
+            "signal_prob": signal_prob,
+        }
 
 
 class StateData(SequenceData):
     """Batches of tracker states from `count` random scenes. A sequence here is one batch."""
 
     def __init__(
-        self, scenes: RandomScenes, count: int, *, batch_size: int, sequences: int, val_sequences: int, seed: int, progress: bool = False
+        self,
+        scenes: RandomScenes,
+        count: int,
+        *,
+        batch_size: int,
+        sequences: int,
+        val_sequences: int,
+        seed: int,
+        progress: bool = False,
     ) -> None:
         super().__init__(sequences, val_sequences, workers=0)
-        self._scenes, self._count, self._seed, self._progress = scenes, checks.count("count", count), seed, progress
+        self._scenes, self._count, self._seed, self._progress = (
+            scenes,
+            checks.count("count", count),
+            seed,
+            progress,
+        )
         self._batch_size, self._pools = checks.count("batch_size", batch_size), dict[str, list[Tensor]]()
 
     def chunks(self, split: str) -> _Batches:
         if split not in self._pools:
-            count = self._count if split == "train" else -(-self._val_sequences * self._batch_size // _MOMENTS)
+            count = (
+                self._count if split == "train" else -(-self._val_sequences * self._batch_size // _MOMENTS)
+            )
             tracker, pool = SurfaceTracker(100.0, 1.0, weights=None), list[Tensor]()
-            for k in tqdm(range(count), f"Simulating {split} scenes", leave=False, disable=None if self._progress else True):
+            for k in tqdm(
+                range(count),
+                f"Simulating {split} scenes",
+                leave=False,
+                disable=None if self._progress else True,
+            ):
                 fields = simulate_states(self._scenes, tracker, (self._seed, SPLITS[split], k))
                 pool = pool or [field.new_empty(count * _MOMENTS, *field.shape[1:]) for field in fields]
                 for column, field in zip(pool, fields, strict=True):
                     column[k * _MOMENTS : (k + 1) * _MOMENTS] = field
             self._pools[split] = pool
-        return _Batches(self._pools[split], self._batch_size, (self._seed, SPLITS[split]) if split == "train" else None)
+        return _Batches(
+            self._pools[split], self._batch_size, (self._seed, SPLITS[split]) if split == "train" else None
+        )
 
 
 class ReadoutModule(FilterModule):
@@ -89,7 +124,9 @@ class ReadoutModule(FilterModule):
     layer: SurfaceTracker
 
     def _candidates(self, batch: Batch) -> Candidates:
-        return self.layer.readout(batch["state"], *(batch[key].view(-1, 1, 1) for key in ("period", "motion")))
+        return self.layer.readout(
+            batch["state"], *(batch[key].view(-1, 1, 1) for key in ("period", "motion"))
+        )
 
     def _loss(self, batch: Batch) -> Tensor:
         return candidate_loss(self._candidates(batch), batch["tof"], batch["signal_prob"])

@@ -32,7 +32,11 @@ def test_more_signal_or_more_detections_converge_faster(claims):
 
 
 def test_w_bar_takes_a_few_hundred_frames(claims):
-    for frames in (claims["pixel_clear"]["w_bar_settling_frames"], claims["pixel_noisy"]["w_bar_settling_frames"], *claims["sine"]["w_bar_settling_frames"]):
+    for frames in (
+        claims["pixel_clear"]["w_bar_settling_frames"],
+        claims["pixel_noisy"]["w_bar_settling_frames"],
+        *claims["sine"]["w_bar_settling_frames"],
+    ):
         assert 200 < frames < 400
 
 
@@ -40,13 +44,19 @@ def test_it_follows_the_sine_better_than_batches_do(claims):
     sine = claims["sine"]
     assert sine["lag_frames"] < 12
     for batch in (10, 50, 100):
-        assert all(sine["o3dsp"][figure] < value for figure, value in sine[f"cross_correlation_{batch}"].items())
-    assert sine["cross_correlation_10"]["gross_dim"] > 2 * max(sine["cross_correlation_50"]["gross_dim"], sine["cross_correlation_10"]["gross_bright"])
+        assert all(
+            sine["o3dsp"][figure] < value for figure, value in sine[f"cross_correlation_{batch}"].items()
+        )
+    assert sine["cross_correlation_10"]["gross_dim"] > 2 * max(
+        sine["cross_correlation_50"]["gross_dim"], sine["cross_correlation_10"]["gross_bright"]
+    )
 
 
 def test_the_spatial_model_and_more_detections_lower_the_rmse(claims):
     head = claims["head"]
-    for more, spatial, alone in zip(*(head[name]["rmse"] for name in ("ten_times", "spatial", "independent")), strict=True):
+    for more, spatial, alone in zip(
+        *(head[name]["rmse"] for name in ("ten_times", "spatial", "independent")), strict=True
+    ):
         assert more < spatial < alone
     assert head["std_at_edges_over_elsewhere"] > 3
 

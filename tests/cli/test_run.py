@@ -23,11 +23,6 @@ FRAMES = photons(step_scene(), 100)
 LIVE = ["data=live", "data.raw=princeton_lightwave", "sensor.pulse_std=2", "model=o3dsp", *QUIET]
 
 
-def names(group):
-    folder = shipped("configs") / group
-    return [file.relative_to(folder).with_suffix("").as_posix() for file in sorted(folder.rglob("*.yaml"))]
-
-
 def recording(tmp_path, frames=FRAMES, name="f.npy"):
     np.save(tmp_path / name, frames)
     return ["data=recording", f"data.path={tmp_path / name}", f"data.gate=[0,{PERIOD}]", *QUIET]
@@ -44,9 +39,13 @@ def test_alone_it_lists_the_verbs_and_each_has_help(capsys):
 
 @pytest.mark.parametrize(
     "choice",
-    [f"data={name}" for name in names("data") if name not in ("simulated", "recording", "live", "images")]
-    + [f"model={name}" for name in names("model")]
-    + [f"experiment={name}" for name in names("experiment")],
+    [
+        f"data={name}"
+        for name in config.group_options("data")
+        if name not in ("simulated", "recording", "live", "images")
+    ]
+    + [f"model={name}" for name in config.group_options("model")]
+    + [f"experiment={name}" for name in config.group_options("experiment")],
 )
 def test_every_config_builds_and_filters(choice):
     composed = config.compose("train" if "train/" in choice else "run", [choice])
@@ -57,23 +56,38 @@ def test_every_config_builds_and_filters(choice):
 
 def test_the_slurm_launcher_config_composes():
     with config.hydra.initialize_config_dir(str(shipped("configs")), version_base="1.3"):
-        launcher = config.hydra.compose("train", ["hydra/launcher=slurm"], return_hydra_config=True).hydra.launcher
+        launcher = config.hydra.compose(
+            "train", ["hydra/launcher=slurm"], return_hydra_config=True
+        ).hydra.launcher
     assert launcher._target_.endswith("SlurmLauncher")
     assert launcher.cpus_per_task == 2
 
 
 def test_results_are_the_layers_in_the_files_own_time(tmp_path):
     np.save(tmp_path / "f.npy", FRAMES.double() + 4.6e9)
-    arguments = [f"data.path={tmp_path / 'f.npy'}", f"data.gate=[4.6e9,{4.6e9 + PERIOD}]", f"sensor.pulse_std={STD}"]
+    arguments = [
+        f"data.path={tmp_path / 'f.npy'}",
+        f"data.gate=[4.6e9,{4.6e9 + PERIOD}]",
+        f"sensor.pulse_std={STD}",
+    ]
     metrics = o3dsp("run", tmp_path / "out", "data=recording", "model=o3dsp", "every=40", *arguments, *QUIET)
-    result, (maps, state) = np.load(tmp_path / "out" / "result.npz"), O3DSP(PERIOD, STD).scan(FRAMES, every=40)
-    assert (result["frame"].tolist(), result["version"], metrics["photons"]) == ([40, 80, 100], 1, FRAMES.isfinite().sum())
+    result, (maps, state) = (
+        np.load(tmp_path / "out" / "result.npz"),
+        O3DSP(PERIOD, STD).scan(FRAMES, every=40),
+    )
+    assert (result["frame"].tolist(), result["version"], metrics["photons"]) == (
+        [40, 80, 100],
+        1,
+        FRAMES.isfinite().sum(),
+    )
     np.testing.assert_allclose(result["tof"] - 4.6e9, [*maps.tof, state.mean], atol=0.05)
     assert {result[name].shape for name in ("tof", "std", "signal_prob", "presence")} == {(3, 12, 14)}
 
 
 def test_the_tracker_is_the_default_and_a_seed_fixes_the_result(tmp_path):
-    first, again, other = (o3dsp("run", tmp_path / str(k), *SMALL, f"seed={seed}") for k, seed in enumerate((1, 1, 2)))
+    first, again, other = (
+        o3dsp("run", tmp_path / str(k), *SMALL, f"seed={seed}") for k, seed in enumerate((1, 1, 2))
+    )
     assert (first["model"], first["backend"]) == ("SurfaceTracker", "fused")
     assert first["accuracy"] == again["accuracy"] != other["accuracy"]
 
@@ -87,17 +101,29 @@ def test_earlier_results_are_replaced_only_when_asked_and_only_by_success(tmp_pa
     assert main(["run", *SMALL, "overwrite=true", "outputs.ply=true", f"out={tmp_path}"]) == 2
     assert (tmp_path / "result.npz").read_bytes() == before
     o3dsp("run", tmp_path, *SMALL, "overwrite=true", "seed=5")
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["config.yaml", "metrics.json", "notes.txt", "result.npz"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "config.yaml",
+        "metrics.json",
+        "notes.txt",
+        "result.npz",
+    ]
 
 
-@pytest.mark.parametrize("name", ["a b, c=d (é) [1].npy", "it's ${HOME} $x^$.npy", "1e3.npy", 'back\\slash".npy'])
+@pytest.mark.parametrize(
+    "name", ["a b, c=d (é) [1].npy", "it's ${HOME} $x^$.npy", "1e3.npy", 'back\\slash".npy']
+)
 def test_paths_stay_as_typed(tmp_path, capsys, name):
     arguments = recording(tmp_path, name=name)
     assert o3dsp("run", tmp_path / f"{name} out", *arguments, "outputs.figure=true")["source"] == name
     assert main(["inspect", str(tmp_path / name), f"out={tmp_path / 'seen'}"]) == 0
     suggested = shlex.split(capsys.readouterr().out.splitlines()[-1])
-    assert o3dsp("run", tmp_path / "again", *suggested[2:], *QUIET)["pulse_std"] == pytest.approx(STD, rel=0.15)
-    assert json.loads((tmp_path / "seen" / "inspect.json").read_text("utf-8"))["photons"] == FRAMES.isfinite().sum()
+    assert o3dsp("run", tmp_path / "again", *suggested[2:], *QUIET)["pulse_std"] == pytest.approx(
+        STD, rel=0.15
+    )
+    assert (
+        json.loads((tmp_path / "seen" / "inspect.json").read_text("utf-8"))["photons"]
+        == FRAMES.isfinite().sum()
+    )
 
 
 @pytest.mark.parametrize(
@@ -132,16 +158,34 @@ def test_a_run_goes_on_from_a_saved_state_bit_for_bit(tmp_path, model):
     common = [f"model={model}", f"sensor.pulse_std={STD}"]
     o3dsp("run", tmp_path / "whole", *recording(tmp_path), *common)
     o3dsp("run", tmp_path / "first", *recording(tmp_path, FRAMES[:45]), *common, "outputs.state=true")
-    o3dsp("run", tmp_path / "rest", *recording(tmp_path, FRAMES[45:]), *common, f"state={tmp_path / 'first' / 'state.npz'}")
+    o3dsp(
+        "run",
+        tmp_path / "rest",
+        *recording(tmp_path, FRAMES[45:]),
+        *common,
+        f"state={tmp_path / 'first' / 'state.npz'}",
+    )
     whole, rest = (np.load(tmp_path / name / "result.npz") for name in ("whole", "rest"))
-    np.testing.assert_equal([rest[name][-1] for name in ("tof", "std", "frame")], [whole[name][-1] for name in ("tof", "std", "frame")])
+    np.testing.assert_equal(
+        [rest[name][-1] for name in ("tof", "std", "frame")],
+        [whole[name][-1] for name in ("tof", "std", "frame")],
+    )
 
 
 def test_batches_of_cross_correlation_and_a_warm_start(tmp_path):
     common = [*recording(tmp_path), f"sensor.pulse_std={STD}"]
     o3dsp("run", tmp_path / "batches", *common, "model=histogram", "model.batch=50")
-    np.testing.assert_allclose(np.load(tmp_path / "batches" / "result.npz")["tof"][1], PooledHistogram(PERIOD, STD).scan(FRAMES[50:])[0].tof[0], atol=0.01)
-    assert o3dsp("run", tmp_path / "warm", *common, "model=o3dsp", "model.warm_start=95", "model.stay_prob=1")["frames"] == 100
+    np.testing.assert_allclose(
+        np.load(tmp_path / "batches" / "result.npz")["tof"][1],
+        PooledHistogram(PERIOD, STD).scan(FRAMES[50:])[0].tof[0],
+        atol=0.01,
+    )
+    assert (
+        o3dsp("run", tmp_path / "warm", *common, "model=o3dsp", "model.warm_start=95", "model.stay_prob=1")[
+            "frames"
+        ]
+        == 100
+    )
     assert gross(np.load(tmp_path / "warm" / "result.npz")["tof"][-1], step_scene()) < 0.03
 
 
@@ -150,8 +194,14 @@ def test_a_measured_pulse_and_per_pixel_delays_from_files(tmp_path):
     np.save(tmp_path / "delays.npy", delays)
     io.savemat(tmp_path / "irf.mat", {"h": np.exp(-0.5 * ((np.arange(200) - 80) / (STD / 2)) ** 2)})
     frames = photons(step_scene(), 150, pulse=Pulse.gaussian(STD, delays))
-    files = [f"sensor.pulse={tmp_path / 'irf.mat'}", "sensor.pulse_bin_width=2", f"sensor.pulse_offsets={tmp_path / 'delays.npy'}"]
-    assert o3dsp("run", tmp_path / "out", *recording(tmp_path, frames), *files)["pulse_std"] == pytest.approx(STD, rel=0.01)
+    files = [
+        f"sensor.pulse={tmp_path / 'irf.mat'}",
+        "sensor.pulse_bin_width=2",
+        f"sensor.pulse_offsets={tmp_path / 'delays.npy'}",
+    ]
+    assert o3dsp("run", tmp_path / "out", *recording(tmp_path, frames), *files)["pulse_std"] == pytest.approx(
+        STD, rel=0.01
+    )
     assert gross(np.load(tmp_path / "out" / "result.npz")["tof"][-1], step_scene()) < 0.02
 
 
@@ -161,14 +211,24 @@ def camera_frames(count):
 
 def test_frames_from_standard_input(tmp_path):
     frames = camera_frames(300)
-    done = subprocess.run(command("run", *LIVE, "every=100", f"out={tmp_path}"), input=raw_dump(frames) + b"123", capture_output=True, check=True)
+    done = subprocess.run(
+        command("run", *LIVE, "every=100", f"out={tmp_path}"),
+        input=raw_dump(frames) + b"123",
+        capture_output=True,
+        check=True,
+    )
     assert b"3 bytes are left out" in done.stdout
     assert b"99th percentile" in done.stdout
-    assert torch.equal(torch.from_numpy(np.load(tmp_path / "result.npz")["tof"]).float(), O3DSP(153.0, 2.0).scan(frames, every=100)[0].tof)
+    assert torch.equal(
+        torch.from_numpy(np.load(tmp_path / "result.npz")["tof"]).float(),
+        O3DSP(153.0, 2.0).scan(frames, every=100)[0].tof,
+    )
 
 
 def test_ctrl_c_leaves_valid_outputs(tmp_path):
-    with subprocess.Popen(command("run", *LIVE, "every=70", f"out={tmp_path}"), stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+    with subprocess.Popen(
+        command("run", *LIVE, "every=70", f"out={tmp_path}"), stdin=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as process:
         process.stdin.write(raw_dump(camera_frames(4000)))  # returns once most of it has been read
         process.stdin.flush()
         time.sleep(0.3)
@@ -181,7 +241,11 @@ def test_ctrl_c_leaves_valid_outputs(tmp_path):
 
 
 def test_the_face_on_the_papers_filter(tmp_path):
-    face = [f"data.path={shared('mit_face/data_face.mat')}", "sensor.pulse_std=34", "sensor.bin_seconds=8e-12"]
+    face = [
+        f"data.path={shared('mit_face/data_face.mat')}",
+        "sensor.pulse_std=34",
+        "sensor.bin_seconds=8e-12",
+    ]
     assert o3dsp("run", tmp_path, "model=o3dsp", "data=recording", *face, *QUIET)["backend"] == "fused"
     cells = io.loadmat(shared("mit_face/data_mannequin_face_truth.mat"))["D_true"][:340, 3:343]
     reference = np.array([[cell.item() for cell in row] for row in cells], float)

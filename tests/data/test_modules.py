@@ -10,7 +10,14 @@ from o3dsp_torch.data.random_scenes import RandomScenes
 
 
 def simulated(workers=0):
-    return SimulatedData(RandomScenes((8, 8), detect_prob=(0.5, 0.9)), Pulse.gaussian(1.0), frames=25, chunk=10, sequences=2, workers=workers)
+    return SimulatedData(
+        RandomScenes((8, 8), detect_prob=(0.5, 0.9)),
+        Pulse.gaussian(1.0),
+        frames=25,
+        chunk=10,
+        sequences=2,
+        workers=workers,
+    )
 
 
 def fingerprints(loader):
@@ -19,19 +26,28 @@ def fingerprints(loader):
 
 def test_sequences_stream_in_chunks():
     batches = list(simulated().train_dataloader())
-    assert [(batch["first"], *batch["frames"].shape) for batch in batches] == 2 * [(True, 2, 10, 8, 8), (False, 2, 10, 8, 8), (False, 2, 5, 8, 8)]
+    assert [(batch["first"], *batch["frames"].shape) for batch in batches] == 2 * [
+        (True, 2, 10, 8, 8),
+        (False, 2, 10, 8, 8),
+        (False, 2, 5, 8, 8),
+    ]
     assert batches[0]["tof"].shape == (2, 8, 8)
 
 
 def test_workers_change_nothing():
-    assert fingerprints(simulated(workers=2).train_dataloader()) == fingerprints(simulated().train_dataloader())
+    assert fingerprints(simulated(workers=2).train_dataloader()) == fingerprints(
+        simulated().train_dataloader()
+    )
 
 
 def test_splits_epochs_and_ranks_share_no_photons(monkeypatch):
     data = simulated()
     later = data.train_dataloader()
     later.sampler.set_epoch(1)
-    seen = [fingerprints(loader) for loader in (data.train_dataloader(), later, data.val_dataloader(), data.test_dataloader())]
+    seen = [
+        fingerprints(loader)
+        for loader in (data.train_dataloader(), later, data.val_dataloader(), data.test_dataloader())
+    ]
     everything = [value for values in seen for value in values]
     assert len(set(everything)) == len(everything)
     monkeypatch.setattr(modules.distributed, "is_initialized", lambda: True)
@@ -48,7 +64,10 @@ def test_a_recording_streams_in_order_and_withholds_its_last_rows(tmp_path):
     np.save(tmp_path / "f.npy", np.repeat((100.0 * frame + row)[..., None], 6, -1))
     opener = functools.partial(open_recording, tmp_path / "f.npy", axes="NHW", empty="none")
     data = RecordedData(opener, frames=40, chunk=10, crop=4, sequences=1, workers=2)
-    train, val = (torch.cat([batch["frames"] for batch in loader], 1) for loader in (data.train_dataloader(), data.val_dataloader()))
+    train, val = (
+        torch.cat([batch["frames"] for batch in loader], 1)
+        for loader in (data.train_dataloader(), data.val_dataloader())
+    )
     assert train.shape == (2, 40, 4, 4)
     assert (train.diff(dim=1) == 100).all()
     assert (train % 100).max() < 6 == (val % 100).min()

@@ -20,7 +20,9 @@ def opened(tmp_path, array, **options):
     return open_recording(tmp_path / "f.npy", **options)
 
 
-@pytest.mark.parametrize(("std", "signal", "whole"), [(14.0, 0.6, False), (60.0, 0.15, False), (1.5, 0.1, True), (5.0, 1.0, True)])
+@pytest.mark.parametrize(
+    ("std", "signal", "whole"), [(14.0, 0.6, False), (60.0, 0.15, False), (1.5, 0.1, True), (5.0, 1.0, True)]
+)
 def test_measures_the_pulse_width(tmp_path, std, signal, whole):
     frames = photons(step_scene(24, 24), 300, signal=signal, pulse=Pulse.gaussian(std)).numpy()
     assert opened(tmp_path, np.floor(frames) if whole else frames).pulse_std == pytest.approx(std, rel=0.12)
@@ -34,7 +36,9 @@ def test_says_so_when_there_is_no_pulse(tmp_path):
 def test_finds_hot_and_dead_pixels_but_not_a_shiny_one(tmp_path):
     detect, signal = np.full((16, 20), 0.1), np.full((16, 20), 0.6)
     detect[3, 4], signal[3, 4], detect[9, 9], detect[12, 15], signal[12, 15] = 0.8, 0.08, 0, 0.8, 0.95
-    recording = opened(tmp_path, photons(step_scene(16, 20), 400, detect=detect, signal=signal).numpy(), mask="hot")
+    recording = opened(
+        tmp_path, photons(step_scene(16, 20), 400, detect=detect, signal=signal).numpy(), mask="hot"
+    )
     assert np.argwhere(recording.hot_pixels).tolist() == [[3, 4]]
     assert np.argwhere(recording.dead_pixels).tolist() == [[9, 9]]
     assert next(recording.chunks())[:, 3, 4].isnan().all()
@@ -47,7 +51,10 @@ def test_every_dropped_photon_is_counted_with_its_reason(tmp_path):
     recording = opened(tmp_path, FRAMES, gate=(500, 2000), mask=f"{tmp_path}/supp.mat:M")
     kept = int(torch.stack(list(recording)).isfinite().sum())
     outside = ((FRAMES < 500) | (FRAMES > 2000))[:, 1:].sum()
-    assert recording.tally.dropped == {"in masked pixels": np.isfinite(FRAMES[:, 0]).sum(), "outside the gate": outside}
+    assert recording.tally.dropped == {
+        "in masked pixels": np.isfinite(FRAMES[:, 0]).sum(),
+        "outside the gate": outside,
+    }
     assert (recording.tally.kept, recording.tally.total) == (kept, np.isfinite(FRAMES).sum())
 
 
@@ -55,7 +62,9 @@ def test_offsets_and_a_large_origin_are_subtracted_before_rounding(tmp_path):
     offsets = np.random.default_rng(0).uniform(-200, 200, (16, 20))
     np.savetxt(tmp_path / "offsets.csv", offsets, delimiter=",")
     recording = opened(tmp_path, FRAMES + offsets + 4.6e12, offsets=tmp_path / "offsets.csv")
-    np.testing.assert_allclose(next(recording.chunks()).double() + (recording.origin - 4.6e12), FRAMES, atol=0.01)
+    np.testing.assert_allclose(
+        next(recording.chunks()).double() + (recording.origin - 4.6e12), FRAMES, atol=0.01
+    )
     assert recording.pulse_std == pytest.approx(STD, rel=0.1)
 
 
@@ -103,7 +112,12 @@ def test_options_settle_it(tmp_path):
 
 
 def test_wrong_kinds_of_file(tmp_path):
-    for name, text in [("missing.npy", "no such file"), ("notes.npy", "does not start as"), ("dump.bin", "data.raw="), ("notes.mat", "cannot read")]:
+    for name, text in [
+        ("missing.npy", "no such file"),
+        ("notes.npy", "does not start as"),
+        ("dump.bin", "data.raw="),
+        ("notes.mat", "cannot read"),
+    ]:
         if name != "missing.npy":
             (tmp_path / name).write_text("not photons " * 30)
         with pytest.raises(InputError, match=f"{name}: .*{text}"):
@@ -112,11 +126,17 @@ def test_wrong_kinds_of_file(tmp_path):
 
 def test_declared_sizes_are_refused_before_allocating(tmp_path):
     with zipfile.ZipFile(tmp_path / "big.npz", "w") as archive, archive.open("x.npy", "w") as member:
-        np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 1000, 1000)})
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 1000, 1000)}
+        )
     with h5py.File(tmp_path / "wide.h5", "w") as file:
         file.create_dataset("x", (10**6, 10**4, 10**4), "u2", chunks=(1, 100, 100))
     np.save(tmp_path / "counts.npy", np.full((4, 4, 100), 1e12))
-    for name, options in [("big.npz", {}), ("wide.h5", {"axes": "NHW", "empty": 0}), ("counts.npy", {"axes": "HWT"})]:
+    for name, options in [
+        ("big.npz", {}),
+        ("wide.h5", {"axes": "NHW", "empty": 0}),
+        ("counts.npy", {"axes": "HWT"}),
+    ]:
         with pytest.raises(InputError, match="beyond the limit"):
             open_recording(tmp_path / name, **options)
 
@@ -130,9 +150,10 @@ def test_memory_does_not_grow_with_the_stack(tmp_path, name):
             file["frames"] = stack
     else:
         np.save(path, stack) if name == "f.npy" else stack.tofile(path)
+    raw = {"shape": (32, 32)} if name == "f.bin" else None
     growth = python(f"""
 import psutil, o3dsp_torch
-recording = o3dsp_torch.open_recording({str(path)!r}, raw={ {"shape": (32, 32)} if name == "f.bin" else None})
+recording = o3dsp_torch.open_recording({str(path)!r}, raw={raw})
 sizes = [psutil.Process().memory_info().rss for _ in recording.chunks()]
 print(max(sizes) - max(sizes[:10]))""")
     assert int(growth) < 30e6

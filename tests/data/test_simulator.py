@@ -41,10 +41,14 @@ def test_light_gives_the_papers_probabilities():
         photons([[1.0]], 1, detect=1.5)
 
 
-@pytest.mark.parametrize("scene", [MovingRectangles((20, 30)), Head((13, 9)), RandomWalk(), RandomScenes()(3)])
+@pytest.mark.parametrize(
+    "scene", [MovingRectangles((20, 30)), Head((13, 9)), RandomWalk(), RandomScenes()(3)]
+)
 def test_a_seed_gives_the_same_frames_in_any_chunks(scene):
     def frames(seed, size):
-        return torch.cat(list(Simulation(scene, Pulse.gaussian(1.0), 50, seed, bin_width=2.0, dither=True).chunks(size)))
+        return torch.cat(
+            list(Simulation(scene, Pulse.gaussian(1.0), 50, seed, bin_width=2.0, dither=True).chunks(size))
+        )
 
     assert_same([frames(1, 7)], [frames(1, 50)])
     assert not frames(1, 50).nan_to_num().equal(frames(2, 50).nan_to_num())
@@ -57,7 +61,9 @@ def test_the_rectangles_play_the_papers_story():
 
 
 def test_the_random_walk_has_the_variance_asked_for():
-    assert np.diff(RandomWalk(walk_variance=9.0).render(np.arange(200)).tof, axis=0).var() == pytest.approx(9, rel=0.05)
+    assert np.diff(RandomWalk(walk_variance=9.0).render(np.arange(200)).tof, axis=0).var() == pytest.approx(
+        9, rel=0.05
+    )
 
 
 def test_random_scenes_are_valid_and_span_the_promised_conditions():
@@ -98,7 +104,11 @@ def test_a_scene_from_a_video_or_a_folder(tmp_path):
             video.mux(stream.encode(av.VideoFrame.from_ndarray(depth, format="gray16le")))
         video.mux(stream.encode())
     for source in ("depth.mkv", "frames"):
-        tof = ImageScene(tmp_path / source, depth_scale=1.0, frames_per_image=10).render(np.array([0, 9, 10, 105])).tof
+        tof = (
+            ImageScene(tmp_path / source, depth_scale=1.0, frames_per_image=10)
+            .render(np.array([0, 9, 10, 105]))
+            .tof
+        )
         assert tof[:, 0, 0].tolist() == [100, 100, 200, 1100]
 
 

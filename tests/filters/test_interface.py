@@ -55,7 +55,9 @@ def test_sequences_of_a_batch_do_not_mix(kind, backend):
     layer = kind(PERIOD, STD, backend=backend)
     first, second = photons(step_scene(), 15), photons(step_scene() - 500, 15, seed=1)
     both = layer.scan(torch.stack([first, second]))[0]
-    torch.testing.assert_close([field[1] for field in both], list(layer.scan(second)[0]), rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(
+        [field[1] for field in both], list(layer.scan(second)[0]), rtol=1e-3, atol=1e-3
+    )
 
 
 @each_filter
@@ -65,7 +67,9 @@ def test_the_time_unit_does_not_matter(kind, backend, unit):
     frames = photons(step_scene(), 40)
     plain = kind(PERIOD, STD, backend=backend).scan(frames)[0]
     scaled = kind(PERIOD * unit, STD * unit, backend=backend).scan(frames * unit)[0]
-    torch.testing.assert_close(scaled._replace(tof=scaled.tof / unit, std=scaled.std / unit), plain, rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(
+        scaled._replace(tof=scaled.tof / unit, std=scaled.std / unit), plain, rtol=1e-3, atol=1e-3
+    )
 
 
 @each_filter
@@ -128,7 +132,9 @@ def test_compiles_as_one_graph(kind):
         return auto.estimate(auto(frame, state))
 
     compiled = torch.compile(step_and_read, fullgraph=True, backend="aot_eager")
-    torch.testing.assert_close(compiled(frames[-1], state), layer.estimate(layer(frames[-1], state)), rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(
+        compiled(frames[-1], state), layer.estimate(layer(frames[-1], state)), rtol=1e-3, atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker])
@@ -180,7 +186,11 @@ def test_errors_say_what_was_expected_and_what_came(kind):
         (lambda: kind(PERIOD), ValueError, "neither"),
         (lambda: kind(1e-7, STD), ValueError, "same unit"),
         (lambda: kind(PERIOD, STD, backend="cuda"), ValueError, "'fused', got 'cuda'"),
-        (lambda: kind(PERIOD, STD, backend="fused")(frame.clone().requires_grad_()), RuntimeError, "no gradients"),
+        (
+            lambda: kind(PERIOD, STD, backend="fused")(frame.clone().requires_grad_()),
+            RuntimeError,
+            "no gradients",
+        ),
     ]:
         with pytest.raises(error, match=text):
             call()
@@ -193,6 +203,8 @@ def test_another_filters_state_is_refused():
 
 
 def test_importing_the_layers_loads_nothing_heavy():
-    loaded = python("import sys, o3dsp_torch; o3dsp_torch.SurfaceTracker(100.0, 1.0); print(*sys.modules)").split()
+    loaded = python(
+        "import sys, o3dsp_torch; o3dsp_torch.SurfaceTracker(100.0, 1.0); print(*sys.modules)"
+    ).split()
     assert "torch" in loaded
     assert not {"lightning", "hydra", "matplotlib", "numba", "scipy"} & set(loaded)

@@ -18,10 +18,14 @@ def test_gradcheck_through_parameters_state_and_photon_times():
         after = functional_call(layer, dict(zip(names, values, strict=True)), (times, before))
         return after.mean, after.variance / 1e3, after.signal_prob
 
-    inputs = [value.detach().clone().requires_grad_() for value in (frame.nan_to_num(), *state, *layer.parameters())]
+    inputs = [
+        value.detach().clone().requires_grad_() for value in (frame.nan_to_num(), *state, *layer.parameters())
+    ]
     assert empty.any()
     assert torch.autograd.gradcheck(outputs, inputs)
-    assert torch.autograd.gradcheck(lambda times, *fields: layer.log_likelihood(torch.where(empty, torch.nan, times), fields), inputs[:4])
+    assert torch.autograd.gradcheck(
+        lambda times, *fields: layer.log_likelihood(torch.where(empty, torch.nan, times), fields), inputs[:4]
+    )
 
 
 @pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker])
@@ -49,7 +53,9 @@ def test_parameters_cannot_leave_their_range(raw):
 
 def test_learnable_starts_at_the_given_values():
     given = {"walk_variance": 33.0, "stay_prob": 0.7, "signal_rate": 0.02}
-    assert O3DSP(PERIOD, STD, learnable=True, **given).current_values() == pytest.approx({"pulse_std": STD, **given}, rel=1e-4)
+    assert O3DSP(PERIOD, STD, learnable=True, **given).current_values() == pytest.approx(
+        {"pulse_std": STD, **given}, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker])

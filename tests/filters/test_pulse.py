@@ -19,7 +19,9 @@ def skewed_response(peak=150):
 
 def distance(pulse, response):
     """Total variation between the fit and a response whose peak is moved to zero delay."""
-    delays = (np.arange(len(response)) - response.argmax() + len(response) // 3) % len(response) - len(response) // 3
+    delays = (np.arange(len(response)) - response.argmax() + len(response) // 3) % len(response) - len(
+        response
+    ) // 3
     return 0.5 * abs(pulse.density(torch.from_numpy(delays * 1.0)).numpy() - response / response.sum()).sum()
 
 
@@ -42,8 +44,14 @@ def bias_in_fwhm(kind, response, **options):
     """Photons are drawn from the response itself, not from the fit."""
     rng, bins = np.random.default_rng(0), len(response)
     delays = (np.arange(bins) - response.argmax() + bins // 3) % bins - bins // 3
-    times = 1500 + rng.choice(delays, (400, 12, 12), p=response / response.sum()) + rng.uniform(-0.5, 0.5, (400, 12, 12))
-    frames = torch.from_numpy(np.where(rng.random(times.shape) < 0.7, times, rng.uniform(0, 4000, times.shape))).float()
+    times = (
+        1500
+        + rng.choice(delays, (400, 12, 12), p=response / response.sum())
+        + rng.uniform(-0.5, 0.5, (400, 12, 12))
+    )
+    frames = torch.from_numpy(
+        np.where(rng.random(times.shape) < 0.7, times, rng.uniform(0, 4000, times.shape))
+    ).float()
     tof = kind(4000.0, pulse=Pulse.from_histogram(response), **options).scan(frames)[0].tof
     return abs(tof.median().item() - 1500) / (response > response.max() / 2).sum()
 
@@ -54,7 +62,9 @@ def test_a_skewed_pulse_leaves_little_bias(kind):
 
 
 @pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker])
-@pytest.mark.parametrize("name", ["irf_tres-8ps_tlen-10000ps.npy", "unimodal-irf_tres-8ps_tlen-10000ps.npy", "irf_real.mat"])
+@pytest.mark.parametrize(
+    "name", ["irf_tres-8ps_tlen-10000ps.npy", "unimodal-irf_tres-8ps_tlen-10000ps.npy", "irf_real.mat"]
+)
 def test_measured_responses_leave_little_bias(kind, name):
     assert bias_in_fwhm(kind, read_array(shared(f"calibration/{name}")).ravel().clip(0)) < 0.1
 
@@ -74,7 +84,10 @@ def test_dither_adds_a_uniform_variance():
     assert (pulse.weights * (pulse.stds**2 + pulse.offsets**2)).sum().item() == pytest.approx(4 + 900 / 12)
 
 
-@pytest.mark.parametrize(("counts", "text"), [(np.ones(50), "flat"), ([1.0, np.nan, 2], "finite"), (np.ones((4, 5)), r"got \(4, 5\)")])
+@pytest.mark.parametrize(
+    ("counts", "text"),
+    [(np.ones(50), "flat"), ([1.0, np.nan, 2], "finite"), (np.ones((4, 5)), r"got \(4, 5\)")],
+)
 def test_useless_responses_are_refused(counts, text):
     with pytest.raises(ValueError, match=text):
         Pulse.from_histogram(counts)

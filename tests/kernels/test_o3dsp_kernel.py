@@ -24,7 +24,9 @@ OPTIONS = {
 def test_agrees_with_torch_to_float32_rounding(options, shape):
     state = random_state(*shape)
     frame = frame_near(state)
-    exact = O3DSP(PERIOD, **OPTIONS[options], backend="torch")(frame.double(), [field.double() for field in state])
+    exact = O3DSP(PERIOD, **OPTIONS[options], backend="torch")(
+        frame.double(), [field.double() for field in state]
+    )
     fused = O3DSP(PERIOD, **OPTIONS[options], backend="fused")(frame, state)
     torch.testing.assert_close([field.double() for field in fused], list(exact), rtol=3e-5, atol=1e-6)
 
@@ -33,7 +35,10 @@ def test_strided_inputs_read_the_same():
     layer, frames = O3DSP(PERIOD, STD), photons(step_scene(), 10)
     state = layer.advance(frames)
     turned = [field.T.contiguous().T for field in state]
-    assert_same(layer.advance(frames.permute(2, 1, 0).contiguous().permute(2, 1, 0), turned), layer.advance(frames, state))
+    assert_same(
+        layer.advance(frames.permute(2, 1, 0).contiguous().permute(2, 1, 0), turned),
+        layer.advance(frames, state),
+    )
 
 
 @pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker])
@@ -71,7 +76,10 @@ def test_the_arithmetic_is_vectorised(tmp_path):
         "o3dsp_torch.O3DSP(100.0, 1.0)(torch.zeros(9, 9)); print(k.inspect_asm(k.signatures[0]))",
         env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},  # cached code cannot be inspected
     )
-    packed, scalar = (len(re.findall(rf"\tv?(?:mul|add|sub|div|sqrt|fn?m(?:add|sub)\d+){kind}\t", assembly)) for kind in ("ps", "ss"))
+    packed, scalar = (
+        len(re.findall(rf"\tv?(?:mul|add|sub|div|sqrt|fn?m(?:add|sub)\d+){kind}\t", assembly))
+        for kind in ("ps", "ss")
+    )
     assert "sqrtps" in assembly
     assert "sqrtss" not in assembly
     assert packed > 150 > 3 * scalar

@@ -11,7 +11,9 @@ TIMING = Timing(8e-12, time_offset=120.0, refractive_index=1.33)
 
 def wall(device="cpu", dtype=torch.float64):
     """A wall 3 m ahead, under water."""
-    row, column = torch.meshgrid(torch.arange(6.0, dtype=dtype), torch.arange(8.0, dtype=dtype), indexing="ij")
+    row, column = torch.meshgrid(
+        torch.arange(6.0, dtype=dtype), torch.arange(8.0, dtype=dtype), indexing="ij"
+    )
     distance = 3 * (1 + ((column - 3.1) / 7) ** 2 + ((row - 2.2) / 9) ** 2).sqrt()
     tof = (120 + 2 * distance * 1.33 / 299_792_458 / 8e-12).to(device)
     return Estimate(tof, 0.01 * (tof - 120), torch.ones_like(tof), torch.ones_like(tof))
@@ -22,7 +24,9 @@ def test_a_flat_wall_comes_out_flat(device, dtype):
     torch.testing.assert_close(surface.depth, torch.full_like(surface.depth, 3))
     torch.testing.assert_close(surface.depth_std, 0.01 * surface.depth)
     torch.testing.assert_close(surface.points.norm(dim=-1), surface.range)
-    assert surface.points[5, 7].tolist() == pytest.approx([3 * 3.9 / 7, 3 * 2.8 / 9, 3])  # right, down, forward
+    assert surface.points[5, 7].tolist() == pytest.approx(
+        [3 * 3.9 / 7, 3 * 2.8 / 9, 3]
+    )  # right, down, forward
     torch.testing.assert_close(CAMERA.project(surface.points), CAMERA.pixels(surface.depth))
 
 
@@ -33,7 +37,9 @@ def test_pixels_without_a_surface_are_masked_and_gradients_stay_finite():
     assert (~surface.valid).nonzero().tolist() == surface.depth.isnan().nonzero().tolist() == [[0, 0], [1, 1]]
     surface.points[surface.valid].sum().backward()
     assert estimate.tof.grad.isfinite().all()
-    assert torch.autograd.gradcheck(lambda tof: to_surface(wall()._replace(tof=tof), CAMERA, TIMING).points, wall().tof.requires_grad_())
+    assert torch.autograd.gradcheck(
+        lambda tof: to_surface(wall()._replace(tof=tof), CAMERA, TIMING).points, wall().tof.requires_grad_()
+    )
 
 
 def test_the_field_of_view_spans_edge_to_edge():

@@ -34,4 +34,9 @@ def test_exported_programs_are_as_accurate_as_pytorch(tmp_path, model, kind):
 
     step, estimate = (torch.export.load(tmp_path / f"{name}.pt2").module() for name in ("step", "estimate"))
     state = layer.advance(frames[:20])
-    torch.testing.assert_close(estimate(*step(frames[20], *state)), tuple(layer.estimate(layer(frames[20], state))), rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(
+        estimate(*step(frames[20], *state)),
+        tuple(layer.estimate(layer(frames[20], state))),
+        rtol=1e-3,
+        atol=1e-3,
+    )

@@ -15,7 +15,12 @@ from o3dsp_torch.cli.main import main
 from helpers import o3dsp, photons
 
 METRES = 1e-11 * 299_792_458 / 2
-SENSOR = ["sensor.bin_seconds=1e-11", "sensor.intrinsics=[20,20,9.5,7.5]", "sensor.frame_rate=1000", "sensor.time_offset=5000"]
+SENSOR = [
+    "sensor.bin_seconds=1e-11",
+    "sensor.intrinsics=[20,20,9.5,7.5]",
+    "sensor.frame_rate=1000",
+    "sensor.time_offset=5000",
+]
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +30,17 @@ def out(tmp_path_factory):
     tof = 2 / METRES * np.sqrt(1 + ((column - 9.5) / 20) ** 2 + ((row - 7.5) / 20) ** 2)
     np.save(folder / "f.npy", 5000 + photons(np.where(row < 6, np.inf, tof), 300).double().numpy())
     outputs = [f"outputs.{name}=true" for name in ("ply", "depth_png", "bag", "rerun")]
-    o3dsp("run", folder / "out", "data=recording", f"data.path={folder / 'f.npy'}", "every=150", "model.motion=0", "outputs.start_time=100", *SENSOR, *outputs)
+    o3dsp(
+        "run",
+        folder / "out",
+        "data=recording",
+        f"data.path={folder / 'f.npy'}",
+        "every=150",
+        "model.motion=0",
+        "outputs.start_time=100",
+        *SENSOR,
+        *outputs,
+    )
     return folder / "out"
 
 
@@ -47,10 +62,18 @@ def test_depth_png(out):
 
 def test_bag(out):
     messages = list(read_ros2_messages(next((out / "bag").glob("*.mcap"))))
-    assert [message.channel.topic for message in messages] == 2 * ["/lidar/depth/image_rect", "/lidar/depth/camera_info", "/lidar/points"]
+    assert [message.channel.topic for message in messages] == 2 * [
+        "/lidar/depth/image_rect",
+        "/lidar/depth/camera_info",
+        "/lidar/points",
+    ]
     image, info, cloud = (message.ros_msg for message in messages[3:])
     for message in (image, info, cloud):
-        assert (message.header.stamp.sec, message.header.stamp.nanosec, message.header.frame_id) == (100, 300_000_000, "lidar_optical_frame")
+        assert (message.header.stamp.sec, message.header.stamp.nanosec, message.header.frame_id) == (
+            100,
+            300_000_000,
+            "lidar_optical_frame",
+        )
     depth = np.frombuffer(image.data, "<f4").reshape(image.height, image.step // 4)
     assert image.encoding == "32FC1"
     assert np.isposinf(depth[:4]).mean() > 0.9
@@ -64,7 +87,12 @@ def test_bag(out):
 
 
 def test_rerun(out):
-    listing = subprocess.run([sys.executable, "-m", "rerun", "rrd", "print", out / "view.rrd"], capture_output=True, text=True, check=True)
+    listing = subprocess.run(
+        [sys.executable, "-m", "rerun", "rrd", "print", out / "view.rrd"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert "/lidar/points" in listing.stdout
     assert "Points3D:positions" in listing.stdout
 
@@ -88,7 +116,9 @@ def test_pictures_and_tensorboard(out):
         (["outputs.rerun=true", *SENSOR], 'pip install ".[rerun]"'),
     ],
 )
-def test_what_an_output_lacks_is_named_before_anything_is_written(tmp_path, capsys, monkeypatch, arguments, text):
+def test_what_an_output_lacks_is_named_before_anything_is_written(
+    tmp_path, capsys, monkeypatch, arguments, text
+):
     monkeypatch.setitem(sys.modules, "rerun", None)
     assert main(["run", "model=o3dsp", *arguments, f"out={tmp_path / 'out'}"]) == 2
     assert text in capsys.readouterr().err

@@ -16,7 +16,16 @@ from o3dsp_torch.training.module import FilterModule
 
 from helpers import PERIOD, QUIET, STD, assert_same, command, o3dsp, photons, shared, step_scene
 
-TINY = ["data.frames=20", "data.scene.shape=[10,10]", "loader.chunk=10", "loader.sequences=2", "loader.val_sequences=1", "learning.window=3", "progress=false", "threads=1"]
+TINY = [
+    "data.frames=20",
+    "data.scene.shape=[10,10]",
+    "loader.chunk=10",
+    "loader.sequences=2",
+    "loader.val_sequences=1",
+    "learning.window=3",
+    "progress=false",
+    "threads=1",
+]
 
 
 def weights(folder):
@@ -27,8 +36,18 @@ def test_metrics_have_their_textbook_values_and_add_up():
     metric = RangeAccuracy(pulse_std=10.0)
     one = torch.ones(1, 3)
     metric.update(Estimate(torch.tensor([[110.0, 75, 400]]), 6 * one, one, one), torch.full((1, 3), 100.0))
-    metric.update(Estimate(100 * one, one, one, torch.tensor([[0.0, 1, 1]])), torch.tensor([[torch.inf, torch.inf, torch.nan]]))
-    expected = {"rmse": np.sqrt((100 + 625 + 90_000) / 3), "gross": 2 / 5, "fine": np.sqrt(7.25 / 2), "coverage": 0.5, "precision": 0.75, "recall": 1}
+    metric.update(
+        Estimate(100 * one, one, one, torch.tensor([[0.0, 1, 1]])),
+        torch.tensor([[torch.inf, torch.inf, torch.nan]]),
+    )
+    expected = {
+        "rmse": np.sqrt((100 + 625 + 90_000) / 3),
+        "gross": 2 / 5,
+        "fine": np.sqrt(7.25 / 2),
+        "coverage": 0.5,
+        "precision": 0.75,
+        "recall": 1,
+    }
     assert {name: float(value) for name, value in metric.compute().items()} == pytest.approx(expected)
 
 
@@ -36,8 +55,17 @@ def test_the_graph_does_not_grow_with_the_sequence():
     module, sizes = FilterModule(O3DSP(PERIOD, STD, learnable=True), window=4), []
     for count, first in ((8, True), (400, False), (8, False)):
         saved = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda tensor, saved=saved: saved.append(tensor.numel()) or tensor, lambda tensor: tensor):
-            module._loss({"frames": photons(step_scene(), count)[None], "first": first, "period": PERIOD, "motion": None}).backward()
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda tensor, saved=saved: saved.append(tensor.numel()) or tensor, lambda tensor: tensor
+        ):
+            module._loss(
+                {
+                    "frames": photons(step_scene(), count)[None],
+                    "first": first,
+                    "period": PERIOD,
+                    "motion": None,
+                }
+            ).backward()
         sizes.append(sum(saved))
     assert sizes[0] == sizes[1] == sizes[2] > 0
 
@@ -58,7 +86,15 @@ def test_tensorboard_shows_values_images_a_cloud_and_hparams(recovered):
     log = EventAccumulator(str(recovered[0] / "tensorboard"))
     log.Reload()
     tags = set(log.Tags()["tensors"])
-    assert {"train/loss", "val/rmse", "val/coverage", "learned/pulse_std", "maps/range", "maps/error", "maps/uncertainty"} <= tags
+    assert {
+        "train/loss",
+        "val/rmse",
+        "val/coverage",
+        "learned/pulse_std",
+        "maps/range",
+        "maps/error",
+        "maps/uncertainty",
+    } <= tags
     assert {"point_cloud_VERTEX", "_hparams_/session_start_info"} <= tags
 
 
@@ -66,7 +102,10 @@ def test_a_learned_width_stays_with_its_sensor_and_the_rest_transfers(recovered,
     path, learned = recovered[0] / "model.ckpt", recovered[1]["learned"]
     assert load_filter(path, 1500.0, 99.0).current_values() == pytest.approx(learned)
     other = load_filter(path, 9000.0, 2 * learned["pulse_std"]).current_values()
-    assert other == pytest.approx(learned | {"pulse_std": 2 * learned["pulse_std"], "walk_variance": 4 * learned["walk_variance"]}, rel=1e-3)
+    assert other == pytest.approx(
+        learned | {"pulse_std": 2 * learned["pulse_std"], "walk_variance": 4 * learned["walk_variance"]},
+        rel=1e-3,
+    )
     trained, untrained = (
         o3dsp("run", tmp_path / name, "data=walk", *QUIET, *more)
         for name, more in (("a", [f"model.checkpoint={path}"]), ("b", ["model=o3dsp"]))
@@ -77,7 +116,9 @@ def test_a_learned_width_stays_with_its_sensor_and_the_rest_transfers(recovered,
 
 def test_training_improves_the_likelihood_of_the_faces_withheld_photons(tmp_path):
     face = shared("mit_face/data_face.mat")
-    metrics = o3dsp("train", tmp_path, "data=recording", f"data.path={face}", "trainer.max_epochs=2", "progress=false")
+    metrics = o3dsp(
+        "train", tmp_path, "data=recording", f"data.path={face}", "trainer.max_epochs=2", "progress=false"
+    )
     assert metrics["after"]["val/nll"] < metrics["before"]["val/nll"] - 0.05
 
 
@@ -89,7 +130,10 @@ def test_the_shipped_settings_beat_the_papers_on_unseen_scenes():
     assert accuracy.summary(trained)["gross"] < 0.9 * accuracy.summary(paper)["gross"]
 
 
-@pytest.mark.parametrize("more", [["learning.loss=supervised"], ["learning.loss=likelihood"], ["loader.states=3", "model.weights=null"]])
+@pytest.mark.parametrize(
+    "more",
+    [["learning.loss=supervised"], ["learning.loss=likelihood"], ["loader.states=3", "model.weights=null"]],
+)
 def test_the_tracker_trains(tmp_path, more):
     o3dsp("train", tmp_path, "model=tracker", *TINY, "trainer.max_epochs=1", "learning.lr=0.001", *more)
     trained = SurfaceTracker(PERIOD, STD, weights=tmp_path / "model.ckpt")
@@ -116,7 +160,12 @@ def test_a_killed_run_resumes_exactly(tmp_path, capsys):
 
 def test_two_processes_train_together(tmp_path):
     arguments = [*TINY, "trainer.max_epochs=2"]
-    subprocess.run(command("train", *arguments, "trainer.devices=2", "trainer.strategy=ddp"), cwd=tmp_path, check=True, timeout=240)
+    subprocess.run(
+        command("train", *arguments, "trainer.devices=2", "trainer.strategy=ddp"),
+        cwd=tmp_path,
+        check=True,
+        timeout=240,
+    )
     (out,) = (tmp_path / "runs").iterdir()
     assert json.loads((out / "metrics.json").read_text())["ranks"] == 2
     o3dsp("train", tmp_path / "alone", *arguments)
@@ -124,9 +173,20 @@ def test_two_processes_train_together(tmp_path):
 
 
 def test_a_joblib_sweep(tmp_path):
-    sweep = ["--multirun", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "learning.lr=0.01,0.1", "out=a sweep, é"]
-    subprocess.run(command("train", *TINY, "trainer.max_epochs=1", *sweep), cwd=tmp_path, check=True, timeout=240)
-    assert weights(tmp_path / "a sweep, é" / "0")["walk.raw"] != weights(tmp_path / "a sweep, é" / "1")["walk.raw"]
+    sweep = [
+        "--multirun",
+        "hydra/launcher=joblib",
+        "hydra.launcher.n_jobs=2",
+        "learning.lr=0.01,0.1",
+        "out=a sweep, é",
+    ]
+    subprocess.run(
+        command("train", *TINY, "trainer.max_epochs=1", *sweep), cwd=tmp_path, check=True, timeout=240
+    )
+    assert (
+        weights(tmp_path / "a sweep, é" / "0")["walk.raw"]
+        != weights(tmp_path / "a sweep, é" / "1")["walk.raw"]
+    )
 
 
 class Marks:
@@ -143,7 +203,12 @@ def test_foreign_checkpoints_are_refused_and_never_unpickled(tmp_path):
     (tmp_path / "pickle.ckpt").write_bytes(pickle.dumps(Marks(tmp_path / "ran"), protocol=2))
     torch.save({"o3dsp_torch": {"version": 99}}, tmp_path / "newer.ckpt")
     torch.save({"state_dict": {}}, tmp_path / "other.ckpt")
-    for name, text in (("pickle", "more than tensors"), ("newer", "upgrade"), ("other", "no o3dsp_torch filter"), ("absent", "no such")):
+    for name, text in (
+        ("pickle", "more than tensors"),
+        ("newer", "upgrade"),
+        ("other", "no o3dsp_torch filter"),
+        ("absent", "no such"),
+    ):
         with pytest.raises(InputError, match=text):
             load_filter(tmp_path / f"{name}.ckpt", PERIOD, STD)
     assert not (tmp_path / "ran").exists()

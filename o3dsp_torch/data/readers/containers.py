@@ -21,13 +21,34 @@ from . import hdf5, matlab, numpy_files, text_table, tiff
 
 UNNAMED = "the array"
 _SIGNATURES = {
-    b"\x93NUMPY": "npy", b"PK\3\4": "npz", b"MATLAB 7.3": "mat73", b"MATLAB 5.0": "mat", b"\x89HDF": "hdf5",
-    b"II*\0": "tiff", b"MM\0*": "tiff", b"II+\0": "tiff", b"MM\0+": "tiff", b"PQTTTR": "ptu", b"\x89PNG": "png",
-}  # fmt: skip
+    b"\x93NUMPY": "npy",
+    b"PK\3\4": "npz",
+    b"MATLAB 7.3": "mat73",
+    b"MATLAB 5.0": "mat",
+    b"\x89HDF": "hdf5",
+    b"II*\0": "tiff",
+    b"MM\0*": "tiff",
+    b"II+\0": "tiff",
+    b"MM\0+": "tiff",
+    b"PQTTTR": "ptu",
+    b"\x89PNG": "png",
+}
 _TEXT = (".csv", ".tsv", ".txt", ".tab")
 _BY_SUFFIX = {".h5": "hdf5", ".hdf5": "hdf5", ".mat": "mat"}  # their signatures may be displaced
 # What the libraries raise for a damaged file.
-_DAMAGE = (OSError, ValueError, EOFError, KeyError, IndexError, TypeError, RuntimeError, MatReadError, zipfile.BadZipFile, zlib.error, struct.error)
+_DAMAGE = (
+    OSError,
+    ValueError,
+    EOFError,
+    KeyError,
+    IndexError,
+    TypeError,
+    RuntimeError,
+    MatReadError,
+    zipfile.BadZipFile,
+    zlib.error,
+    struct.error,
+)
 
 
 @contextmanager
@@ -37,7 +58,10 @@ def reading(what: str) -> Iterator[None]:
     except InputError:
         raise
     except _DAMAGE as error:
-        raise InputError(f"cannot read {what} ({type(error).__name__}: {error}); the file may be cut off or damaged, so copy or save it again") from error
+        raise InputError(
+            f"cannot read {what} ({type(error).__name__}: {error}); "
+            "the file may be cut off or damaged, so copy or save it again"
+        ) from error
 
 
 @contextmanager
@@ -45,7 +69,9 @@ def named(path: Path) -> Iterator[None]:
     """Check that `path` is a file with something in it, and put its name before any complaint."""
     try:
         if not path.is_file():
-            raise InputError("is a folder; give a file in it" if path.is_dir() else "no such file; check the path")
+            raise InputError(
+                "is a folder; give a file in it" if path.is_dir() else "no such file; check the path"
+            )
         if not path.stat().st_size:
             raise InputError("the file is empty; copy or save it again")
         with reading("it"):
@@ -66,7 +92,9 @@ def format_of(path: Path) -> str:
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
     if suffix in (".npy", ".npz", ".tif", ".tiff", ".ptu"):
-        raise InputError(f"it does not start as a {suffix} file does; check that it is one, and save it again")
+        raise InputError(
+            f"it does not start as a {suffix} file does; check that it is one, and save it again"
+        )
     raise InputError(
         "it is not a NumPy, MATLAB, HDF5, TIFF, PTU or CSV file; for a raw camera dump, set "
         "data.raw=pf32 or data.raw=princeton_lightwave, or describe it under data.layout"
@@ -90,7 +118,9 @@ def _with_tables(variables: dict[str, Any]) -> dict[str, Any]:
         if names_photons(list(vectors)):
             parent, _, length = key.rpartition(":")
             limits.loadable("the table", (int(length), len(vectors)), 8)
-            variables[parent or "table"] = Table((leaf, np.asarray(value[...]).ravel()) for leaf, value in vectors.items())
+            variables[parent or "table"] = Table(
+                (leaf, np.asarray(value[...]).ravel()) for leaf, value in vectors.items()
+            )
     return variables
 
 
@@ -118,7 +148,9 @@ def variables_in(path: Path, files: ExitStack, options: ReadOptions) -> tuple[di
         with Image.open(path) as picture:
             variables = {UNNAMED: np.asarray(picture.convert("F"))}
     else:
-        raise InputError("a PTU file holds photons, not a calibration array; give a NumPy, MATLAB, HDF5, TIFF or text file")
+        raise InputError(
+            "a PTU file holds photons, not a calibration array; give a NumPy, MATLAB, HDF5, TIFF or text file"
+        )
     return _with_tables(variables), kind.startswith("mat")
 
 
@@ -136,9 +168,16 @@ def read_array(source: str | Path, shape: tuple[int, ...] | None = None) -> np.n
             for name, value in variables_in(path, files, ReadOptions())[0].items()
             if hasattr(value, "dtype") and value.dtype.kind in "iufb" and np.prod(value.shape) > 1
         }
-        names = [name for name, value in found.items() if (name == wanted if wanted else len(found) == 1 or shape in (None, tuple(value.shape)))]
+        names = [
+            name
+            for name, value in found.items()
+            if (name == wanted if wanted else len(found) == 1 or shape in (None, tuple(value.shape)))
+        ]
         if len(names) != 1:
-            raise InputError(f"needs exactly one numeric array, and has {', '.join(found) or 'none'}; pick one as {path.name}:NAME")
+            raise InputError(
+                f"needs exactly one numeric array, and has {', '.join(found) or 'none'}; "
+                f"pick one as {path.name}:NAME"
+            )
         value = found[names[0]]
         limits.loadable(names[0], value.shape, 8)
         return np.asarray(value.toarray() if sparse.issparse(value) else value[...])

@@ -31,7 +31,10 @@ def _matlab_value(node: Any, lazy: bool = True) -> Any:
             return {name: _matlab_value(child) for name, child in node.items()}
         starts = _load(node["jc"])
         values, rows = (_load(node[part]) if part in node else np.zeros(0, int) for part in ("data", "ir"))
-        matrix = sparse.csc_array((values, rows.astype(int), starts.astype(int)), (int(node.attrs["MATLAB_sparse"]), len(starts) - 1))
+        matrix = sparse.csc_array(
+            (values, rows.astype(int), starts.astype(int)),
+            (int(node.attrs["MATLAB_sparse"]), len(starts) - 1),
+        )
         matrix.check_format(full_check=True)
         return matrix
     if node.attrs.get("MATLAB_empty", 0):

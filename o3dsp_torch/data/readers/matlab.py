@@ -8,7 +8,17 @@ from scipy import io, sparse
 
 from .. import limits
 
-_BYTES = {"double": 8, "single": 4, "int8": 1, "uint8": 1, "logical": 1, "int16": 2, "uint16": 2, "int32": 4, "uint32": 4}
+_BYTES = {
+    "double": 8,
+    "single": 4,
+    "int8": 1,
+    "uint8": 1,
+    "logical": 1,
+    "int16": 2,
+    "uint16": 2,
+    "int32": 4,
+    "uint32": 4,
+}
 
 
 def _is_numeric(value: Any) -> bool:

@@ -14,11 +14,16 @@ from scipy import sparse
 from ...errors import InputError
 from .. import limits
 
-_PICKLED = "holds pickled Python objects, which are unsafe to load; save plain arrays, such as frames or an event table"
+_PICKLED = (
+    "holds pickled Python objects, which are unsafe to load; "
+    "save plain arrays, such as frames or an event table"
+)
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    return npy.read_array_header_1_0(file) if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0(file)
+    return (
+        npy.read_array_header_1_0(file) if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0(file)
+    )
 
 
 class MappedArray:
@@ -32,7 +37,10 @@ class MappedArray:
             raise InputError(f"it {_PICKLED}")
         declared, found = math.prod(self.shape) * self.dtype.itemsize, path.stat().st_size - self._offset
         if found < declared:
-            raise InputError(f"it is cut off: {self.shape} needs {declared:,} bytes and it has {found:,}; copy or save it again")
+            raise InputError(
+                f"it is cut off: {self.shape} needs {declared:,} bytes and it has {found:,}; "
+                "copy or save it again"
+            )
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return np.array(np.memmap(self._path, self.dtype, "r", self._offset, self.shape, self._order)[index])  # type: ignore[call-overload]
@@ -60,7 +68,11 @@ class _Member:
 
 def archive(path: Path, files: ExitStack) -> dict[str, Any]:
     opened = files.enter_context(zipfile.ZipFile(path))
-    members = {name.removesuffix(".npy"): _Member(opened, name) for name in opened.namelist() if name.endswith(".npy")}
+    members = {
+        name.removesuffix(".npy"): _Member(opened, name)
+        for name in opened.namelist()
+        if name.endswith(".npy")
+    }
     if not members:
         raise InputError("it is a zip archive with no NumPy arrays; unpack it, or save a spreadsheet as CSV")
     if {"format", "shape", "data"} <= set(members):

@@ -32,9 +32,13 @@ def read(path: Path, options: ReadOptions, notes: list[str]) -> Photons:
 
 def _read(file: ptufile.PtuFile, size: int, options: ReadOptions, notes: list[str]) -> Photons:
     if not (file.is_t3 and file.is_image):
-        raise InputError("it is not a T3 image, so its photons have no pixels; record in T3 image mode with line markers")
+        raise InputError(
+            "it is not a T3 image, so its photons have no pixels; record in T3 image mode with line markers"
+        )
     if file.record_offset + 4 * file.number_records > size:
-        raise InputError(f"it is cut off before the last of its {file.number_records:,} records; copy it again")
+        raise InputError(
+            f"it is cut off before the last of its {file.number_records:,} records; copy it again"
+        )
     limits.loadable("the records", (file.number_records,), 4)
     scans, height, width, _, seen_bins = file.shape
     shape, channels = limits.image_shape((height, width)), file.active_channels
@@ -58,5 +62,8 @@ def _read(file: ptufile.PtuFile, size: int, options: ReadOptions, notes: list[st
     chosen = file.number_photons
     if options.channel is not None:
         chosen = int(np.count_nonzero(file.decode_records(records)["channel"] == options.channel))
-    photons.lost = (("in other channels", file.number_photons - chosen), ("between lines or in unfinished scans", chosen - len(photons)))
+    photons.lost = (
+        ("in other channels", file.number_photons - chosen),
+        ("between lines or in unfinished scans", chosen - len(photons)),
+    )
     return photons

@@ -18,7 +18,13 @@ from ..stack import Decoder, FrameStack
 # From published descriptions; neither was tried on a camera.
 PRESETS: dict[str, dict[str, Any]] = {
     "pf32": {"shape": (32, 32), "bit_mask": 0x3FF, "reverse": True, "bin_seconds": 55e-12},
-    "princeton_lightwave": {"shape": (32, 32), "header_words": 32, "offset": 4, "bins": 153, "frame_rate": 150_400},
+    "princeton_lightwave": {
+        "shape": (32, 32),
+        "header_words": 32,
+        "offset": 4,
+        "bins": 153,
+        "frame_rate": 150_400,
+    },
 }
 
 
@@ -52,7 +58,12 @@ class RawLayout:
         for name in ("header_words", "footer_words"):
             limits.within(name, checks.count(name, getattr(self, name), 0), limits.MAX_PIXELS, "correct it")
         if self.bit_mask is not None:
-            limits.within("bit_mask", checks.count("bit_mask", self.bit_mask), 256**self.word_bytes - 1, "raise word_bytes")
+            limits.within(
+                "bit_mask",
+                checks.count("bit_mask", self.bit_mask),
+                256**self.word_bytes - 1,
+                "raise word_bytes",
+            )
         if self.bins is not None:
             checks.count("bins", self.bins, 2)
         for name in ("laser_period", "bin_seconds", "frame_rate"):
@@ -66,9 +77,14 @@ class RawLayout:
         preset = fields.pop("preset", None)
         checks.choice("data.raw", preset, (None, *PRESETS))
         if unknown := set(fields) - {field.name for field in dataclasses.fields(cls)}:
-            raise InputError(f"a raw layout has no field {sorted(unknown)}; it has {[f.name for f in dataclasses.fields(cls)]}")
+            raise InputError(
+                f"a raw layout has no field {sorted(unknown)}; "
+                f"it has {[f.name for f in dataclasses.fields(cls)]}"
+            )
         general = {"shape": options.shape, "empty": () if options.empty == "none" else options.empty}
-        given = {name: value for name, value in (*general.items(), *fields.items()) if value is not None}
+        given: dict[str, Any] = {
+            name: value for name, value in (*general.items(), *fields.items()) if value is not None
+        }
         layout = cls(**PRESETS.get(preset or "", {}) | given)
         if layout.reverse and layout.laser_period is None:
             notes.append(
@@ -115,7 +131,9 @@ def read(path: Path, options: ReadOptions, notes: list[str]) -> Photons:
     layout = RawLayout.described(options, notes)
     count, rest = divmod(path.stat().st_size - layout.skip_bytes, layout.frame_bytes)
     if count < 1:
-        raise InputError(f"it is shorter than one frame of {layout.frame_bytes:,} bytes; check data.raw and data.layout")
+        raise InputError(
+            f"it is shorter than one frame of {layout.frame_bytes:,} bytes; check data.raw and data.layout"
+        )
     if rest:
         notes.append(
             f"warning: the last frame is cut off, so its {rest:,} bytes are left out; if the file is whole, "
@@ -127,7 +145,9 @@ def read(path: Path, options: ReadOptions, notes: list[str]) -> Photons:
             file.seek(layout.skip_bytes + start * layout.frame_bytes)
             return layout.words(file.read((stop - start) * layout.frame_bytes))
 
-    stack = FrameStack(words, Decoder(layout.times), count, limits.image_shape(layout.shape), "a raw camera dump")
+    stack = FrameStack(
+        words, Decoder(layout.times), count, limits.image_shape(layout.shape), "a raw camera dump"
+    )
     stack.bin_seconds, stack.frame_rate = layout.bin_seconds, layout.frame_rate
     stack.known_gate = layout.gate if layout.bins or layout.laser_period else None
     return stack

@@ -22,9 +22,19 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:[^\d\{m
 
 
 def _lines(path: Path) -> list[str]:
-    limits.within("the size of the table in bytes", path.stat().st_size, limits.MAX_BYTES // 8, "save it as a NumPy table")
+    limits.within(
+        "the size of the table in bytes",
+        path.stat().st_size,
+        limits.MAX_BYTES // 8,
+        "save it as a NumPy table",
+    )
     data = path.read_bytes()
-    marks = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+    marks = (
+        (codecs.BOM_UTF32_LE, "utf-32"),
+        (codecs.BOM_UTF32_BE, "utf-32"),
+        (codecs.BOM_UTF16_LE, "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16"),
+    )
     encoding = next((name for mark, name in marks if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
@@ -36,7 +46,11 @@ def _lines(path: Path) -> list[str]:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    cells = line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    cells = (
+        line.split()
+        if delimiter == " "
+        else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    )
     cells = [cell.strip().strip("'\"").strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
@@ -52,12 +66,22 @@ def _find_start(lines: list[str], options: ReadOptions) -> tuple[int, str, list[
             if len(cells) >= 3 and names_photons(cells):
                 return number + 1, delimiter, cells
             numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-            if len(cells) >= 3 and numeric >= max(3, len(options.columns or ()) - 1) and not line.startswith(("#", "%")):
+            if (
+                len(cells) >= 3
+                and numeric >= max(3, len(options.columns or ()) - 1)
+                and not line.startswith(("#", "%"))
+            ):
                 named = header.get(delimiter, [])
-                return number, delimiter, named if len(named) == len(cells) else [str(k) for k in range(len(cells))]
+                return (
+                    number,
+                    delimiter,
+                    named if len(named) == len(cells) else [str(k) for k in range(len(cells))],
+                )
             if cells:
                 header[delimiter] = cells
-    raise InputError("found no table of photons; it needs the columns frame (or timestamp), row, column and time")
+    raise InputError(
+        "found no table of photons; it needs the columns frame (or timestamp), row, column and time"
+    )
 
 
 def _decimal_mark(columns: list[list[str]], delimiter: str, given: str | None) -> str:
@@ -73,27 +97,38 @@ def _decimal_mark(columns: list[list[str]], delimiter: str, given: str | None) -
         if last == "," or delimiter == ";":
             doubtful = doubtful or cell
     if doubtful:
-        raise InputError(f"cannot tell whether {doubtful} has a decimal mark or a thousands mark; set data.decimal=point or data.decimal=comma")
+        raise InputError(
+            f"cannot tell whether {doubtful} has a decimal mark or a thousands mark; "
+            "set data.decimal=point or data.decimal=comma"
+        )
     return "."
 
 
 def _number(cell: str, decimal: str) -> float:
     if cell.lower() in _MISSING:
         return np.nan
-    cell, thousands = re.sub(_SPACES + r"(?=\d{3}(?!\d))", "", cell).replace("\u2212", "-"), ".,".replace(decimal, "")
+    cell, thousands = (
+        re.sub(_SPACES + r"(?=\d{3}(?!\d))", "", cell).replace("\u2212", "-"),
+        ".,".replace(decimal, ""),
+    )
     if "_" in cell or (thousands in cell and not _GROUPED[thousands].fullmatch(cell)):
         raise ValueError(cell)
     return float(cell.replace(thousands, "").replace(decimal, "."))
 
 
-def _parse_with_care(lines: list[str], start: int, delimiter: str, names: list[str], used: list[int], decimal: str | None) -> list[np.ndarray]:
+def _parse_with_care(
+    lines: list[str], start: int, delimiter: str, names: list[str], used: list[int], decimal: str | None
+) -> list[np.ndarray]:
     rows, numbers = [], []
     for number, line in enumerate(lines[start:], start + 1):
         cells = _split(line, delimiter)
         if not cells or line.lstrip().startswith(("#", "%")) or cells == names:
             continue
         if len(cells) > len(names) or (len(cells) <= max(used) and line.count(delimiter) < max(used)):
-            raise InputError(f"line {number} has {len(cells)} values for {len(names)} columns: {line[:60]!r}; fix or remove it")
+            raise InputError(
+                f"line {number} has {len(cells)} values for {len(names)} columns: {line[:60]!r}; "
+                "fix or remove it"
+            )
         rows.append(cells + [""] * (len(names) - len(cells)))
         numbers.append(number)
     columns = [[row[k] for row in rows] for k in used]
@@ -103,7 +138,10 @@ def _parse_with_care(lines: list[str], start: int, delimiter: str, names: list[s
             try:
                 parsed[k, i] = _number(cell, mark)
             except ValueError:
-                raise InputError(f"line {numbers[i]} has {cell[:40]!r} under {names[used[k]]!r}, which is not a number; fix or remove it") from None
+                raise InputError(
+                    f"line {numbers[i]} has {cell[:40]!r} under {names[used[k]]!r}, which is not a number; "
+                    "fix or remove it"
+                ) from None
     return list(parsed)
 
 
@@ -111,12 +149,20 @@ def read(path: Path, options: ReadOptions) -> Table:
     lines = _lines(path)
     start, delimiter, names = _find_start(lines, options)
     labels = names if options.columns is None or len(options.columns) != len(names) else options.columns
-    used = [k for k, label in enumerate(labels) if meaning(str(label))[0] or str(label) == str(k)] or list(range(len(names)))
+    used = [k for k, label in enumerate(labels) if meaning(str(label))[0] or str(label) == str(k)] or list(
+        range(len(names))
+    )
     body = "\n".join(lines[start:])
     try:
         if options.decimal == "comma" or (delimiter == ";" and "." in body) or not body.strip():
             raise ValueError
-        plain = np.loadtxt(io.StringIO(body), delimiter=None if delimiter == " " else delimiter, quotechar='"', ndmin=2, comments=None)
+        plain = np.loadtxt(
+            io.StringIO(body),
+            delimiter=None if delimiter == " " else delimiter,
+            quotechar='"',
+            ndmin=2,
+            comments=None,
+        )
         if plain.shape[1] != len(names):
             raise ValueError
         columns = list(plain.T[used])

@@ -55,8 +55,12 @@ def variables(path: Path, files: ExitStack, unnamed: str) -> dict[str, Any]:
     finally:
         logger.removeFilter(complaints)
     if complaints.messages or not pages:
-        raise InputError(f"it is cut off or damaged ({'; '.join(complaints.messages[:1])}); copy or save it again")
+        raise InputError(
+            f"it is cut off or damaged ({'; '.join(complaints.messages[:1])}); copy or save it again"
+        )
     if len(series) > 1 and len(series) == pages and len({(part.shape, part.dtype) for part in series}) == 1:
         limits.loadable("the image stack", (pages, *series[0].shape), series[0].dtype.itemsize)
         return {unnamed: file.asarray(key=range(pages))}  # frames that were appended one by one
-    return {unnamed if len(series) == 1 else f"series{k}": _Series(file, part) for k, part in enumerate(series)}
+    return {
+        unnamed if len(series) == 1 else f"series{k}": _Series(file, part) for k, part in enumerate(series)
+    }

@@ -36,7 +36,14 @@ def save_mat73(path, fill):
 
 
 def save_csv(path, columns, delimiter=","):
-    np.savetxt(path, np.stack(list(columns.values()), 1), "%.10g", delimiter, header=delimiter.join(columns), comments="")
+    np.savetxt(
+        path,
+        np.stack(list(columns.values()), 1),
+        "%.10g",
+        delimiter,
+        header=delimiter.join(columns),
+        comments="",
+    )
 
 
 def save_pages(path):
@@ -50,12 +57,18 @@ SAVERS = {
     "zero last.npy": lambda p: np.save(p, coded(0, ">u2").transpose(1, 2, 0)),
     "minus, middle.npy": lambda p: np.save(p, np.asfortranarray(coded(-1, "i4").transpose(1, 0, 2))),
     "channel.npy": lambda p: np.save(p, coded(255, "u1")[:, None]),
-    "größte.npz": lambda p: np.savez_compressed(p, times=coded(65535, "u2"), truth=np.ones((10, 12)), period=150),
+    "größte.npz": lambda p: np.savez_compressed(
+        p, times=coded(65535, "u2"), truth=np.ones((10, 12)), period=150
+    ),
     "stack.h5": lambda p: save_hdf5(p, times=coded(4095, "u2")),
     "stack.tif": lambda p: tifffile.imwrite(p, coded(0, "u2"), compression="zlib"),
     "pages.tif": save_pages,
-    "stack.mat": lambda p: io.savemat(p, {"scan": {"times": coded(0, "f8").transpose(1, 2, 0), "note": "hello"}}),
-    "stack73.mat": lambda p: save_mat73(p, lambda file: file.create_dataset("times", data=FRAMES.transpose(0, 2, 1))),
+    "stack.mat": lambda p: io.savemat(
+        p, {"scan": {"times": coded(0, "f8").transpose(1, 2, 0), "note": "hello"}}
+    ),
+    "stack73.mat": lambda p: save_mat73(
+        p, lambda file: file.create_dataset("times", data=FRAMES.transpose(0, 2, 1))
+    ),
     "events.csv": lambda p: save_csv(p, EVENTS),
     "stamps.tsv": lambda p: save_csv(p, STAMPED, "\t"),
     "records.npy": lambda p: np.save(p, np.rec.fromarrays(list(EVENTS.values()), names=list(EVENTS))[::-1]),
@@ -82,7 +95,14 @@ def test_frames_and_events_come_back_whole(tmp_path, name):
 
 def test_every_format_gives_identical_results(tmp_path):
     (tmp_path / "dump.bin").write_bytes(raw_dump(FRAMES))
-    cases = [["data.path=" + str(tmp_path / "dump.bin"), "data.raw=princeton_lightwave", "data.shape=[10,12]", "data.gate=[1,150]"]]
+    cases = [
+        [
+            "data.path=" + str(tmp_path / "dump.bin"),
+            "data.raw=princeton_lightwave",
+            "data.shape=[10,12]",
+            "data.gate=[1,150]",
+        ]
+    ]
     for name, save in SAVERS.items():
         save(tmp_path / name)
         cases.append([f"data.path={tmp_path / name}"])
@@ -143,7 +163,10 @@ CUBES = {
     "thw.h5": (lambda p: save_hdf5(p, cube=COUNTS.transpose(2, 0, 1).astype("f4")), {}),
     "sparse.mat": (lambda p: io.savemat(p, {"cube": BY_COLUMNS}), {"shape": (10, 12)}),
     "sparse73.mat": (lambda p: save_mat73(p, fill_sparse), {"shape": (10, 12)}),
-    "sparse.npz": (lambda p: sparse.save_npz(p, sparse.csr_array(COUNTS.reshape(120, 160))), {"shape": (10, 12)}),
+    "sparse.npz": (
+        lambda p: sparse.save_npz(p, sparse.csr_array(COUNTS.reshape(120, 160))),
+        {"shape": (10, 12)},
+    ),
 }
 
 
@@ -156,7 +179,9 @@ def test_cubes_lose_no_photon(tmp_path, name):
 
 
 def test_a_bright_dense_cube_is_not_taken_for_frames(tmp_path):
-    counts = np.random.default_rng(0).poisson(20 + 300 * np.exp(-0.5 * ((np.arange(100) - 40) / 2) ** 2), (6, 7, 100))
+    counts = np.random.default_rng(0).poisson(
+        20 + 300 * np.exp(-0.5 * ((np.arange(100) - 40) / 2) ** 2), (6, 7, 100)
+    )
     np.save(tmp_path / "f.npy", counts)
     assert read_all(tmp_path / "f.npy")[1].tally.kept == counts.sum()
 
@@ -187,9 +212,19 @@ def test_the_pf32_layout_reverses_from_the_laser_period(tmp_path):
     words = np.zeros((3, 1024 + 8), ">u2")
     words[:, 1024:], words[0, 33], words[2, 1023], words[1, 5] = 999, 100 | 0x8000, 900, 0xFC00
     (tmp_path / "f.bin").write_bytes(b"head" + words.tobytes() + b"\0" * 100)
-    layout = {"preset": "pf32", "footer_words": 8, "laser_period": 909.0, "byte_order": "big", "skip_bytes": 4}
+    layout = {
+        "preset": "pf32",
+        "footer_words": 8,
+        "laser_period": 909.0,
+        "byte_order": "big",
+        "skip_bytes": 4,
+    }
     frames, recording = read_all(tmp_path / "f.bin", raw=layout)
-    assert (frames[0, 1, 1] + recording.origin, frames[2, 31, 31] + recording.origin, recording.tally.total) == (809, 9, 2)
+    assert (
+        frames[0, 1, 1] + recording.origin,
+        frames[2, 31, 31] + recording.origin,
+        recording.tally.total,
+    ) == (809, 9, 2)
     assert any("cut off" in note and "100 bytes" in note for note in recording.notes)
 
 

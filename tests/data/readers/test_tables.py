@@ -13,12 +13,16 @@ SAME = {
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "decimal commas": SEMICOLONS.encode(),
     "thousands": SEMICOLONS.replace("1012", "1.012").replace("1500", "1.500").encode(),
-    "quoted": "\n".join(",".join(f'"{cell}"' for cell in line.split(",")) for line in LINES).replace("1012", "1,012").encode(),
+    "quoted": "\n".join(",".join(f'"{cell}"' for cell in line.split(",")) for line in LINES)
+    .replace("1012", "1,012")
+    .encode(),
     "header case": CLEAN.replace(LINES[0], " Frame , ROW,Col,Time (bins)").encode(),
     "title": ("Messung für März, 2024\nsep=,\n\n" + CLEAN).encode("cp1252"),
     "blank lines": CLEAN.replace("\n", "\n\n,,,\n").encode(),
     "unsorted": "\n".join([LINES[0], *LINES[:0:-1]]).encode(),
-    "reordered, with a note": "\n".join(",".join(["note", *line.split(",")[::-1]]) for line in LINES).encode(),
+    "reordered, with a note": "\n".join(
+        ",".join(["note", *line.split(",")[::-1]]) for line in LINES
+    ).encode(),
     "numpy header": ("# " + CLEAN.replace(",", " ")).encode(),
 }
 

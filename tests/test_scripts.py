@@ -1,0 +1,61 @@
+import re
+import subprocess
+import sys
+
+import pytest
+from mcap_ros2.reader import read_ros2_messages
+
+from helpers import ROOT, shared
+
+
+def script(name, *arguments):
+    done = subprocess.run(
+        [sys.executable, ROOT / "scripts" / f"{name}.py", *map(str, arguments)],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def numbers(pattern, text):
+    return [float(found) for found in re.findall(pattern, text)]
+
+
+def test_from_a_camera_process_to_a_bag_and_the_nearest_obstacle(tmp_path):
+    distances = numbers(r"at ([\d.]+) m", script("nearest_obstacle", tmp_path / "bag"))
+    assert distances == pytest.approx([5 - 0.25 * k for k in range(1, 13)], abs=0.15)
+    assert len(list(read_ros2_messages(next((tmp_path / "bag").glob("*.mcap"))))) == 3 * 12
+
+
+def test_a_network_trains_through_the_layer():
+    report = script("train_through_layer")
+    before, after = numbers(r"accuracy (\d+)%", report)
+    assert before < 70 < 90 < after
+    assert len(set(numbers(r"stay_prob=([\d.]+)", report))) == 2
+
+
+def test_the_warp_halves_gross_errors_on_a_turning_camera():
+    assert numbers(r"ratio ([\d.]+)", script("turning_camera", "--rooms", 2))[0] < 0.5
+
+
+def test_a_short_soak_keeps_memory_flat():
+    early, late = numbers(r"([\d.]+) MB", script("soak", "--frames", 100_000))
+    assert late < early + 20
+
+
+def test_the_study_shows_that_the_read_out_matters():
+    whole, *_, strongest = numbers(r"fine ([\d.]+)", script("study_tracker", "--scenes", 2))
+    assert whole < strongest
+
+
+def test_on_real_photons_the_tracker_matches_the_tuned_histogram():
+    files = {
+        "mit_face/data_face.mat": 34,
+        "mit_two_layer/two_layer.mat": 35,
+        "ustc_k11/21km_K11_night.mat": 500,
+    }
+    report = script("held_out_photons", *(f"{shared(name)}:{width}" for name, width in files.items()))
+    ours, theirs = (numbers(rf"{method} ([\d.]+)%", report) for method in ("tracker", "histogram"))
+    assert len(ours) == 3
+    assert all(a > 0.995 * b for a, b in zip(ours, theirs, strict=True))
