@@ -61,18 +61,20 @@ class StateWarper:
 
         # Where a pixel came from depends on the range found there, so look twice.
         turned, found = (rotation * camera.rays(pixels)[..., None, :]).sum(-1), contents.movedim(-3, -1)
+        old_rays = turned
         for _ in range(2):
-            wanted = (camera.project(turned * found[..., 2:] + translation) - found[..., :2]).round()
+            distance = (old_rays * found[..., 2:] - translation).norm(dim=-1, keepdim=True)
+            source = (camera.project(turned * distance + translation) - found[..., :2]).round()
             column, row = (
-                wanted[..., 0].clamp(0, camera.width - 1),
-                wanted[..., 1].clamp(0, camera.height - 1),
+                source[..., 0].clamp(0, camera.width - 1),
+                source[..., 1].clamp(0, camera.height - 1),
             )
             index = row.long() * camera.width + column.long()
             found = _take(contents, index).movedim(-3, -1)
-        source = torch.stack([column, row], -1)
-        old_rays = camera.rays(source + found[..., :2])
+            old_rays = camera.rays(source + found[..., :2])
         arrived = camera.project(((old_rays * found[..., 2:] - translation)[..., None] * rotation).sum(-2))
         self._left_over = (arrived - pixels).clamp(-0.5, 0.5).movedim(-1, -3).detach()
+        unseen = (source != torch.stack([column, row], -1)).any(-1)
 
         along, squared = (
             (old_rays * translation).sum(-1).unsqueeze(-3),
@@ -93,4 +95,4 @@ class StateWarper:
             _take(field, index) if field.ndim > tof.ndim else _take(field.unsqueeze(-3), index).squeeze(-3)
             for field in state
         ]
-        return layer.reset(layer.retimed(layer.state_type(*moved), nearer), (wanted != source).any(-1))
+        return layer.reset(layer.retimed(layer.state_type(*moved), nearer), unseen)

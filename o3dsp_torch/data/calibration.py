@@ -22,11 +22,15 @@ def _differences(photons: Detections, time: np.ndarray, group: np.ndarray) -> np
     )
 
 
-def _peak_width(differences: np.ndarray, smallest: float, largest: float) -> float | None:
-    """Standard deviation of the peak that the sorted `differences` have at zero, over a flat floor."""
-    scales = np.geomspace(smallest, largest, 60)
+def _peak_width(differences: np.ndarray, smallest: float, period: float) -> float | None:
+    """Standard deviation of the peak that the sorted `differences` have at zero.
+
+    The floor is the triangle that differences of uniform times make.
+    """
+    scales = np.geomspace(smallest, period / 2, 60)
     near, within = (np.searchsorted(differences, factor * scales) for factor in (1, 2))
-    contrast = (2 * near - within) / np.sqrt(within + 1)
+    by_chance = (2 - scales / period) / (4 - 4 * scales / period)  # the share of `within` that is `near`
+    contrast = (near - by_chance * within) / np.sqrt(by_chance * (1 - by_chance) * within + 1)
     if contrast.max() < 6:
         return None
     # The first summit is the pulse; a later one is only the shape of the gate.
@@ -38,9 +42,11 @@ def _peak_width(differences: np.ndarray, smallest: float, largest: float) -> flo
             differences[: np.searchsorted(differences, _WINDOW * width)], 400, (0, _WINDOW * width)
         )
         centres = (edges[1:] + edges[:-1]) / 2
+        floor = np.maximum(period - centres, 1e-9 * period)
+        floor /= floor.mean() * edges[-1]
         for _ in range(40):
             peak = share * math.sqrt(2 / math.pi) / width * np.exp(-0.5 * (centres / width) ** 2)
-            owned = counts * peak / (peak + (1 - share) / edges[-1])
+            owned = counts * peak / (peak + (1 - share) * floor)
             share, width = (
                 min(owned.sum() / counts.sum(), 0.999),
                 math.sqrt((owned * centres**2).sum() / owned.sum()),
@@ -62,7 +68,7 @@ def pulse_width(photons: Detections, width: int, period: float) -> float | None:
     time = photons.time + step * np.random.default_rng(0).random(len(photons.time))
     blocks = photons.pixel // width // 2 * width + photons.pixel % width // 2
     for group in (photons.pixel, blocks):
-        spread = _peak_width(_differences(photons, time, group), max(step / 2, period * 1e-6), period / 2)
+        spread = _peak_width(_differences(photons, time, group), max(step / 2, period * 1e-6), period)
         if spread is not None:
             return math.sqrt(max(spread**2 / 2 - step**2 / 12, step**2 / 12))
     return None

@@ -147,7 +147,7 @@ def _frames_from_stamps(
         steps = np.rint(gaps / np.median(gaps[gaps < 1.5 * gaps.min()]))
         period = float(gaps.sum() / steps.sum())
         # Stamps of frames lie on a grid that is mostly filled; a free-running clock's do not.
-        if abs(gaps / period - steps).max() > 0.25 or steps.sum() > 4 * len(stamps):
+        if abs(gaps / period - steps).max() > 0.1 or steps.sum() > 4 * len(stamps):
             raise InputError(
                 "the timestamps do not fall into frames; "
                 "set data.frame_period to a frame's length in their unit"

@@ -68,8 +68,8 @@ def predict(state: O3DSPState, settings: Settings) -> Mixture:
         weights = torch.cat(
             [(1 - settings.newcomer_prob) * weights, weights.new_full((1,), settings.newcomer_prob)]
         )
-        means = torch.cat([means, scene_mean.expand_as(mean)[None]])
-        variances = torch.cat([variances, scene_variance.expand_as(mean)[None]])
+        means = torch.cat([means, scene_mean.expand(1, *mean.shape)])
+        variances = torch.cat([variances, scene_variance.expand(1, *mean.shape)])
     return Mixture(weights.reshape(-1, *[1] * mean.ndim), means, variances + settings.walk_variance)
 
 
@@ -81,7 +81,7 @@ def with_border(prior: Mixture, settings: Settings) -> Mixture:
     """
     if not settings.border_weight:
         return prior
-    own = prior.mean[:1]
+    own = prior.mean.narrow(0, 0, 1)
     border = border_weights(own, settings).reshape(*[1] * (own.ndim - 2), *own.shape[-2:])
     wide = wide_belief(own, settings.period)[1] + settings.walk_variance
     weight = torch.cat([prior.weight * torch.ones_like(border), border]) / (1 + border)

@@ -61,7 +61,7 @@ class Pulse:
         return cls(torch.ones_like(std)[None], offset[None], std[None])
 
     @classmethod
-    def from_histogram(cls, counts: Any, bin_width: float = 1.0, *, components: int = 4) -> "Pulse":
+    def from_histogram(cls, counts: Any, bin_width: float = 1.0, *, components: int = 6) -> "Pulse":
         """Fit a measured response, (bins,) or (H, W, bins). `tof` then refers to its peak.
 
         The response may sit on a noise floor and wrap around its ends. Per-pixel responses keep

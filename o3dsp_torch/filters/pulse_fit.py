@@ -92,6 +92,27 @@ def _mode(weight: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     return place[..., 0].gather(1, parts.sum(-1).argmax(1, keepdim=True))
 
 
+def _origin(share: Tensor, fit: list[Tensor]) -> Tensor:
+    """(P, 1) peaks of centred responses: the fit's mode, held to where the counts allow a peak.
+
+    Noise moves the counts' highest bin, and a few Gaussians misplace the top of a skewed pulse.
+    """
+    lead, mode = share.shape[-1] // 3, _mode(*fit)
+    top, best = share.max(-1, keepdim=True)
+    bright = share > top / 3
+    roughness = sum(
+        weight * share.roll(shift, -1) for shift, weight in zip(range(-2, 3), (1, -4, 6, -4, 1), strict=True)
+    )
+    noise = (
+        torch.where(bright, torch.as_tensor(roughness).abs(), torch.nan).nanmedian(-1, keepdim=True).values
+        / 5.6
+    )
+    left, right = (share.gather(-1, (best + side) % share.shape[-1]) for side in (-1, 1))
+    curvature = (2 * top - left - right).clamp(min=1e-300)
+    vertex, slack = best - lead + 0.5 * (right - left) / curvature, 0.5 * noise / curvature
+    return torch.where(noise < 0.25 * curvature, mode.clamp(vertex - slack, vertex + slack), mode)
+
+
 def fit_responses(counts: Tensor, components: int) -> tuple[Tensor, Tensor, Tensor]:
     """Weights, offsets from the median peak, and stds, each (P, K), for responses (P, bins)."""
     # Whole counts below zero mean a floor was already subtracted; lifting keeps its noise unbiased.
@@ -102,7 +123,8 @@ def fit_responses(counts: Tensor, components: int) -> tuple[Tensor, Tensor, Tens
         raise ValueError("counts must show a pulse, got a flat response; measure a bright, flat target")
     rolled, peak = _centred(counts[alive])
     share, time = rolled / rolled.sum(-1, keepdim=True), torch.arange(bins, dtype=counts.dtype) - bins // 3
-    typical = _fit_typical(rolled.sum(0, keepdim=True) / rolled.sum(), time, components)
+    pooled = rolled.sum(0, keepdim=True) / rolled.sum()
+    typical = _fit_typical(pooled, time, components)
     fit = typical
     if len(share) > 1:
         weight, mean, variance = (field[0, :, None] for field in typical)
@@ -116,8 +138,8 @@ def fit_responses(counts: Tensor, components: int) -> tuple[Tensor, Tensor, Tens
         fit = [torch.cat(fields) for fields in zip(*blocks, strict=True)]
 
     delay = (peak - _centred(counts.sum(0, keepdim=True))[1] + bins // 2) % bins - bins // 2
-    fit = [fit[0], fit[1] + delay - (delay + _mode(*fit)).quantile(0.5), fit[2]]
-    filler = [typical[0], typical[1] - _mode(*typical), typical[2]]
+    fit = [fit[0], fit[1] + delay - (delay + _origin(share, fit)).quantile(0.5), fit[2]]
+    filler = [typical[0], typical[1] - _origin(pooled, typical), typical[2]]
     weight, mean, variance = (
         usual.repeat(len(counts), 1).index_put((alive,), field)
         for usual, field in zip(filler, fit, strict=True)

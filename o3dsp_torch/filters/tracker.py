@@ -15,24 +15,12 @@ from . import checks, readout, tracker_step
 from .base import Array, Estimate, PhotonFilter, as_array, has_photon
 from .pulse import Pulse
 from .readout import Candidates, Readout
-from .tracker_step import SLOTS, VACANT, WINDOW_AREA, TrackerState, Tuning, closeness
+from .tracker_pulse import lobes, without_echoes
+from .tracker_step import SLOTS, VACANT, WINDOW_AREA, TrackerState, Tuning
 from .weights import CHECKPOINT_KEY, read_checkpoint
 
 _TUNING = Tuning()
 _SECOND_SURFACE_GAP = 6.0  # pulse widths
-
-
-def _resting_delay(pulse: Pulse) -> Tensor:
-    """Where votes for this pulse's photons balance, after its peak, in pulse widths: (H or 1, W or 1)."""
-    share, delay, width = pulse.table(pulse.std).unbind()
-    if len(share) == 1:
-        return delay[0]
-    normal = torch.special.ndtri((torch.arange(32, dtype=share.dtype) + 0.5) / 32)[:, None, None, None]
-    times, place = delay + width * normal, delay.gather(0, (share / width).argmax(0, keepdim=True))[0]
-    for _ in range(30):
-        votes = share * closeness(times - place, _TUNING.own_window)
-        place = (votes * times).sum((0, 1)) / votes.sum((0, 1))
-    return place
 
 
 class SurfaceTracker(PhotonFilter[TrackerState]):
@@ -68,7 +56,8 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     ) -> None:
         super().__init__(period, pulse_std, pulse, backend)
         self.motion = checks.number("motion", motion, 0, 100)
-        self.register_buffer("delay", _resting_delay(self.pulse).float(), persistent=False)
+        delay, self._echo = lobes(self.pulse, _TUNING.own_window)
+        self.register_buffer("delay", delay.float(), persistent=False)
         # Weights that are about to be replaced must not use up the caller's random numbers.
         with torch.random.fork_rng(devices=[], enabled=weights is not None):
             self.readout = Readout()
@@ -88,7 +77,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         period, motion = (
             state.photons.new_full((1, 1), value) for value in (self.period / self.time_unit, self.motion)
         )
-        return self.readout(state, period, motion)
+        return self.readout(self._surfaces(state), period, motion)
 
     def extra_maps(self, state: TrackerState, estimate: Estimate | None = None) -> dict[str, Tensor]:
         """`reflectivity` and `ambient` in photons per frame, `second_tof` and `second_presence`."""
@@ -101,6 +90,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         flux = -torch.log1p(-(state.photons / state.exposure.clamp(min=1)).clamp(max=0.99))
         first = estimate.signal_prob * estimate.presence
 
+        state = self._surfaces(state)
         places = state.centre + state.offset / (state.hits + 1)
         apart = (places - (estimate.tof / self.time_unit).unsqueeze(-3)).abs() > _SECOND_SURFACE_GAP
         expected = chance * state.trials * (1 - first).clamp(min=0.05).unsqueeze(-3) + 1e-3
@@ -147,6 +137,9 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     def extra_repr(self) -> str:
         return f"period={self.period:g}, pulse_std={self.time_unit:g}, motion={self.motion:g}"
 
+    def _surfaces(self, state: TrackerState) -> TrackerState:
+        return state if self._echo is None else without_echoes(state, self._echo)
+
     def _state_axes(self) -> tuple[tuple[int, ...], ...]:
         return ((SLOTS,),) * 7 + ((),) * 3
 
@@ -185,7 +178,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         )
         result, fields = (
             like.new_empty(4, *like.shape).numpy(),
-            tuple([as_array(field).ravel() for field in state]),
+            tuple([as_array(field).ravel() for field in self._surfaces(state)]),
         )
         read(fields, as_array(weights.to(like)), sensor.numpy(), result.reshape(4, -1, *like.shape[-2:]))
         return Estimate(*map(torch.from_numpy, result))

@@ -47,9 +47,9 @@ class Tuning(NamedTuple):
     memory_photons: float = 2.5  # ...plus the time that this many photons take
     fast_ratio: float = 5.0  # recent counts fade this much faster
     fade_ratio: float = 1.8  # and support this much
-    slow_per_photon: float = 1e-3  # fading that goes on in a still scene
+    slow_per_photon: float = 2e-3  # fading that goes on in a still scene
     fast_per_photon: float = 0.05
-    fade_per_photon: float = 4e-3
+    fade_per_photon: float = 5e-3
     hot_ratio: float = 1.56  # a pixel that fires more than this times its neighbours is trusted less
     still_window: float = 3.3  # half-width within which a photon votes
     moving_window: float = 4.6

@@ -24,11 +24,14 @@ from .losses import candidate_loss
 from .module import FilterModule
 
 _MOMENTS = 4  # states kept of each scene
+_LONG = 7
 
 
 def simulate_states(scenes: RandomScenes, tracker: SurfaceTracker, seed: tuple[int, ...]) -> list[Tensor]:
     """The state's fields, then period, motion, tof and signal probability, at a few moments of a scene."""
-    scene, total = scenes(seed), scenes.frames
+    scene = scenes(seed)
+    # Some slow scenes run long enough to fill the tracker's memory, as they would on a robot.
+    total = scenes.frames * (_LONG if scene.motion < 0.02 and seed[-1] % 6 == 0 else 1)
     simulation, layer = (
         Simulation(scene, scenes.pulse(seed), total, seed),
         tracker.for_scene(scene.period, scene.motion),

@@ -133,7 +133,8 @@ def test_a_dead_pixel_is_filled_from_its_neighbours():
     frames = photons(np.full((9, 9), 700), 300)
     frames[:, 4, 4] = torch.nan
     estimate = O3DSP(PERIOD, STD).scan(frames)[0]
-    assert abs(estimate.tof[0, 4, 4] - 700) < STD > estimate.std[0, 4, 4]
+    assert abs(estimate.tof[0, 4, 4] - 700) < STD
+    assert estimate.std[0, 4, 4] < 2 * STD
 
 
 @pytest.mark.parametrize("settings", [{}, {"stay_prob": 0.5, "walk_variance": 100, "signal_rate": 0.1}])

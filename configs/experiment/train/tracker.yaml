@@ -14,7 +14,7 @@ learning:
   loss: supervised
   lr: 0.01
 loader:
-  states: 4000
+  states: 3600
   batch_size: 6
   sequences: 2000
   val_sequences: 60
