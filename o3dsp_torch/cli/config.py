@@ -55,6 +55,11 @@ def one_line(error: BaseException) -> str:
     return lines[0] if isinstance(error, HydraException | OmegaConfBaseException) else " ".join(lines)
 
 
+def literal(text: str) -> str:
+    """`text` as a config value in which OmegaConf finds nothing to interpolate."""
+    return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
+
+
 def _as_typed(argument: str, sweeping: bool) -> str:
     key, equals, value = argument.partition("=")
     if not equals or key.lstrip("+") not in _TEXT_KEYS or value == "null":
@@ -64,8 +69,7 @@ def _as_typed(argument: str, sweeping: bool) -> str:
     elif sweeping and key != "out" and "," in value and not os.path.lexists(value):
         parts = (_as_typed(f"{key}={part}", False).partition("=")[2] for part in value.split(","))
         return f"{key}={','.join(parts)}"
-    literal = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", value)
-    return f"{key}={QuotedString(literal, Quote.single).with_quotes()}"
+    return f"{key}={QuotedString(literal(value), Quote.single).with_quotes()}"
 
 
 def flattened(config: Any, prefix: str = "") -> dict[str, Any]:
@@ -149,7 +153,7 @@ def _sweep(verb: str, arguments: list[str], main: Verb) -> None:
     arguments = [argument for argument in arguments if not argument.startswith("out=")]
 
     def job(config: DictConfig) -> None:
-        config.out = HydraConfig.get().runtime.output_dir
+        config.out = literal(HydraConfig.get().runtime.output_dir)
         _start(main, config)
 
     job.__module__ = "__main__"  # makes Hydra take the config folder as a path
@@ -207,5 +211,6 @@ def launch(verb: str, arguments: list[str], load: Callable[[], Verb]) -> None:
         )
     else:
         config = compose(verb, overrides, config_dir)
-        config.out = default_out(verb) if config.out is None else config.out
+        if config.out is None:
+            config.out = default_out(verb)
         _start(load(), config)

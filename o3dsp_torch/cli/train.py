@@ -25,7 +25,7 @@ from ..filters.weights import CHECKPOINT_KEY, describe, read_checkpoint
 from ..training.callbacks import AtomicCheckpointIO, TensorBoardViews
 from ..training.module import FilterModule
 from ..training.readout_training import ReadoutModule, StateData
-from .config import flattened, plain
+from .config import flattened, literal, plain
 from .folder import earlier_results, out_path, write_json
 from .models import make_filter
 from .sources import make_pulse, read_options, scene_maker
@@ -127,7 +127,9 @@ def _trainer(config: DictConfig, out: Path) -> lightning.Trainer:
 
 def main(config: DictConfig) -> None:
     is_rerun = int(os.environ.get("LOCAL_RANK", 0)) > 0 and _SHARED_OUT in os.environ
-    config.out = os.environ[_SHARED_OUT] = os.environ[_SHARED_OUT] if is_rerun else str(config.out)
+    if is_rerun:
+        config.out = literal(os.environ[_SHARED_OUT])
+    os.environ[_SHARED_OUT] = str(config.out)
     out = out_path(config)
     torch.manual_seed(config.seed)
     torch.set_flush_denormal(True)  # small gradients would otherwise halve the speed

@@ -24,7 +24,7 @@ def image_shape(shape: Sequence[int]) -> tuple[int, int]:
         or not all(hasattr(n, "__index__") and n > 0 for n in shape)
     ):
         raise InputError(
-            f"the image shape must be two positive whole numbers, got {shape}; set data.shape=[H,W]"
+            f"the image shape must be two positive whole numbers, got {shape}; write it as [H,W]"
         )
     within(
         "the number of pixels",

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..filters import checks
+from . import limits
 from .simulator import Truth
 
 
 def _grid(shape: Sequence[int]) -> tuple[tuple[int, int], np.ndarray, np.ndarray]:
     """The checked shape, and pixel centres from -1 to 1 as a column and a row."""
-    if len(shape) != 2:
-        raise ValueError(f"shape must be [rows, columns], got {list(shape)}")
-    height, width = (checks.count("each side of shape", side) for side in shape)
+    height, width = limits.image_shape(shape)
     down, across = (((np.arange(side) + 0.5) * 2 / side - 1).astype(np.float32) for side in (height, width))
     return (height, width), down[:, None], across[None, :]
 

@@ -46,7 +46,7 @@ class BagWriter(Writer):
         common = {"header": header, "height": camera.height, "width": camera.width}
 
         # REP 117: +Inf is nothing in range, and NaN is no valid measurement.
-        surely_empty = snapshot.estimate.presence.numpy() < 0.05
+        surely_empty = snapshot.estimate.presence.numpy() < 0.2
         depth = np.where(surely_empty, np.inf, snapshot.surface.depth.numpy()).astype("<f4")
         image = self._message(
             "sensor_msgs/Image",

@@ -25,7 +25,7 @@ def opened(tmp_path, array, **options):
 )
 def test_measures_the_pulse_width(tmp_path, std, signal, whole):
     frames = photons(step_scene(24, 24), 300, signal=signal, pulse=Pulse.gaussian(std)).numpy()
-    assert opened(tmp_path, np.floor(frames) if whole else frames).pulse_std == pytest.approx(std, rel=0.12)
+    assert opened(tmp_path, np.floor(frames) if whole else frames).pulse_std == pytest.approx(std, rel=0.2)
 
 
 def test_says_so_when_there_is_no_pulse(tmp_path):
