@@ -53,6 +53,10 @@ class StateWarper:
                 f"rotation and translation must be (..., 3, 3) and (..., 3), got {tuple(rotation.shape)} "
                 f"and {tuple(translation.shape)}"
             )
+        if not (rotation.isfinite().all() and translation.isfinite().all()):
+            raise ValueError(
+                "the pose must be finite, got NaN or infinity; skip the warp while odometry is lost"
+            )
         rotation, translation = rotation[..., None, None, :, :], translation[..., None, None, :]
         pixels = camera.pixels(tof).expand(*tof.shape, 2)
         if self._left_over is None or self._left_over.shape[:-3] != tof.shape[:-2]:

@@ -3,6 +3,8 @@
 import json
 import math
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +19,15 @@ STATE_VERSION = 1
 
 
 def save_state(
-    path: str | Path, layer: PhotonFilter[Any], state: Any, *, frame: int = 0, overwrite: bool = False
+    path: str | Path,
+    layer: PhotonFilter[Any],
+    state: Any,
+    *,
+    frame: int = 0,
+    gate: tuple[float, float] | None = None,
+    overwrite: bool = False,
 ) -> None:
-    """Write `state` atomically. `frame` records how many frames led to it."""
+    """Write `state` atomically. `frame` records how many frames led to it, and `gate` their recording's."""
     state = layer.check_state(state)
     header = {
         "version": STATE_VERSION,
@@ -27,47 +35,55 @@ def save_state(
         "period": layer.period,
         "pulse_std": layer.time_unit,
         "frame": int(frame),
+        "gate": gate,
     }
     arrays = {name: field.numpy(force=True) for name, field in state._asdict().items()}
     with atomic_path(path, overwrite) as temporary, temporary.open("wb") as file:
         np.savez(file, header=json.dumps(header), **arrays)
 
 
-def load_state(
-    path: str | Path, layer: PhotonFilter[Any], device: str | torch.device = "cpu"
-) -> tuple[Any, int]:
-    """The state that `save_state` wrote for a layer like this one, and its frame count."""
+@contextmanager
+def _opened(path: str | Path) -> Iterator[tuple[dict[str, Any], Any]]:
     try:
         with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        header = json.loads(str(arrays["header"]))
-        version = int(header["version"])
-        if version > STATE_VERSION:
-            raise InputError(
-                f"{path} is a state of format {version}, newer than {STATE_VERSION}; upgrade o3dsp_torch"
-            )
-        if header["state"] != layer.state_type.__name__:
-            raise InputError(
-                f"{path} holds a {header['state']}, which {type(layer).__name__} cannot use; "
-                "choose the model that saved it"
-            )
-        if not math.isclose(header["period"], layer.period, rel_tol=1e-6):
-            raise InputError(
-                f"{path} was saved with a period of {header['period']:g}, not {layer.period:g}; "
-                "use the same gate"
-            )
-        if header["state"] == "TrackerState" and not math.isclose(
-            header["pulse_std"], layer.time_unit, rel_tol=1e-6
-        ):
-            raise InputError(
-                f"{path} counts in pulse widths of {header['pulse_std']!r}, not {layer.time_unit:g}; "
-                "use that pulse_std"
-            )
-        fields = [torch.from_numpy(arrays[name]).to(device) for name in layer.state_type._fields]
-        return layer.check_state(layer.state_type(*fields)), int(header["frame"])
+            header = json.loads(str(archive["header"]))
+            if header["version"] > STATE_VERSION:
+                raise InputError(
+                    f"{path} is a state of format {header['version']}, newer than {STATE_VERSION}; "
+                    "upgrade o3dsp_torch"
+                )
+            yield header, archive
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{path} is not a readable state ({error}); give a file that save_state wrote"
         ) from error
+
+
+def state_header(path: str | Path) -> dict[str, Any]:
+    with _opened(path) as (header, _):
+        return header
+
+
+def load_state(
+    path: str | Path, layer: PhotonFilter[Any], device: str | torch.device = "cpu"
+) -> tuple[Any, int]:
+    """The state that `save_state` wrote for a layer like this one, and its frame count."""
+    with _opened(path) as (header, archive):
+        kind, period, width = header["state"], header["period"], header["pulse_std"]
+        if kind != layer.state_type.__name__:
+            raise InputError(
+                f"{path} holds a {kind}, which {type(layer).__name__} cannot use; "
+                "choose the model that saved it"
+            )
+        if not math.isclose(period, layer.period, rel_tol=1e-6):
+            raise InputError(
+                f"{path} was saved with a period of {period!r}, not {layer.period:g}; use the same gate"
+            )
+        if kind == "TrackerState" and not math.isclose(width, layer.time_unit, rel_tol=1e-6):
+            raise InputError(
+                f"{path} counts in pulse widths of {width!r}, not {layer.time_unit:g}; use that pulse_std"
+            )
+        fields = [torch.from_numpy(archive[name]).to(device) for name in layer.state_type._fields]
+        return layer.check_state(layer.state_type(*fields)), int(header["frame"])

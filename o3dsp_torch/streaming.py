@@ -99,16 +99,11 @@ class MapStream:
         reader.start()
         shown, due, arrived = self.frame, time.perf_counter() + self._interval, 0.0
         try:
-            while blocks := self._take():
-                began, arrived = time.perf_counter(), blocks[-1].arrived
-                with torch.no_grad():
-                    if self.state is not None and blocks[0].first > self.frame:
-                        self.state = self._layer.coast(self.state, blocks[0].first - self.frame)
-                    frames = torch.cat([block.frames for block in blocks]) if blocks[1:] else blocks[0].frames
-                    self.state = self._layer.advance(frames.to(self._device), self.state)
-                self.frame, self.filtered = blocks[0].first + len(frames), self.filtered + len(frames)
+            while (blocks := self._take(due if self.frame > shown else math.inf)) is not None:
+                if blocks:
+                    arrived = blocks[-1].arrived
+                    self._filter(blocks)
                 now = time.perf_counter()
-                self.filter_seconds += now - began
                 if now >= due or (self._every and self.frame // self._every > shown // self._every):
                     shown, due = self.frame, max(due + self._interval, now)
                     yield self._map(arrived)
@@ -131,18 +126,31 @@ class MapStream:
         self._latencies[round(_STEPS_PER_E * math.log(now - arrived))] += 1
         return Map(self.frame, estimate, self.state, now - arrived)
 
-    def _take(self) -> list[_Block]:
-        """The waiting frames up to the next map; none once the stream has ended."""
+    @torch.no_grad()
+    def _filter(self, blocks: list[_Block]) -> None:
+        began = time.perf_counter()
+        if self.state is not None and blocks[0].first > self.frame:
+            self.state = self._layer.coast(self.state, blocks[0].first - self.frame)
+        frames = torch.cat([block.frames for block in blocks]) if blocks[1:] else blocks[0].frames
+        self.state = self._layer.advance(frames.to(self._device), self.state)
+        self.frame, self.filtered = blocks[0].first + len(frames), self.filtered + len(frames)
+        self.filter_seconds += time.perf_counter() - began
+
+    def _take(self, deadline: float) -> list[_Block] | None:
+        """The waiting frames up to the next map: no blocks at `deadline`, and None at the stream's end."""
         with self._change:
             while not (self._queue or self._ended or self._stopped):
-                self._change.wait(0.05)  # `stop` takes no lock, so it cannot wake us
-            blocks: list[_Block] = []
-            if self._queue and not self._stopped:
-                room = self._every - self._queue[0].first % self._every if self._every else self._waiting
-                while self._queue and room:
-                    blocks.append(self._pop(room))
-                    room -= len(blocks[-1].frames)
-                self._change.notify_all()
+                if (left := deadline - time.perf_counter()) <= 0:
+                    return []
+                self._change.wait(min(left, 0.05))  # `stop` takes no lock, so it cannot wake us
+            if self._stopped or not self._queue:
+                return None
+            blocks = []
+            room = self._every - self._queue[0].first % self._every if self._every else self._waiting
+            while self._queue and room:
+                blocks.append(self._pop(room))
+                room -= len(blocks[-1].frames)
+            self._change.notify_all()
             return blocks
 
     def _pop(self, most: int) -> _Block:

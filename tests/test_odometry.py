@@ -45,3 +45,9 @@ def test_stepping_aside_moves_near_things_further():
     state = O3DSPState(TIMING.tof(metres), torch.arange(60.0)[None], torch.ones(1, 60))
     state = StateWarper(layer, camera, TIMING)(state, torch.eye(3), [3 / camera.fx, 0, 0])
     assert state.variance[0, [5, 28, 50]].tolist() == [6, 31, 51]
+
+
+def test_a_lost_pose_is_refused():
+    layer = O3DSP(PERIOD, STD)
+    with pytest.raises(ValueError, match="finite"):
+        StateWarper(layer, Camera.from_fov((3, 3), 40), TIMING)(layer(torch.zeros(3, 3)), turn(np.nan))

@@ -88,3 +88,15 @@ def test_a_sources_error_arrives_after_its_frames():
         next(maps)
     with pytest.raises(ValueError, match=r"got \(5,\)"):
         list(MapStream(LAYER, [torch.zeros(5)]))
+
+
+def test_a_map_comes_on_time_while_the_source_pauses():
+    shown = threading.Event()
+
+    def source():
+        yield FRAMES[:10]
+        assert shown.wait(30)
+
+    for _ in MapStream(LAYER, source(), rate=2):
+        shown.set()
+    assert shown.is_set()

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from ..benchmarks import accuracy, speed
 from ..filters import checks
 from .config import flattened
-from .folder import out_path, staged, write_json
+from .folder import Results, out_path, write_json
 
 _PARTS = ("speed", "scaling", "variants", "cost", "accuracy")
 
@@ -80,7 +80,7 @@ def main(config: DictConfig) -> None:
             "torch": str(torch.__version__),
         }
     }
-    with staged(config, ("bench.json", "comparison.png")) as stage, torch.no_grad():
+    with Results(config, "bench", ("bench.json", "comparison.png")).staged() as stage, torch.no_grad():
         for part in parts:
             torch.set_num_threads(threads if part == "accuracy" else 1)
             results[part] = _accuracy(config, stage) if part == "accuracy" else races[part]()

@@ -44,12 +44,19 @@ _TEXT_KEYS = {
 }
 
 
+_SECTIONS = ("outputs", "queue", "learning", "loader", "trainer", "data.layout", "data.scene")
+
+
 def one_line(error: BaseException) -> str:
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} has no value; add {error.full_key}=..."
     if isinstance(error, MissingConfigException) and error.options:
         return f"there is no {error.missing_cfg_file}; choose from {', '.join(error.options)}"
     lines = str(error).strip().splitlines() or [type(error).__name__]
+    if lines[0].startswith("Ambiguous value"):
+        return f"{lines[0]}; write a list as [1,2], or add --multirun to sweep over the values"
+    if isinstance(error, OverrideParseException) and os.path.isfile(error.override):  # noqa: PTH113 - it may be no path
+        return f"to read a file, write data=recording data.path={error.override}"
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r} ({lines[0]}); write key=value, and lists as [1,2]"
     return lines[0] if isinstance(error, HydraException | OmegaConfBaseException) else " ".join(lines)
@@ -94,7 +101,7 @@ def compose(name: str, overrides: Sequence[str] = (), config_dir: str | None = N
     try:
         with hydra.initialize_config_dir(str(shipped("configs")), version_base="1.3"):
             try:
-                return hydra.compose(name, overrides)
+                config = hydra.compose(name, overrides)
             except HydraException as error:
                 unknown = re.match(r"Could not override '([^']+)'\.\nTo append", str(error))
                 if not unknown:
@@ -115,6 +122,12 @@ def compose(name: str, overrides: Sequence[str] = (), config_dir: str | None = N
                 if unknown[1] == "data.path" and "data=recording" not in groups:
                     hint = "add data=recording"
                 raise InputError(f"there is no key {unknown[1]} here; {hint}") from error
+            for key in _SECTIONS:
+                if not isinstance(OmegaConf.select(config, key, default=config), DictConfig):
+                    raise InputError(
+                        f"{key} is a section; set the keys in it, as in {key}.KEY=VALUE (--help lists them)"
+                    )
+            return config
     finally:
         GlobalHydra.instance().hydra = outer
 

@@ -6,7 +6,7 @@ from omegaconf import DictConfig
 from ..errors import InputError
 from ..filters import checks
 from ..outputs.programs import FILES, export_filter
-from .folder import out_path, staged, write_json
+from .folder import Results, out_path, write_json
 from .models import make_filter
 from .sources import make_pulse
 
@@ -20,7 +20,7 @@ def main(config: DictConfig) -> None:
         raise InputError("the pulse is unknown; set sensor.pulse_std or sensor.pulse")
 
     layer = make_filter(config.model, config.period, make_pulse(config.sensor, shape[-2:], unknown), None)
-    with staged(config, (*FILES, "interface.json")) as stage:
+    with Results(config, "export", (*FILES, "interface.json")).staged() as stage:
         write_json(
             stage / "interface.json", export_filter(layer, torch.zeros(shape), stage, onnx=bool(config.onnx))
         )

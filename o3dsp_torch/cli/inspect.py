@@ -12,7 +12,7 @@ from ..data.recording import Recording, open_recording
 from ..errors import InputError
 from ..outputs.plots import Panel
 from .config import flattened, plain
-from .folder import earlier_results, out_path, staged, write_json
+from .folder import Results, out_path, write_json
 from .sources import describe_faults, read_options
 
 _RESULTS = ("inspect.png", "inspect.json")
@@ -63,8 +63,8 @@ def _overrides(data: DictConfig) -> list[str]:
 
 
 def main(config: DictConfig) -> None:
-    earlier_results(config, _RESULTS)
-    with open_recording(**read_options(config)) as recording, staged(config, _RESULTS) as stage:
+    results = Results(config, "inspect", _RESULTS)
+    with open_recording(**read_options(config)) as recording, results.staged() as stage:
         image, histogram, edges = _count(recording, config.progress)
         try:
             pulse_std, pulse = recording.pulse_std, f"{recording.pulse_std:.4g}"
@@ -98,7 +98,7 @@ def main(config: DictConfig) -> None:
     unit = (
         f"{recording.bin_seconds:.4g} s"
         if recording.bin_seconds
-        else "the file's own; add sensor.bin_seconds for metres"
+        else "the file's own; give o3dsp run sensor.bin_seconds for metres"
     )
     print(f"Layout       {recording.layout}: {len(recording):,} frames of {height}x{width}")
     print(f"Photons      {tally.total:,} ({tally.total / image.size:.3g} a pixel)")

@@ -13,7 +13,7 @@ from ..filters.base import PhotonFilter
 from ..paper.experiment import Claims, Experiment
 from ..resources import shipped
 from .config import build, compose
-from .folder import out_path, staged, write_json
+from .folder import Results, out_path, write_json
 from .models import make_filter
 from .sources import make_simulation
 
@@ -56,7 +56,7 @@ def main(config: DictConfig) -> None:
         names = sorted(file.stem for file in (shipped("configs") / "experiment" / "paper").glob("*.yaml"))
         experiments = [compose("paper", [f"experiment=paper/{name}", *shared]) for name in names]
     results = [f"{one.figure.name}*.{kind}" for one in experiments for kind in ("png", "gif")]
-    with staged(config, ["claims.json", *results]) as stage:
+    with Results(config, "paper", ["claims.json", *results]).staged() as stage:
         claims = {
             one.figure.name: _perform(one, stage)
             for one in tqdm(experiments, leave=False, disable=None if config.progress else True)

@@ -22,9 +22,9 @@ from ..filters.base import PhotonFilter
 from ..filters.histogram import PooledHistogram
 from ..filters.o3dsp import O3DSP
 from ..outputs.writer import Snapshot
-from ..states import load_state, save_state
+from ..states import load_state, save_state, state_header
 from ..streaming import Map, MapStream
-from .folder import earlier_results, out_path, staged, write_json
+from .folder import Results, out_path, write_json
 from .models import make_filter
 from .sources import Source, chunk_size, open_source
 from .writers import RESULTS, open_writers
@@ -77,6 +77,30 @@ def _warm_start(
         if len(rest) and counts is not None:
             return layer.state_from(histogram.estimate(counts)), itertools.chain([rest], chunks), taken
     raise InputError(f"model.warm_start={count} leaves none of the {taken} frames to filter; lower it")
+
+
+def _continue_like_state(config: DictConfig) -> None:
+    """Take the gate and pulse width from the saved state, where they would be measured anew."""
+    header = state_header(Path(str(config.state)).expanduser())
+    if header["gate"] is not None and config.data.source != "simulated":
+        if config.data.gate not in (None, header["gate"]):
+            raise InputError(
+                f"{config.state} was saved with data.gate={header['gate']}; use that, or leave it out"
+            )
+        config.data.gate = header["gate"]
+        if all(config.sensor[key] is None for key in ("pulse_std", "pulse", "pulse_std_map")):
+            config.sensor.pulse_std = header["pulse_std"]
+    config.outputs.state = True  # or overwriting in place would lose the state
+
+
+def _until_failure(stream: MapStream, failures: list[Exception]) -> Iterator[Map]:
+    """The stream's maps. If its source fails after the first, what was filtered is still worth keeping."""
+    try:
+        yield from stream
+    except (InputError, OSError) as error:
+        if not stream.filtered:
+            raise
+        failures.append(error)
 
 
 def _open_stream(
@@ -165,7 +189,9 @@ def _report(metrics: dict[str, Any], out: Path) -> None:
 
 
 def main(config: DictConfig) -> None:
-    earlier_results(config, RESULTS)
+    results = Results(config, "run", RESULTS)
+    if config.state is not None:
+        _continue_like_state(config)
     source, device, out = open_source(config), _device(config.device), out_path(config)
     layer = make_filter(config.model, source.sensor.period, source.pulse, source.motion).to(device)
     for note in source.notes:
@@ -175,9 +201,10 @@ def main(config: DictConfig) -> None:
         fused = layer.runs_fused(blank)
         layer.estimate(layer(blank))
     stream = _open_stream(config, source, layer, device)
-    skipped = stream.frame if config.state is not None else 0
+    skipped, failures = stream.frame if config.state is not None else 0, list[Exception]()
+    watched = ["tensorboard"] if config.outputs.tensorboard else []
 
-    with staged(config, RESULTS) as stage, _stop_on_interrupt(stream) as interrupts:
+    with results.staged(watched) as stage, _stop_on_interrupt(stream) as interrupts:
         with ExitStack() as stack:
             writers = []
             for writer in open_writers(
@@ -194,7 +221,7 @@ def main(config: DictConfig) -> None:
                 )
             )
             began, maps, total, last = time.perf_counter(), 0, torch.zeros(len(scoring.SUMS)), None
-            for shown in stream:
+            for shown in _until_failure(stream, failures):
                 last, sums = _snapshot(source, layer, shown, shown.frame - skipped)
                 maps, total = maps + 1, total if sums is None else total + sums
                 for writer in writers:
@@ -222,7 +249,7 @@ def main(config: DictConfig) -> None:
             "maps": maps,
             "frames": stream.frame - skipped - stream.dropped,
             "frames_dropped": stream.dropped,
-            "interrupted": bool(interrupts),
+            "interrupted": bool(interrupts or failures),
             "photons": tally and tally.total,
             "photons_dropped": dict(tally.dropped) if tally else {},
             "frames_per_second": stream.filtered / seconds,
@@ -234,7 +261,9 @@ def main(config: DictConfig) -> None:
             metrics |= {"accuracy": scoring.scores(total), "accuracy_last_map": last.scores}
         write_json(stage / "metrics.json", metrics)
         if config.outputs.state:
-            save_state(stage / "state.npz", layer, stream.state, frame=stream.frame)
+            save_state(stage / "state.npz", layer, stream.state, frame=stream.frame, gate=source.sensor.gate)
     for note in source.notes[said:]:
         print(f"- {note}")
     _report(metrics, out)
+    if failures:
+        raise failures[0]

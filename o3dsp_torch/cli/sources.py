@@ -79,7 +79,15 @@ def _sensor(
         camera = Camera(*shape, *config.intrinsics)
     if frame_rate is not None:
         checks.number("sensor.frame_rate", frame_rate, 0, exclusive=True)
-    return Sensor(period, pulse.std, getattr(file, "origin", 0.0), timing, camera, frame_rate)
+    return Sensor(
+        period,
+        pulse.std,
+        getattr(file, "origin", 0.0),
+        timing,
+        camera,
+        frame_rate,
+        getattr(file, "gate", None),
+    )
 
 
 def scene_maker(data: DictConfig) -> Callable[[Any], Scene]:

@@ -26,11 +26,11 @@ from ..training.callbacks import AtomicCheckpointIO, TensorBoardViews
 from ..training.module import FilterModule
 from ..training.readout_training import ReadoutModule, StateData
 from .config import flattened, literal, plain
-from .folder import earlier_results, out_path, write_json
+from .folder import Results, out_path, write_json
 from .models import make_filter
 from .sources import make_pulse, read_options, scene_maker
 
-_RESULTS = ("model.ckpt", "last.ckpt", "metrics.json", "tensorboard")
+_RESULTS = ("model.ckpt", "last.ckpt", "metrics.json", "tensorboard/events*")
 _NOT_IN_THE_RESULT = ("out", "overwrite", "progress", "threads", "loader.workers")
 _SHARED_OUT = "O3DSP_TRAIN_OUT"  # Lightning starts the other ranks by running the command again
 
@@ -85,9 +85,9 @@ def _settings(config: Any) -> dict[str, Any]:
 
 def _unfinished(config: DictConfig, out: Path) -> bool:
     """Whether `out` holds a run of these settings that was cut short."""
-    if config.overwrite is True or (out / "model.ckpt").exists() or not (out / "config.yaml").is_file():
+    if config.overwrite is True or (out / "model.ckpt").exists() or not (out / "train_config.yaml").is_file():
         return False
-    then, now = _settings(OmegaConf.load(out / "config.yaml")), _settings(config)
+    then, now = _settings(OmegaConf.load(out / "train_config.yaml")), _settings(config)
     if changed := [key for key in then if then[key] != now.get(key)]:
         raise InputError(
             f"{out} holds a run with another {changed[0]} ({then[changed[0]]}); "
@@ -137,12 +137,12 @@ def main(config: DictConfig) -> None:
     trainer = _trainer(config, out)
     if trainer.is_global_zero and not is_rerun:
         if not _unfinished(config, out):
-            for path in earlier_results(config, _RESULTS):
+            for path in Results(config, "train", _RESULTS).found:
                 if path.name != "model.ckpt":  # that one is replaced only by a finished run
                     remove(path)
                 else:
                     path.replace(out / "previous.ckpt")
-        with atomic_path(out / "config.yaml") as temporary:
+        with atomic_path(out / "train_config.yaml") as temporary:
             OmegaConf.save(config, temporary)
 
     before = dict(trainer.validate(module, datamodule=data, verbose=False)[0])

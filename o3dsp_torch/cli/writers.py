@@ -32,6 +32,8 @@ RESULTS = (
 
 def open_writers(outputs: DictConfig, sensor: Sensor, title: str, stage: Path, out: Path) -> Iterator[Writer]:
     """Those that can refuse come first. TensorBoard's files go straight to `out`, to be watched."""
+    for key in ("result", "figure", "animation", "tensorboard", "state", "ply", "depth_png", "bag"):
+        checks.switch(f"outputs.{key}", outputs[key])
     if outputs.rerun not in (True, False):
         checks.choice("outputs.rerun", outputs.rerun, ("file", "live"))
     if outputs.ply:

@@ -18,7 +18,7 @@ from .stack import FrameStack, without_codes
 
 
 def _is_narrow(value: Any) -> bool:
-    return len(value.shape) == 2 and value.shape[1] in (3, 4) and value.shape[0] > 4
+    return len(value.shape) == 2 and min(value.shape) in (3, 4) and max(value.shape) > 4
 
 
 def _promise(value: Any) -> int:
@@ -143,30 +143,29 @@ class _Lettered:
             slabs = []
             for k in range(0, self.size[lead], step):
                 slab = self.read(**{"N": slice(n, n + 1), lead: slice(k, k + step)})
-                slabs.append(sparse.csr_array(slab.reshape(-1, bins).astype(np.float64)))
+                slabs.append(
+                    sparse.csr_array(np.nan_to_num(slab.reshape(-1, bins).astype(np.float64), posinf=np.inf))
+                )
             yield sparse.vstack(slabs, format="csr")[self._pixel_order()]
 
 
 def _empty_codes(options: ReadOptions, block: np.ndarray, notes: list[str]) -> tuple[float, ...]:
-    if options.empty is None:
-        codes = guess.empty_codes(block)
-        said = " or ".join(f"{code:.15g}" for code in codes) or (
-            "NaN" if np.isnan(block).any() else "no value"
-        )
-        notes.append(f"took {said} to mean no photon (data.empty)")
-        return codes
-    try:
-        return () if options.empty == "none" else tuple(np.asarray(options.empty, float).ravel().tolist())
-    except ValueError:
-        raise InputError(
-            f"data.empty must be a number, a list of numbers or none, got {options.empty!r}"
-        ) from None
+    if options.empty_codes is not None:
+        return options.empty_codes
+    codes = guess.empty_codes(block)
+    said = " or ".join(f"{code:.15g}" for code in codes) or ("NaN" if np.isnan(block).any() else "no value")
+    notes.append(f"took {said} to mean no photon (data.empty)")
+    return codes
 
 
 def _from_matrices(matrices: list[Any], options: ReadOptions, matlab: bool, notes: list[str]) -> Photons:
     """From histograms that come one by one: sparse matrices, or the cubes in a cell array."""
     shape, image = matrices[0].shape, limits.image_shape(options.shape) if options.shape else None
-    axes = options.axes or (guess.cube_axes(shape) if len(shape) == 3 else guess.flat_axes(shape, image, "T"))
+    axes = options.axes or (
+        guess.cube_axes(shape, guess.probe(matrices[0]))
+        if len(shape) == 3
+        else guess.flat_axes(shape, image, "T")
+    )
     if "T" not in axes.upper() or "N" in axes.upper():
         raise InputError(
             f"data.axes={axes} does not describe one histogram of {shape}; use TP, PT, HWT or THW"
@@ -186,10 +185,20 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
     if isinstance(value, list) or sparse.issparse(value):
         return _from_matrices(value if isinstance(value, list) else [value], options, matlab, notes)
     if value.dtype == object:
+        if 1 in value.shape and options.shape is None:
+            notes.append("took the cells as one line of pixels (data.shape)")
         if 1 in value.shape and options.shape is not None:
             shape = limits.image_shape(options.shape)
             guess.flat_axes(value.shape, shape, "T")
             value = value.reshape(shape, order="C" if options.pixel_order == "rows" else "F")
+        lengths = {np.size(cell) for cell in value.flat}
+        if len(lengths) == 1 and min(lengths) >= 8 and options.kind != "frames":
+            cube = np.array([np.ravel(cell) for cell in value.flat], np.float64)
+            if options.kind == "counts" or guess.holds_counts(cube):
+                notes.append("took each cell as a histogram (data.kind)")
+                return from_cubes([cube], limits.image_shape(value.shape), cube.shape[1], options.seed)
+        elif options.kind == "counts":
+            raise InputError(f"the cells of {name} are no histograms of one length; remove data.kind")
         return from_cells(value, options.seed)
     if value.dtype.kind not in "iufb" or 0 in value.shape:
         raise InputError(
@@ -198,9 +207,9 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
         )
     if len(value.shape) == 2 and options.axes is None and (options.columns or _is_narrow(value)):
         limits.loadable(name, value.shape, 8)
-        return from_table(
-            Table((str(k), column) for k, column in enumerate(np.asarray(value[:, :]).T)), options, notes
-        )
+        matrix = np.asarray(value[:, :])
+        columns = matrix if len(matrix) < matrix.shape[1] else matrix.T
+        return from_table(Table((str(k), column) for k, column in enumerate(columns)), options, notes)
     if options.axes is None and len(value.shape) > 3:
         value = _Squeezed(value)
     if not 2 <= len(value.shape) <= 4 or (len(value.shape) == 2 and not (options.axes or options.shape)):
@@ -215,13 +224,13 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
     elif options.kind or options.empty is not None:
         counts = options.kind == "counts"
     else:
-        counts = guess.holds_counts(block, name)
+        counts = guess.holds_counts(block)
     decode = without_codes(() if counts else _empty_codes(options, block, notes))
     if not axes:
         if len(shape) == 2:
             axes = guess.flat_axes(shape, limits.image_shape(options.shape or ()), "T" if counts else "N")
         elif counts:
-            axes = guess.cube_axes(shape)
+            axes = guess.cube_axes(shape, block)
         elif len(shape) == 3:
             axes = guess.frame_axes(shape, decode.to_times(block))
         else:

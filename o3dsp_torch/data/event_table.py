@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
-from . import limits
+from . import guess, limits
 from .events import EventList, deal, separate
 from .options import ReadOptions
 from .photons import Detections
@@ -21,9 +21,10 @@ _NAMES = {
         "framenumber",
         "framenum",
         "frameno",
-        "n",
     ),
     "timestamp": ("timestamp", "timestamps", "stamp", "macrotime", "clock"),
+    "pixel": ("pixel", "pixels", "pixelindex", "pixelid"),
+    "count": ("count", "counts", "photons", "weight"),
     "row": ("row", "rows", "y", "pixelrow", "pixely", "rowindex"),
     "column": ("column", "columns", "col", "cols", "x", "pixelcolumn", "pixelcol", "pixelx", "columnindex"),
     "time": (
@@ -63,7 +64,8 @@ def meaning(name: str) -> tuple[str | None, float | None]:
 
 
 def names_photons(names: Sequence[str]) -> bool:
-    return {"row", "column", "time"} <= {meaning(name)[0] for name in names}
+    roles = {meaning(name)[0] for name in names}
+    return {"row", "column", "time"} <= roles or {"pixel", "time"} <= roles
 
 
 def _roles(table: Table, given: Sequence[str] | None, notes: list[str]) -> dict[str, str]:
@@ -73,11 +75,14 @@ def _roles(table: Table, given: Sequence[str] | None, notes: list[str]) -> dict[
         frame, row, column, time = table.values()
         indices = all((values == np.rint(values)).all() for values in (frame, row, column))
         ordered = [bool((np.diff(values) >= 0).all()) for values in (frame, row, column, time)]
+        kinds = [len(np.unique(values)) for values in (frame, row, column, time)]
+        # A third column with the most values could be the frame of a table sorted by row.
         if (
             indices
             and ordered[0]
             and not ordered[3]
-            and len(np.unique(time)) > max(map(len, map(np.unique, (row, column))))
+            and kinds[3] > max(kinds[1:3])
+            and kinds[2] < 2 * max(kinds[:2])
         ):
             given = ("frame", "row", "column", "time")
             notes.append(
@@ -92,7 +97,7 @@ def _roles(table: Table, given: Sequence[str] | None, notes: list[str]) -> dict[
             raise InputError(f"columns {roles[role]!r} and {name!r} could both be the {role}; {_REMEDY}")
         if role:
             roles[role] = name
-    if missing := {"row", "column", "time"} - set(roles):
+    if missing := ({"time"} if "pixel" in roles else {"row", "column", "time"}) - set(roles):
         raise InputError(
             f"cannot tell which of the columns {names} is the {' or '.join(sorted(missing))}; {_REMEDY}"
         )
@@ -171,12 +176,34 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> EventLis
     if not len(time):
         raise InputError("the table has no rows of photons; check that it was saved completely")
     limits.within("the number of photons", len(time), limits.MAX_PHOTONS, "split the recording")
-    pixel, shape = _pixels(
-        _indices(columns["row"], "row"), _indices(columns["column"], "column"), options.shape, notes
-    )
+    if not {"row", "column"} <= set(columns):
+        if options.shape is None:
+            raise InputError(
+                "the table numbers its pixels, so it needs the image's shape; set data.shape=[H,W]"
+            )
+        height, width = limits.image_shape(options.shape)
+        index = _indices(columns["pixel"], "pixel")
+        if index.max() >= height * width:
+            raise InputError(
+                f"pixel {index.max()} is beyond data.shape={[height, width]}; count pixels from 0"
+            )
+        place = divmod(index, height)[::-1] if options.pixel_order == "columns" else divmod(index, width)
+        columns["row"], columns["column"] = place
+        notes.append(f"took the pixels as numbered along {options.pixel_order or 'rows'} (data.pixel_order)")
+    row, column = _indices(columns["row"], "row"), _indices(columns["column"], "column")
+    pixel, shape = _pixels(row, column, options.shape, notes)
     present, frame, frame_rate = ~np.isnan(time), None, None
-    if options.empty is not None and options.empty != "none":
-        present &= ~np.isin(time, np.asarray(options.empty, float))
+    empty = options.empty_codes
+    if empty is None and (empty := guess.empty_codes(time[present])):
+        notes.append(
+            f"took the time {' or '.join(f'{code:.15g}' for code in empty)} to mean no photon (data.empty)"
+        )
+    present &= ~np.isin(time, empty or ())
+    rows = np.flatnonzero(present)
+    if "count" in columns:
+        repeats = _indices(columns["count"], "count")[rows]
+        limits.within("the number of photons", repeats.sum(dtype=float), limits.MAX_PHOTONS, _REMEDY)
+        rows = np.repeat(rows, repeats)
     if "frame" in columns:
         frame = _indices(columns["frame"], "frame")
         frame = frame - frame.min()
@@ -188,16 +215,18 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> EventLis
         unit = meaning(roles["timestamp"])[1]
         frame_rate = 1 / (period * unit) if unit else None
 
-    if frame is None:
+    if frame is not None and "count" in columns:  # a histogram for each frame
+        photons = deal(pixel[rows], time[rows], options.seed, frame[rows])
+    elif frame is None:
         notes.append("the table has no frame or timestamp column: took it as a still scene (data.columns)")
-        photons = deal(pixel[present], time[present], options.seed)
+        photons = deal(pixel[rows], time[rows], options.seed)
     else:
-        photons, moved = separate(Detections(frame[present], pixel[present], time[present]))
+        photons, moved = separate(Detections(frame[rows], pixel[rows], time[rows]))
         if moved:
             notes.append(
                 f"{moved:,} photons shared a frame and pixel with another, and moved to the next free frame"
             )
     events = EventList(photons, shape, "an event table", still=frame is None)
     events.bin_seconds, events.frame_rate = meaning(roles["time"])[1], frame_rate
-    events.lost = (("rows without a time", int(np.count_nonzero(~present))),)
+    events.lost = (("rows without a time", int(np.isnan(time).sum())),)
     return events

@@ -50,13 +50,12 @@ def empty_codes(block: np.ndarray) -> tuple[float, ...]:
     # A lone extreme of real times stands apart as well, so only a repeated or telling value counts.
     if len(values) and values[0] == 0:
         suspects[0.0] = _excess(values, counts)
-    if (
-        len(values) > 1
-        and values[-1] == int(values[-1])
-        and (counts[-1] > 3 or math.log2(abs(values[-1]) + 1) % 1 == 0)
-    ):
+    if len(values) > 1 and (counts[-1] > 3 or (values[-1] > 1 and math.log2(values[-1] + 1) % 1 == 0)):
         suspects[float(values[-1])] = _excess(values[::-1], counts[::-1])
     likely = [code for code, excess in suspects.items() if excess > 1.5]
+    if len(likely) > 1:  # beside a common code, a rare one is a stuck pixel or a glitch
+        tallies = {code: np.count_nonzero(block == code) for code in likely}
+        likely = [code for code in likely if tallies[code] > 0.02 * max(tallies.values())]
     marks = [f"{code:.15g}" for code in likely] + ["NaN"] * bool(np.isnan(block).any())
     if len(marks) > 1 or (likely and suspects[likely[0]] < 3):
         codes = ",".join(f"{code:.15g}" for code in likely)
@@ -67,26 +66,41 @@ def empty_codes(block: np.ndarray) -> tuple[float, ...]:
     return (*likely, *infinite)
 
 
-def holds_counts(block: np.ndarray, name: str) -> bool:
-    """Whether the values are counts in a histogram, and not photon times."""
-    if not np.isfinite(block).all() or block.min() < 0 or not block.any():
-        return False
-    positive = block[block > 0]
-    if np.mean(positive < 2.5) > 0.25:
-        return True
-    values, counts = np.unique(block, return_counts=True)
-    if (values[0] == 0 and _excess(values, counts) > 3) or _excess(values[::-1], counts[::-1]) > 3:
-        return False
-    # Along a histogram, neighbouring bins rise and fall together; photon times are drawn afresh.
-    lines = np.moveaxis(block, int(np.argmax(block.shape)), -1)
+def _off_poisson(lines: np.ndarray) -> tuple[float, float]:
+    """Of neighbouring counts along the last axis: the share that differ by too much, and their dispersion."""
+    total = lines[..., 1:] + lines[..., :-1]
+    scores = np.diff(lines)[total > 0] ** 2 / total[total > 0]
+    return (float(np.mean(scores > 9)), float(np.minimum(scores, 9).mean())) if scores.size else (1.0, 0.0)
+
+
+def _likeness(lines: np.ndarray) -> float:
+    """The correlation of neighbours along the last axis."""
     swing = lines - lines.mean(-1, keepdims=True)
-    likeness = (swing[..., 1:] * swing[..., :-1]).sum() / max((swing**2).sum(), 1e-300)
-    peaked = (swing**3).mean() > 1.5 * (swing**2).mean() ** 1.5
-    if likeness < 0.15:
+    return float((swing[..., 1:] * swing[..., :-1]).sum() / max((swing**2).sum(), 1e-300))
+
+
+def holds_counts(block: np.ndarray) -> bool:
+    """Whether the values are counts in a histogram, and not photon times in any unit."""
+    if np.mean(~np.isfinite(block)) > 0.02 or not (block > 0).any():
         return False
-    if not peaked and any(word in name.lower() for word in ("frame", "time", "toa")):
+    block = np.nan_to_num(block, posinf=0, neginf=0)
+    views = [np.moveaxis(block, axis, -1) for axis, side in enumerate(block.shape) if side > 1]
+    positive, likeness = block[block > 0], max(map(_likeness, views), default=0.0)
+    top = np.percentile(positive, 99.5)
+    # A bright cube is smooth peaks on a low floor, with many small values on their flanks.
+    if likeness > 0.5 and np.median(block) < 0.2 * top and np.mean(positive < 0.15 * top) > 0.25:
+        return True
+    if block.min() < 0:
         return False
-    if peaked and likeness > 0.5:
+    if (block != np.rint(block)).any():  # counts that were resampled keep each pixel's whole total
+        totals = (lines.sum(-1) for lines in views)
+        return any(
+            np.allclose(total[total > 0], np.rint(total[total > 0]).clip(1), 0, 1e-3) for total in totals
+        )
+    off, dispersion = min(map(_off_poisson, views), default=(1.0, 0.0))
+    if off > 0.1 or dispersion < 0.7:
+        return bool(positive.max() < 3)
+    if off < 0.03 and (block.min() == 0 or likeness > 0.05):
         return True
     raise InputError(
         "cannot tell whether the values are photon times or histogram counts; "
@@ -135,9 +149,17 @@ def _letters(special: str, axis: int) -> str:
     return "HW"[:axis] + special + "HW"[axis:]
 
 
+def _plain_by_size(shape: tuple[int, ...], axis: int) -> bool:
+    """Whether no wide image could be mistaken for this reading: the rest is square, or much shorter."""
+    rest = shape[:axis] + shape[axis + 1 :]
+    return (rest[0] == rest[1] and axis != 1) or (shape[axis] >= 4 * max(rest) and (axis == 0 or min(rest) > 1))
+
+
 def frame_axes(shape: tuple[int, ...], block: np.ndarray) -> str:
     """Axis letters of a stack of frames, from a `block` of it that is NaN where empty."""
-    axis = _axis_by_size(shape)
+    by_size, axis = _axis_by_size(shape), None
+    if by_size is not None and (by_size == 0 or _plain_by_size(shape, by_size)):
+        axis = by_size
     if min(block.shape) >= 8 and len(set(shape)) > 1:
         scores = _steadiness(block)
         best = int(scores.argmax())
@@ -149,9 +171,20 @@ def frame_axes(shape: tuple[int, ...], block: np.ndarray) -> str:
     return _letters("N", axis)
 
 
-def cube_axes(shape: tuple[int, ...]) -> str:
+def _time_axis(shape: tuple[int, ...], block: np.ndarray) -> int | None:
+    """Every histogram holds a peak, so their sums vary less than those of lines across the image."""
+    axis, counts = _axis_by_size(shape), np.nan_to_num(block)
+    if axis is not None and _plain_by_size(shape, axis):
+        return axis
+    totals = [counts.sum(k) for k in range(3)]
+    unevenness = np.array([(total.var() - total.mean()) / max(total.mean() ** 2, 1e-300) for total in totals])
+    best, second = np.argsort(unevenness)[:2]
+    return int(best) if best != 1 and unevenness[second] > 3 * max(unevenness[best], 0) + 0.02 else None
+
+
+def cube_axes(shape: tuple[int, ...], block: np.ndarray) -> str:
     """Axis letters of a histogram cube, or of a sequence of them."""
-    if len(shape) == 3 and (axis := _axis_by_size(shape)) is not None:
+    if len(shape) == 3 and (axis := _time_axis(shape, block)) is not None:
         return _letters("T", axis)
     if len(shape) == 4:
         time = int(np.argmax(shape))

@@ -47,6 +47,7 @@ class LiveFrames:
         mask = None if settings.mask is None else pixel_map("mask", settings.mask, self.shape) != 0
         self._gate = make_gate(float(gate[0]), float(gate[1]), True, offsets, mask)
         self.origin, self.period = self._gate.first, self._gate.period
+        self.gate = self._gate.first, self._gate.last
 
     def __iter__(self) -> Iterator[Tensor]:
         layout, decode = self._layout, Decoder(self._layout.times)

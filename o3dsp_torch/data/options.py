@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError
 from ..filters import checks
 
@@ -38,6 +40,11 @@ class ReadOptions:
             ("decimal", ("point", "comma")),
         ):
             checks.choice(f"data.{name}", getattr(self, name), (None, *options))
+        _ = self.empty_codes
+        if self.columns is not None and not isinstance(self.columns, list | tuple):
+            raise InputError(
+                f"data.columns must be a list, as in [frame,row,column,time], got {self.columns!r}"
+            )
         checks.count("data.seed", self.seed, 0)
         if self.frame_period is not None:
             checks.number("data.frame_period", self.frame_period, 0, exclusive=True)
@@ -51,3 +58,14 @@ class ReadOptions:
                 "data.gate", self.gate[1], -1e300
             ):
                 raise InputError(f"data.gate must be [LO,HI] with LO below HI, got {self.gate}")
+
+    @property
+    def empty_codes(self) -> tuple[float, ...] | None:
+        if self.empty is None or (isinstance(self.empty, str) and self.empty.lower() == "none"):
+            return None if self.empty is None else ()
+        try:
+            return tuple(np.asarray(self.empty, float).ravel().tolist())
+        except (ValueError, TypeError):
+            raise InputError(
+                f"data.empty must be a number, a list of numbers or none, got {self.empty!r}"
+            ) from None

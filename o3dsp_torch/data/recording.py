@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..filters import checks
-from . import arrays, calibration
+from . import arrays, calibration, limits
 from .options import ReadOptions
 from .photons import Detections, Gate, Photons, Tally
 from .readers import containers, ptu, raw
@@ -43,6 +43,7 @@ class Recording:
     Attributes:
         shape, frame_count: the image's (H, W), and the number of frames.
         origin, period: where the gate starts in the file's times, and its length. Add `origin` to `tof`.
+        gate: the first and last time kept.
         still: the file has no order in time, so its photons were dealt into frames.
         bin_seconds, frame_rate: where the file states them, else None.
         layout, notes: what was found and what was assumed, in words.
@@ -54,6 +55,11 @@ class Recording:
         self.shape, self.frame_count, self.layout = photons.shape, photons.frame_count, photons.layout
         self.still, self.bin_seconds, self.frame_rate = photons.still, photons.bin_seconds, photons.frame_rate
         self.tally = Tally()
+        if options.shape is not None and limits.image_shape(options.shape) != self.shape:
+            raise InputError(
+                f"its images are {list(self.shape)}, not data.shape={list(options.shape)}; "
+                "remove that, or set data.axes"
+            )
         first, last = options.gate or photons.known_gate or photons.time_range()
         if not self.frame_count or first > last:
             raise InputError("there are no photons in it; check the path, data.variable and data.empty")
@@ -67,6 +73,7 @@ class Recording:
             float(first), float(last), bool((times == np.rint(times)).all()), offsets, None
         )
         self.origin, self.period = self._gate.first, self._gate.period
+        self.gate = self._gate.first, self._gate.last
         if len(times) and not len(self._sample.time):
             raise InputError(
                 f"data.gate={list(options.gate or ())} holds no photon; "
@@ -149,10 +156,11 @@ def open_recording(path: str | Path, **options: Any) -> Recording:
     option that settles it.
     """
     settings, path, notes = ReadOptions(**options), Path(path).expanduser(), list[str]()
+    layout = None if settings.raw is None else raw.RawLayout.described(settings, notes)
     with ExitStack() as files, containers.named(path):
         photons: Photons
-        if settings.raw is not None:
-            photons = raw.read(path, settings, notes)
+        if layout is not None:
+            photons = raw.read(path, layout, notes)
         elif containers.format_of(path) == "ptu":
             photons = ptu.read(path, settings, notes)
         else:

@@ -23,6 +23,7 @@ class Sensor:
     timing: Timing | None = None  # for the file's times
     camera: Camera | None = None
     frame_rate: float | None = None
+    gate: tuple[float, float] | None = None  # of a recording
 
     def geometry(self) -> tuple[Camera, Timing]:
         if self.timing is None:

@@ -22,11 +22,14 @@ def _student_nll(error: Tensor, std: Tensor, freedom: float) -> Tensor:
 
 
 def range_loss(estimate: Estimate, truth: Tensor, pulse_std: float) -> Tensor:
-    """For any filter: a robust error that levels off past the gross limit, and honest `std`."""
+    """For any filter: an error that levels off past the gross limit, the log of the RMSE, and honest
+    `std`.
+    """
     surface = truth.isfinite()
     error = torch.where(surface, estimate.tof - truth, 0.0) / pulse_std
     loss = torch.log1p((error / 1.5) ** 2) + 0.05 * _student_nll(error, estimate.std / pulse_std, 3)
-    return torch.where(surface, loss, 0.0).sum() / surface.sum().clamp(min=1)
+    # A short window cannot see that a lost surface stays lost, so large errors need a term of their own.
+    return (_per_image(torch.where(surface, loss, 0.0)) + 0.5 * torch.log1p(_per_image(error**2))).mean()
 
 
 def candidate_loss(candidates: Candidates, truth: Tensor, signal_prob: Tensor) -> Tensor:

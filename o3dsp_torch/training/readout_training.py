@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from tqdm import tqdm
 
+from ..data.mixed_pixels import behind_a_screen, with_wide_beam
 from ..data.modules import SPLITS, Batch, SequenceData
 from ..data.random_scenes import RandomScenes
 from ..data.simulator import Simulation
@@ -25,6 +26,8 @@ from .module import FilterModule
 
 _MOMENTS = 4  # states kept of each scene
 _LONG = 7
+_SCREEN_SHARE = 0.2  # of still scenes
+_WIDE_BEAM_SHARE = 0.15
 
 
 def simulate_states(scenes: RandomScenes, tracker: SurfaceTracker, seed: tuple[int, ...]) -> list[Tensor]:
@@ -38,9 +41,16 @@ def simulate_states(scenes: RandomScenes, tracker: SurfaceTracker, seed: tuple[i
     )
     # A still scene is most interesting early on; a moving one once the tracker has settled.
     moments = (np.linspace if scene.motion else np.geomspace)(total / 8, total, _MOMENTS).astype(int).clip(1)
-    frames, state, rows = simulation.frames(), None, []
+    rng, state, rows = np.random.default_rng((*seed, 1)), None, []
+    kind = rng.random() if total == scenes.frames else 1.0
+    if kind < _SCREEN_SHARE and not scene.motion:
+        frames, truth_at = behind_a_screen(simulation, rng)
+    elif _SCREEN_SHARE <= kind < _SCREEN_SHARE + _WIDE_BEAM_SHARE:
+        frames, truth_at = with_wide_beam(simulation, rng)
+    else:
+        frames, truth_at = simulation.frames(), simulation.truth
     for start, stop in zip((0, *moments), moments, strict=False):
-        state, truth = layer.advance(frames[start:stop], state), simulation.truth(stop)
+        state, truth = layer.advance(frames[start:stop], state), truth_at(stop)
         extras = (scene.period, scene.motion, truth.tof, truth.signal_prob)
         rows.append([*state, *(torch.as_tensor(value, dtype=torch.float32) for value in extras)])
     return [torch.stack(column) for column in zip(*rows, strict=True)]

@@ -14,6 +14,7 @@ from o3dsp_torch.cli import config
 from o3dsp_torch.cli.main import VERBS, main
 from o3dsp_torch.cli.models import make_filter
 from o3dsp_torch.cli.sources import open_source
+from o3dsp_torch.data.stack import FrameStack
 from o3dsp_torch.resources import shipped
 
 from helpers import PERIOD, QUIET, STD, command, gross, o3dsp, photons, raw_dump, shared, step_scene
@@ -102,10 +103,10 @@ def test_earlier_results_are_replaced_only_when_asked_and_only_by_success(tmp_pa
     assert (tmp_path / "result.npz").read_bytes() == before
     o3dsp("run", tmp_path, *SMALL, "overwrite=true", "seed=5")
     assert sorted(path.name for path in tmp_path.iterdir()) == [
-        "config.yaml",
         "metrics.json",
         "notes.txt",
         "result.npz",
+        "run_config.yaml",
     ]
 
 
@@ -144,6 +145,12 @@ def test_paths_stay_as_typed(tmp_path, capsys, name):
         (["device=gpu"], "device=cpu"),
         (["--fast"], "no option --fast"),
         (["data=live"], "data.raw"),
+        (["outputs=false"], "outputs is a section"),
+        (["outputs.state=no"], "true or false"),
+        (["data.scene.shape=3,4"], "[1,2]"),
+        (["data=recording", "data.path=f.bin", "data.raw=PF32"], "must be one of None, 'pf32'"),
+        (["data=recording", "data.path=f.bin", "data.raw=pf32", "data.layout.reverse=no"], "true or false"),
+        (["data=recording", "data.path=f.bin", "data.raw=pf32", "data.empty=abc"], "data.empty must"),
     ],
 )
 def test_a_users_mistake_is_one_line(tmp_path, capsys, arguments, text):
@@ -252,3 +259,47 @@ def test_the_face_on_the_papers_filter(tmp_path):
     error = abs(np.load(tmp_path / "result.npz")["tof"][-1] - reference)[reference < 3900]
     assert np.median(error) < 15
     assert (error > 102).mean() < 0.14
+
+
+def test_overwriting_never_deletes_the_users_own_files(tmp_path):
+    (tmp_path / "depth").mkdir()
+    (tmp_path / "config.yaml").write_text("mine")
+    (tmp_path / "summary.png").write_text("mine")
+    arguments = [
+        *recording(tmp_path / "depth"),
+        "overwrite=true",
+        "sensor.bin_seconds=1e-11",
+        "sensor.fov_degrees=30",
+    ]
+    for depth_png in ("false", "true", "true"):
+        o3dsp("run", tmp_path, *arguments, f"outputs.depth_png={depth_png}")
+        assert [path.name for path in (tmp_path / "depth").iterdir()] == ["f.npy"]
+    assert (tmp_path / "config.yaml").read_text() == (tmp_path / "summary.png").read_text() == "mine"
+
+
+def test_resuming_in_place_keeps_the_gate_the_pulse_and_the_state(tmp_path):
+    np.save(tmp_path / "a.npy", FRAMES[:60] + 500)
+    np.save(tmp_path / "b.npy", FRAMES[60:] + 500)
+    common, out = ["data=recording", "data.axes=NHW", *QUIET], tmp_path / "out"
+    first = o3dsp("run", out, *common, f"data.path={tmp_path / 'a.npy'}", "outputs.state=true")
+    again = [*common, f"data.path={tmp_path / 'b.npy'}", f"state={out / 'state.npz'}", "overwrite=true"]
+    second = o3dsp("run", out, *again)
+    assert all(first[key] == second[key] for key in ("origin", "period", "pulse_std"))
+    assert json.loads(str(np.load(out / "state.npz")["header"]))["frame"] == 100
+    assert main(["run", *again, f"data.gate=[0,{first['period']}]", f"out={out}"]) == 2
+
+
+def test_a_file_that_fails_midway_leaves_what_was_filtered(tmp_path, monkeypatch):
+    read = FrameStack.frames
+
+    def failing(self, start, *rest):
+        if start:
+            raise OSError("the disk went away")
+        return read(self, start, *rest)
+
+    monkeypatch.setattr(FrameStack, "frames", failing)
+    assert (
+        main(["run", *recording(tmp_path, FRAMES.repeat(40, 1, 1)), "model=o3dsp", f"out={tmp_path / 'out'}"])
+        == 2
+    )
+    assert 0 < np.load(tmp_path / "out" / "result.npz")["frame"][-1] < 4000

@@ -10,11 +10,11 @@ data:
     shape: [32, 32]
 learning:
   loss: supervised
-  window: 16
+  window: 24
   lr: 0.04
 loader:
   chunk: 100
-  sequences: 40
-  val_sequences: 30
+  sequences: 30
+  val_sequences: 20
 trainer:
-  max_epochs: 5
+  max_epochs: 4

@@ -14,10 +14,10 @@ learning:
   loss: supervised
   lr: 0.01
 loader:
-  states: 3600
+  states: 3000
   batch_size: 6
   sequences: 2000
   val_sequences: 60
 trainer:
-  max_epochs: 10
+  max_epochs: 8
   log_every_n_steps: 100

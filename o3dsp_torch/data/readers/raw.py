@@ -53,6 +53,9 @@ class RawLayout:
         object.__setattr__(self, "shape", limits.image_shape(self.shape))
         checks.choice("word_bytes", self.word_bytes, (1, 2, 4))
         checks.choice("byte_order", self.byte_order, ("little", "big"))
+        checks.switch("reverse", self.reverse)
+        if isinstance(self.bit_mask, str) and self.bit_mask.lower().startswith("0x"):
+            object.__setattr__(self, "bit_mask", int(self.bit_mask, 16))
         checks.count("skip_bytes", self.skip_bytes, 0)
         checks.number("offset", self.offset, -1e300)
         for name in ("header_words", "footer_words"):
@@ -81,7 +84,7 @@ class RawLayout:
                 f"a raw layout has no field {sorted(unknown)}; "
                 f"it has {[f.name for f in dataclasses.fields(cls)]}"
             )
-        general = {"shape": options.shape, "empty": () if options.empty == "none" else options.empty}
+        general = {"shape": options.shape, "empty": options.empty_codes}
         given: dict[str, Any] = {
             name: value for name, value in (*general.items(), *fields.items()) if value is not None
         }
@@ -127,8 +130,7 @@ class RawLayout:
         return np.where(np.isin(codes, self.empty), np.nan, self._reversal - times if self.reverse else times)
 
 
-def read(path: Path, options: ReadOptions, notes: list[str]) -> Photons:
-    layout = RawLayout.described(options, notes)
+def read(path: Path, layout: RawLayout, notes: list[str]) -> Photons:
     count, rest = divmod(path.stat().st_size - layout.skip_bytes, layout.frame_bytes)
     if count < 1:
         raise InputError(

@@ -57,14 +57,26 @@ def _split(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def _find_start(lines: list[str], options: ReadOptions) -> tuple[int, str, list[str]]:
+def _find_start(
+    lines: list[str], options: ReadOptions, needs_header: bool = True
+) -> tuple[int, str, list[str]]:
     """The first line of photons, the delimiter, and the columns' names (numbers if there is no header)."""
     header: dict[str, list[str]] = {}
     for number, line in enumerate(lines[:_PREAMBLE]):
         for delimiter in _DELIMITERS:
             cells = _split(line.lstrip("#% "), delimiter)
             if len(cells) >= 3 and names_photons(cells):
-                return number + 1, delimiter, cells
+                below = _split("".join(lines[number + 1 : number + 2]), delimiter)
+                has_units = any(below) and not any(character.isdigit() for character in "".join(below))
+                if has_units:
+                    units = below + [""] * len(cells)
+                    cells = [
+                        f"{name} {unit}" if meaning(f"{name} {unit}")[0] else name
+                        for name, unit in zip(cells, units, strict=False)
+                    ]
+                return number + 1 + has_units, delimiter, cells
+            if needs_header:
+                continue
             numeric = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
             if (
                 len(cells) >= 3
@@ -79,6 +91,8 @@ def _find_start(lines: list[str], options: ReadOptions) -> tuple[int, str, list[
                 )
             if cells:
                 header[delimiter] = cells
+    if needs_header:  # only now may a line of numbers be the start, and not a preamble
+        return _find_start(lines, options, needs_header=False)
     raise InputError(
         "found no table of photons; it needs the columns frame (or timestamp), row, column and time"
     )

@@ -23,6 +23,7 @@ SAME = {
     "reordered, with a note": "\n".join(
         ",".join(["note", *line.split(",")[::-1]]) for line in LINES
     ).encode(),
+    "units row": CLEAN.replace("time\n", "time\n-,px,px,[ps]\n").encode(),
     "numpy header": ("# " + CLEAN.replace(",", " ")).encode(),
 }
 
@@ -75,3 +76,18 @@ def test_rows_counted_from_one(tmp_path):
     frames, recording = read(tmp_path, "frame,row,column,time\n1,1,1,5\n2,2,3,9\n")
     assert (frames.shape, frames[1, 1, 2]) == ((2, 2, 3), 9)
     assert any("counted from 1" in note for note in recording.notes)
+
+
+@pytest.mark.parametrize("code", [-1, 0, 65535])
+def test_a_code_for_no_photon_is_no_photon(tmp_path, code):
+    times = np.where(np.arange(400) % 4, code, np.random.default_rng(0).integers(1, 900, 400))
+    table = "32,32,1000\nframe,pixel,time\n" + "".join(f"{k // 8},{k % 8},{t}\n" for k, t in enumerate(times))
+    frames, recording = read(tmp_path, table, shape=(2, 4))
+    assert (recording.tally.total, frames[0, 1, 0]) == (100, times[4])
+
+
+def test_a_count_column_repeats_its_photons(tmp_path):
+    frames, _ = read(tmp_path, "row,col,bin,count\n0,0,5,3\n0,1,9,1\n0,1,7,0\n")
+    assert sorted(frames[np.isfinite(frames)]) == [5, 5, 5, 9]
+    with pytest.raises(InputError, match="data.columns"):
+        read(tmp_path, "row,col,bin,n\n0,0,5,3\n")
