@@ -173,7 +173,8 @@ def _report(metrics: dict[str, Any], out: Path) -> None:
     print(
         f"{metrics['model']} on the {metrics['backend']} path: {metrics['frames_per_second']:,.0f} frames a "
         "second "
-        f"({metrics['filter_frames_per_second']:,.0f} in the filter alone), {metrics['maps']} maps"
+        f"({metrics['filter_frames_per_second']:,.0f} in the filter alone), {metrics['maps']} "
+        f"map{'s' * (metrics['maps'] != 1)}"
     )
     if metrics["live"]:
         print(

@@ -152,7 +152,9 @@ def _letters(special: str, axis: int) -> str:
 def _plain_by_size(shape: tuple[int, ...], axis: int) -> bool:
     """Whether no wide image could be mistaken for this reading: the rest is square, or much shorter."""
     rest = shape[:axis] + shape[axis + 1 :]
-    return (rest[0] == rest[1] and axis != 1) or (shape[axis] >= 4 * max(rest) and (axis == 0 or min(rest) > 1))
+    return (rest[0] == rest[1] and axis != 1) or (
+        shape[axis] >= 4 * max(rest) and (axis == 0 or min(rest) > 1)
+    )
 
 
 def frame_axes(shape: tuple[int, ...], block: np.ndarray) -> str:

@@ -87,25 +87,25 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
             WINDOW_AREA * _TUNING.own_window * self.time_unit / self.period,
         )
         # A detector that fired is blind for the rest of the frame, so more arrived than it counted.
-        flux = -torch.log1p(-(state.photons / state.exposure.clamp(min=1)).clamp(max=0.99))
+        fired = torch.minimum(state.photons / state.exposure.clamp(min=1), 1 - 1 / (state.exposure + 2))
+        flux = -torch.log1p(-fired)
         first = estimate.signal_prob * estimate.presence
 
         state = self._surfaces(state)
         places = state.centre + state.offset / (state.hits + 1)
         apart = (places - (estimate.tof / self.time_unit).unsqueeze(-3)).abs() > _SECOND_SURFACE_GAP
         expected = chance * state.trials * (1 - first).clamp(min=0.05).unsqueeze(-3) + 1e-3
-        hits = torch.maximum(state.hits - 1, expected)  # the first hit made the candidate
+        # A candidate that no neighbour supports was picked by its own first hit, out of the whole period.
+        lonely = (-state.support / 10).exp()
+        hits = torch.maximum(state.hits - lonely, expected)
         share = hits / (state.trials + 1)
-        # A surface that has moved out of the pixel still has old hits, but no recent ones.
-        lasting = (2 * state.recent_hits / (share * state.recent_photons.unsqueeze(-3) + 1e-3)).clamp(
-            max=1
-        ) ** 2
-        evidence, which = torch.where(
-            apart, lasting * (hits * (hits / expected).log() - hits + expected), 0.0
-        ).max(-3, keepdim=True)
-        second_presence = (
-            evidence.squeeze(-3) + min(math.log(chance), 0.0) - 2
-        ).sigmoid() * estimate.presence
+        evidence = hits * (hits / expected).log() - hits + expected
+        if self.motion:  # a surface that has moved out of the pixel still has old hits, but no recent ones
+            recent = state.recent_hits / (share * state.recent_photons.unsqueeze(-3) + 1e-3)
+            evidence = evidence * (2 * recent).clamp(max=1) ** 2
+        evidence = torch.where(apart, evidence + min(math.log(chance), 0.0) * lonely - 3, -20.0)
+        evidence, which = evidence.max(-3, keepdim=True)
+        second_presence = evidence.squeeze(-3).sigmoid() * estimate.presence
         second = second_presence * share.gather(-3, which).squeeze(-3)
         return {
             "reflectivity": flux * first,

@@ -75,10 +75,14 @@ def panels(snapshot: Snapshot) -> dict[str, Panel]:
         )
     if (
         "second_tof" in snapshot.extras
-        and (second := snapshot.extras["second_presence"].numpy() > 0.5).mean() > 0.05
+        and (second := snapshot.extras["second_presence"].numpy() > 0.5).mean() > 0.15
     ):
         behind = np.where(second, (snapshot.extras["second_tof"].numpy() - zero) * scale, np.nan)
-        result["second"] = Panel(f"Second surface ({unit})", behind, "turbo", span(behind, 4 * width * scale))
+        for name, pick in (("nearer", np.fmin), ("farther", np.fmax)):
+            layer = pick(distance, behind)
+            result[name] = Panel(
+                f"The {name} surface ({unit})", layer, "turbo", span(layer, 4 * width * scale)
+            )
     if snapshot.truth is not None:
         error = (tof - np.where(np.isfinite(snapshot.truth), snapshot.truth, np.nan)) * scale * found
         result["error"] = Panel(
