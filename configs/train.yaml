@@ -11,6 +11,7 @@ learning:
   loss: likelihood  # or supervised
   window: 12  # frames of each chunk that are differentiated
   lr: 0.05
+  calibration: 0.0  # for the supervised tracker: the weight of each image's coverage
 
 loader:
   chunk: 50  # frames for each gradient step

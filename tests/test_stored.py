@@ -21,7 +21,9 @@ def test_a_checkpoint_and_a_state_give_the_stored_result(name):
         np.testing.assert_allclose(image, result[field][-1], rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize(("name", "kind"), [("o3dsp", O3DSP), ("tracker", SurfaceTracker), ("histogram", PooledHistogram)])
+@pytest.mark.parametrize(
+    ("name", "kind"), [("o3dsp", O3DSP), ("tracker", SurfaceTracker), ("histogram", PooledHistogram)]
+)
 def test_a_state_goes_on(name, kind):
     layer = kind(PERIOD, STD)
     state = layer(torch.full((4, 6), torch.nan), load_state(STORED / f"{name}_state.npz", layer)[0])

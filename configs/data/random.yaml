@@ -16,4 +16,5 @@ scene:
   still_share: 0.35
   sky_share: 0.15
   defect_share: 0.5
+  skew_share: [0.2, 0.2]  # of moving and of still scenes, with loader.states
   min_returns: 1.5

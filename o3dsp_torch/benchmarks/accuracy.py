@@ -78,8 +78,8 @@ def random_trials(seed: int, count: int, split: str = "bench") -> Iterator[tuple
     """Scenes of the kind that the tracker was trained on, from seeds that it never saw."""
     scenes = RandomScenes((56, 56), frames=360)
     for k in range(count):
-        key = (seed, SPLITS[split], k)
-        yield f"random {k}", Trial.of(Simulation(scenes(key), scenes.pulse(key), scenes.frames, key), 1.0)
+        scene = scenes(key := (seed, SPLITS[split], k))
+        yield f"random {k}", Trial.of(Simulation(scene, scenes.pulse(key, scene), scenes.frames, key), 1.0)
 
 
 def histograms(trial: Trial) -> Iterator[Estimate]:

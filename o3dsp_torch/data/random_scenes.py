@@ -158,6 +158,7 @@ class RandomScenes:
     still_share: float = 0.35
     sky_share: float = 0.15
     defect_share: float = 0.5  # of sensors that have hot and dead pixels
+    skew_share: Range = (0.2, 0.2)  # of moving and of still scenes with a skewed pulse
     min_returns: float = 1.5  # laser returns that a pixel gets before the scene changes, at least
 
     def __call__(self, seed: Seed) -> LayeredScene:
@@ -239,10 +240,10 @@ class RandomScenes:
                 alive[rng.integers(shape[0])] = False
         return LayeredScene(layers, shape, period, motion, ambient, sunlit * (1 - signal) / signal, alive)
 
-    def pulse(self, seed: Seed) -> Pulse:
+    def pulse(self, seed: Seed, scene: LayeredScene) -> Pulse:
         """What the sensor really emits when a filter is told of a Gaussian of width 1."""
         rng = np.random.default_rng(seed).spawn(6)[-1]
-        if rng.random() < 0.8:
+        if rng.random() < 1 - self.skew_share[scene.motion == 0]:
             return Pulse.gaussian(_log_uniform(rng, 0.9, 1.1))
         tail, core = rng.uniform(0.1, 0.3), rng.uniform(0.6, 1.0)
         return Pulse(

@@ -63,3 +63,17 @@ def candidate_loss(candidates: Candidates, truth: Tensor, signal_prob: Tensor) -
     )
     losses = (_per_image(choice + presence) + 0.03).log() + 0.7 * share_in_reach * (placement + 0.02).log()
     return (losses + _per_image(4 * honesty + 0.5 * share)).mean()
+
+
+def coverage_loss(candidates: Candidates, truth: Tensor) -> Tensor:
+    """How far each image's own coverage lies from the nominal one, in log odds.
+
+    Intervals that are right on average can still be too wide in every plain scene and too narrow
+    in every cluttered one.
+    """
+    error = (candidates.tof.detach() - torch.where(truth.isfinite(), truth, _NEVER)).abs()
+    near = (error < GROSS).to(error)
+    missed = ((error + 1e-4).log() - (1.96 * candidates.std).log()).div(0.08).sigmoid()
+    share = (_per_image(missed * near) + 2e-4) / (_per_image(near) + 4e-3)
+    nominal = torch.full_like(share, 1 - _COVERAGE).logit()
+    return functional.huber_loss(share.logit(), nominal)

@@ -10,9 +10,10 @@ from torch import Tensor
 from ..data.modules import Batch
 from ..filters import checks
 from ..filters.base import Estimate, PhotonFilter, has_photon
+from ..filters.readout import Candidates
 from ..filters.tracker import SurfaceTracker
 from ..filters.weights import CHECKPOINT_KEY, describe
-from .losses import candidate_loss, range_loss
+from .losses import candidate_loss, coverage_loss, range_loss
 from .metrics import RangeAccuracy, Surprise
 
 
@@ -25,6 +26,7 @@ class FilterModule(lightning.LightningModule):
 
     Args:
         loss: "likelihood" of each next photon, which needs no truth, or "supervised".
+        calibration: for the supervised tracker, the weight of each image's coverage in the loss.
         lr: Adam's learning rate. It warms up, then falls along a cosine over the run.
         one_sensor: whether all the data come from the sensor that `layer` was built for.
     """
@@ -36,6 +38,7 @@ class FilterModule(lightning.LightningModule):
         loss: str = "likelihood",
         window: int = 12,
         lr: float = 0.05,
+        calibration: float = 0.0,
         one_sensor: bool = True,
     ) -> None:
         super().__init__()
@@ -47,6 +50,7 @@ class FilterModule(lightning.LightningModule):
             )
         self.layer, self.loss, self.window = layer, loss, checks.count("window", window)
         self.lr, self.one_sensor = checks.number("lr", lr, 0, exclusive=True), one_sensor
+        self.calibration = checks.number("calibration", calibration, 0)
         self.accuracy, self.surprise = RangeAccuracy(layer.time_unit), Surprise()
         self._carried: dict[bool, Any] = {}  # by `self.training`: validation may interrupt a sequence
 
@@ -73,10 +77,14 @@ class FilterModule(lightning.LightningModule):
         if self.loss == "likelihood":
             return -score / photons.clamp(min=1)
         if isinstance(layer, SurfaceTracker):
-            return candidate_loss(
+            return self._tracker_loss(
                 layer.candidates(state), batch["tof"] / layer.time_unit, batch["signal_prob"]
             )
         return range_loss(layer.estimate(state), batch["tof"], layer.time_unit)
+
+    def _tracker_loss(self, candidates: Candidates, truth: Tensor, signal_prob: Tensor) -> Tensor:
+        loss = candidate_loss(candidates, truth, signal_prob)
+        return loss + self.calibration * coverage_loss(candidates, truth) if self.calibration else loss
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         loss = self._loss(batch)

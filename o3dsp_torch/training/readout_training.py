@@ -21,7 +21,6 @@ from ..filters.base import Estimate
 from ..filters.readout import Candidates, choose
 from ..filters.tracker import SurfaceTracker
 from ..filters.tracker_step import TrackerState
-from .losses import candidate_loss
 from .module import FilterModule
 
 _MOMENTS = 4  # states kept of each scene
@@ -36,7 +35,7 @@ def simulate_states(scenes: RandomScenes, tracker: SurfaceTracker, seed: tuple[i
     # Some slow scenes run long enough to fill the tracker's memory, as they would on a robot.
     total = scenes.frames * (_LONG if scene.motion < 0.02 and seed[-1] % 6 == 0 else 1)
     simulation, layer = (
-        Simulation(scene, scenes.pulse(seed), total, seed),
+        Simulation(scene, scenes.pulse(seed, scene), total, seed),
         tracker.for_scene(scene.period, scene.motion),
     )
     # A still scene is most interesting early on; a moving one once the tracker has settled.
@@ -142,7 +141,7 @@ class ReadoutModule(FilterModule):
         )
 
     def _loss(self, batch: Batch) -> Tensor:
-        return candidate_loss(self._candidates(batch), batch["tof"], batch["signal_prob"])
+        return self._tracker_loss(self._candidates(batch), batch["tof"], batch["signal_prob"])
 
     def _evaluate(self, batch: Batch) -> Estimate:
         return choose(self._candidates(batch), batch["period"].view(-1, 1, 1))

@@ -1,5 +1,5 @@
 # @package _global_
-# Makes checkpoints/tracker.ckpt: the tracker's read-out, from random weights.
+# The tracker's read-out, from random weights. train/calibrate finishes it.
 defaults:
   - override /data: random
   - override /model: tracker
