@@ -17,4 +17,5 @@ scene:
   sky_share: 0.15
   defect_share: 0.5
   skew_share: [0.2, 0.2]  # of moving and of still scenes, with loader.states
+  skew: 1.0
   min_returns: 1.5

@@ -159,6 +159,7 @@ class RandomScenes:
     sky_share: float = 0.15
     defect_share: float = 0.5  # of sensors that have hot and dead pixels
     skew_share: Range = (0.2, 0.2)  # of moving and of still scenes with a skewed pulse
+    skew: float = 1.0  # about how many pulse widths such a pulse's tail lies behind its peak
     min_returns: float = 1.5  # laser returns that a pixel gets before the scene changes, at least
 
     def __call__(self, seed: Seed) -> LayeredScene:
@@ -247,7 +248,13 @@ class RandomScenes:
             return Pulse.gaussian(_log_uniform(rng, 0.9, 1.1))
         tail, core = rng.uniform(0.1, 0.3), rng.uniform(0.6, 1.0)
         return Pulse(
-            *np.array([[1 - tail, tail], [-0.1 * core, rng.uniform(0.5, 1.3)], [core, rng.uniform(1.1, 1.7)]])
+            *np.array(
+                [
+                    [1 - tail, tail],
+                    [-0.1 * core, self.skew * rng.uniform(0.5, 1.3)],
+                    [core, rng.uniform(1.1, 1.7)],
+                ]
+            )
         )
 
     def _conditions(self, rng: np.random.Generator) -> tuple[float, float, float]:

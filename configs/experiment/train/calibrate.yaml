@@ -10,6 +10,7 @@ data:
   scene:
     shape: [36, 36]
     skew_share: [0.1, 0.6]  # static scans are where the pulse's shape limits the accuracy
+    skew: 1.7  # measured pulses have long tails
 learning:
   loss: supervised
   lr: 0.0012
