@@ -95,7 +95,7 @@ def against_eager(side: int, rounds: int, with_compile: bool) -> dict[str, Any]:
         "forward": _stepped(layer, frames[:100], state),
         "torch_step": _stepped(plain, frames[:8], state),
     }
-    if with_compile and (compiled := _compiled(eager, frames[0], state)):
+    if with_compile and (compiled := _compiled(eager, frames[0], state)) is not None:
         jobs["compiled"] = _stepped(lambda frame, fields: compiled(frame, *fields), frames[:24], state)
     race = Race(jobs, rounds)
     ratios = {f"{name}_over_eager": race.ratio("eager", name) for name in jobs if name != "eager"}
@@ -106,9 +106,7 @@ def against_eager(side: int, rounds: int, with_compile: bool) -> dict[str, Any]:
 
 def scaling(sides: list[int], threaded_side: int, rounds: int) -> dict[str, Any]:
     layer = O3DSP(_PERIOD, _STD, **_PAPER)
-    race = Race(
-        {str(side): _scan(layer, _frames(side, max(24, 4_000_000 // side**2))) for side in sides}, rounds
-    )
+    race = Race({str(side): _scan(layer, _frames(side, 100)) for side in sides}, rounds)
     per_pixel = {
         f"pixel_cost_{side}_over_{sides[0]}": race.ratio(str(side), str(sides[0])) * (sides[0] / side) ** 2
         for side in sides[1:]

@@ -31,7 +31,8 @@ def has_photon(frame: Tensor, period: float) -> Tensor:
 
 def as_array(tensor: Tensor) -> Array:
     """A contiguous NumPy view of a CPU tensor. Each torch call here is felt by `forward`."""
-    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+    array = (tensor.detach() if tensor.requires_grad else tensor).numpy()
+    return array if array.flags.c_contiguous else array.copy()
 
 
 def _is_traced() -> bool:
@@ -221,11 +222,13 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         return frames, state
 
     def _run_kernel(self, frames: Array, span: range, state: State) -> State:
-        before = [as_array(field) for field in state]
-        after = self._fused_steps(frames, span, tuple([field.ravel() for field in before]))
-        return self.state_type(
-            *[torch.from_numpy(new.reshape(old.shape)) for new, old in zip(after, before, strict=True)]
-        )
+        shapes, flat = [], []
+        for field in state:
+            array = as_array(field)
+            shapes.append(array.shape)
+            flat.append(array.ravel())
+        after = self._fused_steps(frames, span, tuple(flat))
+        return self.state_type(*map(torch.from_numpy, map(type(frames).reshape, after, shapes)))
 
     def _steps(self, frames: Tensor | Array, span: range, state: State) -> State:
         if not isinstance(frames, Tensor):
@@ -266,7 +269,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
             )
         if state is None:
             return self._initial_state(like.new_empty(shape))
-        state, dtype, device = self._typed(state), like.dtype, like.device
+        state, dtype, on_cpu = self._typed(state), like.dtype, like.is_cpu
         for name, axes, field in zip(state._fields, self._state_axes(), state, strict=True):
             expected = (*shape[:-2], *axes, *shape[-2:]) if axes else shape
             if field.shape != expected:
@@ -274,7 +277,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
                     f"state.{name} must have shape {tuple(expected)} to go with frames of {tuple(shape)}, "
                     f"got {tuple(field.shape)}; pass state=None to start afresh"
                 )
-            if field.dtype is not dtype or field.device != device:
+            if field.dtype is not dtype or not (field.is_cpu if on_cpu else field.device == like.device):
                 raise TypeError(
                     f"state.{name} must be {like.dtype} on {like.device} like the frames, "
                     f"got {field.dtype} on {field.device}; convert one of them with .to()"

@@ -80,15 +80,17 @@ def run_tiled(
     """
     batch, _, height, width = frames.shape
     work = cost * batch * height * width
-    threads = min(torch.get_num_threads(), work * len(span) // _WORTH_A_THREAD)
-    groups, bands, block = max(1, min(threads, batch)), 1, len(span)
+    groups, bands, block, threads = 1, 1, len(span), work * len(span) // _WORTH_A_THREAD
+    if threads > 1:
+        threads = min(torch.get_num_threads(), threads)
+        groups = min(threads, batch)
     if reach is not None and threads >= 2 * groups:
         most = max(1, min(threads // groups, height // max(1, _SPARE_SHARE * reach)))
         apart = min(block, height // most // (_SPARE_SHARE * reach)) if reach else block
         if most > 1 and work * apart >= most * groups * _WORTH_A_THREAD:
             bands, block = most, apart
 
-    after = tuple(map(np.empty_like, state))
+    after = tuple([np.empty(field.size, field.dtype) for field in state])
     if groups * bands == 1:
         tile = (0, batch, span.start, span.stop, 0, height, 0)
         with_workspace(kernel, frames.dtype, frames, state, after, tile, *settings)

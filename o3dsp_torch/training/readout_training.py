@@ -21,10 +21,12 @@ from ..filters.base import Estimate
 from ..filters.readout import Candidates, choose
 from ..filters.tracker import SurfaceTracker
 from ..filters.tracker_step import TrackerState
+from ..scoring import GROSS
 from .module import FilterModule
 
 _MOMENTS = 4  # states kept of each scene
 _LONG = 7
+_SCALING_BATCHES = 400
 _SCREEN_SHARE = 0.2  # of still scenes
 _WIDE_BEAM_SHARE = 0.15
 
@@ -145,3 +147,17 @@ class ReadoutModule(FilterModule):
 
     def _evaluate(self, batch: Batch) -> Estimate:
         return choose(self._candidates(batch), batch["period"].view(-1, 1, 1))
+
+    @torch.no_grad()
+    def on_fit_end(self) -> None:
+        """Scale `std` to cover 95% of all training pixels; scene by scene, hard ones fall short."""
+        if not self.calibration:
+            return
+        batches, ratios = self.trainer.datamodule.chunks("train"), []  # type: ignore[attr-defined]
+        for index in range(min(_SCALING_BATCHES, len(batches.pool[0]))):
+            batch = self.transfer_batch_to_device(batches[index], self.device, 0)
+            estimate = self._evaluate(batch)
+            error = (estimate.tof - batch["tof"]).abs()
+            ratios.append((error / estimate.std)[(error < GROSS) & (estimate.presence > 0.5)])
+        if len(pooled := torch.cat(ratios)):
+            self.layer.readout.conclude.bias[0] += (pooled.quantile(0.95) / 1.96).log()

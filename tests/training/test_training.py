@@ -132,7 +132,11 @@ def test_the_shipped_settings_beat_the_papers_on_unseen_scenes():
 
 @pytest.mark.parametrize(
     "more",
-    [["learning.loss=supervised"], ["learning.loss=likelihood"], ["loader.states=3", "model.weights=null"]],
+    [
+        ["learning.loss=supervised"],
+        ["learning.loss=likelihood"],
+        ["loader.states=3", "learning.calibration=0.4"],
+    ],
 )
 def test_the_tracker_trains(tmp_path, more):
     o3dsp("train", tmp_path, "model=tracker", *TINY, "trainer.max_epochs=1", "learning.lr=0.001", *more)
