@@ -72,7 +72,7 @@ def bare_rate(frames: torch.Tensor) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--blocks", type=int, default=80, help=f"of {BLOCK} frames, in the shorter stack")
+    parser.add_argument("--blocks", type=int, default=60, help=f"of {BLOCK} frames, in the shorter stack")
     blocks = parser.parse_args().blocks
     frames = (
         Simulation(MovingRectangles((32, 32)), Pulse.gaussian(16.0), BLOCK).frames() * (153 / 2500)
