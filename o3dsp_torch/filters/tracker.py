@@ -21,6 +21,10 @@ from .weights import CHECKPOINT_KEY, read_checkpoint
 
 _TUNING = Tuning()
 _SECOND_SURFACE_GAP = 6.0  # pulse widths
+_CAPTURE = (
+    1 - 2 / _TUNING.own_window**2 + 3 / _TUNING.own_window**4
+)  # the hit that a return gives, on average
+_PRIOR_PHOTONS = 30
 
 
 class SurfaceTracker(PhotonFilter[TrackerState]):
@@ -89,11 +93,19 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         # A detector that fired is blind for the rest of the frame, so more arrived than it counted.
         fired = torch.minimum(state.photons / state.exposure.clamp(min=1), 1 - 1 / (state.exposure + 2))
         flux = -torch.log1p(-fired)
-        first = estimate.signal_prob * estimate.presence
 
         state = self._surfaces(state)
         places = state.centre + state.offset / (state.hits + 1)
-        apart = (places - (estimate.tof / self.time_unit).unsqueeze(-3)).abs() > _SECOND_SURFACE_GAP
+        distance = (places - (estimate.tof / self.time_unit).unsqueeze(-3)).abs()
+        apart = distance > _SECOND_SURFACE_GAP
+        # The read-out's signal share is a good prior, but leans to the middle; many photons overrule it.
+        gap, own = distance.min(-3, keepdim=True)
+        own_hits, trials = (
+            ((gap < 2) * field.gather(-3, own)).squeeze(-3) for field in (state.hits, state.trials)
+        )
+        returns = (own_hits - chance * trials) / max(_CAPTURE - chance, 0.1)
+        first = (returns + _PRIOR_PHOTONS * estimate.signal_prob) / (trials + _PRIOR_PHOTONS)
+        first = first.clamp(0, 1) * estimate.presence
         expected = chance * state.trials * (1 - first).clamp(min=0.05).unsqueeze(-3) + 1e-3
         # A candidate that no neighbour supports was picked by its own first hit, out of the whole period.
         lonely = (-state.support / 10).exp()

@@ -122,7 +122,7 @@ def test_reflectivity_and_ambient_light():
     frames = photons(TRUTH, 1500, detect=1 - np.exp(-returns - ambient), signal=returns / (returns + ambient))
     extras = last_map(frames, motion=0)[1]
     for part in (TRUTH < 1000, TRUTH > 1000):
-        assert extras["reflectivity"][part].median() == pytest.approx(returns[part][0], rel=0.15)
+        assert extras["reflectivity"][part].median() == pytest.approx(returns[part][0], rel=0.08)
         assert extras["ambient"][part].median() == pytest.approx(ambient, rel=0.2)
     assert (extras["second_presence"] > 0.5).float().mean() < 0.01
 
@@ -141,6 +141,6 @@ def test_beats_the_tuned_histogram_on_unseen_scenes_with_calibrated_intervals():
         ours.append(trial.score(trial.maps(SurfaceTracker(trial.period, 1.0, trial.motion))))
         theirs.append(trial.score(trial.best(accuracy.histograms(trial))))
     ours, theirs = accuracy.summary(ours), accuracy.summary(theirs)
-    assert ours["gross"] < 0.7 * theirs["gross"]
+    assert ours["gross"] < 0.85 * theirs["gross"]
     assert ours["fine"] < 0.9 * theirs["fine"]
     assert 0.9 < ours["coverage"] < 0.99

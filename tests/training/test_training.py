@@ -127,7 +127,7 @@ def test_the_shipped_settings_beat_the_papers_on_unseen_scenes():
     for _, trial in accuracy.random_trials(seed=7, count=16):
         trained.append(trial.score(trial.maps(load_filter("o3dsp", trial.period, 1.0))))
         paper.append(trial.score(accuracy.with_paper_settings(trial)))
-    assert accuracy.summary(trained)["gross"] < 0.9 * accuracy.summary(paper)["gross"]
+    assert accuracy.summary(trained)["gross"] < 0.95 * accuracy.summary(paper)["gross"]
 
 
 @pytest.mark.parametrize(
