@@ -11,8 +11,7 @@ from ..errors import InputError
 from ..filters import checks
 from ..filters.base import PhotonFilter
 from ..paper.experiment import Claims, Experiment
-from ..resources import shipped
-from .config import build, compose
+from .config import build, compose, group_options
 from .folder import Results, out_path, write_json
 from .models import make_filter
 from .sources import make_simulation
@@ -53,7 +52,7 @@ def main(config: DictConfig) -> None:
         )
     else:
         shared = [f"{key}={config[key]}" for key in ("seed", "runs", "seeds")]
-        names = sorted(file.stem for file in (shipped("configs") / "experiment" / "paper").glob("*.yaml"))
+        names = group_options("experiment/paper")
         experiments = [compose("paper", [f"experiment=paper/{name}", *shared]) for name in names]
     results = [f"{one.figure.name}*.{kind}" for one in experiments for kind in ("png", "gif")]
     with Results(config, "paper", ["claims.json", *results]).staged() as stage:

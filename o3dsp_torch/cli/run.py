@@ -24,7 +24,7 @@ from ..filters.o3dsp import O3DSP
 from ..outputs.writer import Snapshot
 from ..states import load_state, save_state, state_header
 from ..streaming import Map, MapStream
-from .folder import Results, out_path, write_json
+from .folder import Results, write_json
 from .models import make_filter
 from .sources import Source, chunk_size, open_source
 from .writers import RESULTS, open_writers
@@ -193,7 +193,7 @@ def main(config: DictConfig) -> None:
     results = Results(config, "run", RESULTS)
     if config.state is not None:
         _continue_like_state(config)
-    source, device, out = open_source(config), _device(config.device), out_path(config)
+    source, device, out = open_source(config), _device(config.device), results.out
     layer = make_filter(config.model, source.sensor.period, source.pulse, source.motion).to(device)
     for note in source.notes:
         print(f"- {note}", flush=True)

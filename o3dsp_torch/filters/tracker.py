@@ -86,10 +86,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     def extra_maps(self, state: TrackerState, estimate: Estimate | None = None) -> dict[str, Tensor]:
         """`reflectivity` and `ambient` in photons per frame, `second_tof` and `second_presence`."""
         estimate = self.estimate(state) if estimate is None else estimate
-        state, chance = (
-            self.check_state(state),
-            WINDOW_AREA * _TUNING.own_window * self.time_unit / self.period,
-        )
+        state, chance = self.check_state(state), self._hit_chance
         # A detector that fired is blind for the rest of the frame, so more arrived than it counted.
         fired = torch.minimum(state.photons / state.exposure.clamp(min=1), 1 - 1 / (state.exposure + 2))
         flux = -torch.log1p(-fired)
@@ -149,6 +146,11 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     def extra_repr(self) -> str:
         return f"period={self.period:g}, pulse_std={self.time_unit:g}, motion={self.motion:g}"
 
+    @property
+    def _hit_chance(self) -> float:
+        """The hit that a background photon gives a candidate, on average."""
+        return WINDOW_AREA * _TUNING.own_window / (self.period / self.time_unit)
+
     def _surfaces(self, state: TrackerState) -> TrackerState:
         return state if self._echo is None else without_echoes(state, self._echo)
 
@@ -185,9 +187,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         weights = torch.cat(
             [part for layer in self.readout.layers() for part in (layer.weight.flatten(), layer.bias)]
         )
-        sensor = like.new_tensor(
-            [WINDOW_AREA * _TUNING.own_window / period, self.motion / _TUNING.memory_pixels, period, unit]
-        )
+        sensor = like.new_tensor([self._hit_chance, self.motion / _TUNING.memory_pixels, period, unit])
         result, fields = (
             like.new_empty(4, *like.shape).numpy(),
             tuple([as_array(field).ravel() for field in self._surfaces(state)]),
