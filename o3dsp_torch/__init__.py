@@ -6,24 +6,28 @@ Importing this package loads torch and nothing heavier. Names that need more loa
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import _released
 from .errors import InputError
 from .filters.base import Estimate
 from .filters.histogram import PooledHistogram
-from .filters.o3dsp import O3DSP
-from .filters.o3dsp_step import O3DSPState
+from .filters.o3dsp.layer import O3DSP
+from .filters.o3dsp.step import O3DSPState
 from .filters.pulse import Pulse
-from .filters.tracker import SurfaceTracker
-from .filters.tracker_step import TrackerState
+from .filters.tracker.layer import SurfaceTracker
+from .filters.tracker.step import TrackerState
 from .filters.trained import load_filter
-from .odometry import StateWarper
-from .outputs.geometry import Camera, Timing, to_surface
+from .geometry import Camera, Timing, to_surface
+from .robot.odometry import StateWarper
+from .robot.streaming import MapStream
 from .states import load_state, save_state
-from .streaming import MapStream
 
 if TYPE_CHECKING:
-    from .data.recording import open_recording
+    from .recordings.recording import open_recording
 
-_LAZY = {"open_recording": ".data.recording"}
+__version__ = "0.2.0"
+
+_released.install()
+_LAZY = {"open_recording": ".recordings.recording"}
 
 __all__ = [
     "O3DSP",
@@ -49,4 +53,4 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
         return getattr(importlib.import_module(_LAZY[name], __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _released.attribute(__name__, name)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from o3dsp_torch import Camera, Pulse, Timing
-from o3dsp_torch.data.simulator import PhotonSampler, Truth
+from o3dsp_torch.simulation.simulator import PhotonSampler, Truth
 
 CAMERA, TIMING, BINS, PULSE_STD = Camera.from_fov((32, 32), 30), Timing(400e-12), 153, 1.2
 BLOCK = 20  # frames to a write

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from o3dsp_torch import O3DSP, Pulse
-from o3dsp_torch.data.scenes import MovingRectangles
-from o3dsp_torch.data.simulator import Simulation
+from o3dsp_torch.simulation.scenes import MovingRectangles
+from o3dsp_torch.simulation.simulator import Simulation
 
 BLOCK = 2400
 

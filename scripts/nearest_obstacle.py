@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 
 from o3dsp_torch import Camera, MapStream, SurfaceTracker, Timing
-from o3dsp_torch.data.live import LiveFrames
 from o3dsp_torch.outputs.ros_bag import BagWriter
 from o3dsp_torch.outputs.writer import Sensor, Snapshot
+from o3dsp_torch.recordings.live import LiveFrames
 
 
 def main(bag_folder: Path) -> None:

@@ -7,8 +7,8 @@ import sys
 import psutil
 
 from o3dsp_torch import O3DSP, MapStream, Pulse, SurfaceTracker
-from o3dsp_torch.data.scenes import MovingRectangles
-from o3dsp_torch.data.simulator import Simulation
+from o3dsp_torch.simulation.scenes import MovingRectangles
+from o3dsp_torch.simulation.simulator import Simulation
 
 
 def main() -> None:

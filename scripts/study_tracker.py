@@ -12,8 +12,9 @@ import torch
 
 from o3dsp_torch import Estimate, SurfaceTracker
 from o3dsp_torch.benchmarks import accuracy
-from o3dsp_torch.filters import readout, tracker
-from o3dsp_torch.filters.tracker_step import Tuning
+from o3dsp_torch.filters.tracker import layer as tracker
+from o3dsp_torch.filters.tracker import readout
+from o3dsp_torch.filters.tracker.step import Tuning
 
 
 def tuned(**values: float) -> AbstractContextManager[Any]:

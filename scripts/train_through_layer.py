@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from o3dsp_torch import O3DSP, Pulse
-from o3dsp_torch.data.simulator import PhotonSampler, Truth
+from o3dsp_torch.simulation.simulator import PhotonSampler, Truth
 
 PERIOD, PULSE_STD, SIDE, FRAMES, WINDOW = 1500.0, 14.0, 12, 40, 8
 

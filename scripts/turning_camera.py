@@ -5,8 +5,8 @@ import argparse
 import torch
 
 from o3dsp_torch import Pulse, StateWarper, SurfaceTracker, Timing, scoring
-from o3dsp_torch.data.panorama import TurningCamera
-from o3dsp_torch.data.simulator import Simulation
+from o3dsp_torch.simulation.panorama import TurningCamera
+from o3dsp_torch.simulation.simulator import Simulation
 
 
 def gross_errors(scene: TurningCamera, seed: int, motion: float, warped: bool) -> float:

@@ -12,7 +12,7 @@ import torch
 
 from o3dsp_torch import O3DSP, O3DSPState, PooledHistogram, Pulse, SurfaceTracker
 from o3dsp_torch.cli.main import main
-from o3dsp_torch.data.simulator import PhotonSampler, Truth
+from o3dsp_torch.simulation.simulator import PhotonSampler, Truth
 
 PERIOD, STD = 2500.0, 14.0
 ROOT = Path(__file__).resolve().parent.parent

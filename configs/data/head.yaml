@@ -5,6 +5,6 @@ defaults:
 
 frames: 5000
 scene:
-  _target_: o3dsp_torch.data.scenes.Head
+  _target_: o3dsp_torch.simulation.scenes.Head
   shape: [129, 95]
   detect_scale: 1.0

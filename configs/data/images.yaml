@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 scene:
-  _target_: o3dsp_torch.data.image_scenes.ImageScene
+  _target_: o3dsp_torch.simulation.image_scenes.ImageScene
   depth: ???
   intensity: null
   period: 2500.0

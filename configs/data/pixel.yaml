@@ -5,7 +5,7 @@ defaults:
 
 frames: 500
 scene:
-  _target_: o3dsp_torch.data.scenes.SinglePixel
+  _target_: o3dsp_torch.simulation.scenes.SinglePixel
   tof: 300.0
   detect_prob: 0.5
   signal_prob: 0.8

@@ -6,7 +6,7 @@ defaults:
 frames: 400
 pulse_std: 1.0
 scene:
-  _target_: o3dsp_torch.data.random_scenes.RandomScenes
+  _target_: o3dsp_torch.simulation.random_scenes.RandomScenes
   shape: [40, 40]
   frames: ${data.frames}
   period: [50, 2000]

@@ -5,7 +5,7 @@ defaults:
 
 frames: 2400
 scene:
-  _target_: o3dsp_torch.data.scenes.MovingRectangles
+  _target_: o3dsp_torch.simulation.scenes.MovingRectangles
   shape: [100, 100]
   detect_prob: 0.5
   signal_scale: 1.0

@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 scene:
-  _target_: o3dsp_torch.data.scenes.RandomWalk
+  _target_: o3dsp_torch.simulation.scenes.RandomWalk
   shape: [16, 16]
   walk_variance: 4.0
   detect_prob: 0.5

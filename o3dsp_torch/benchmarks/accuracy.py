@@ -14,16 +14,16 @@ from torch import Tensor
 
 from .. import scoring
 from ..data.modules import SPLITS
-from ..data.random_scenes import RandomScenes
-from ..data.scenes import Head, MovingRectangles
-from ..data.simulator import Scene, Simulation
 from ..filters.base import Estimate, PhotonFilter
 from ..filters.histogram import PooledHistogram
-from ..filters.o3dsp import O3DSP
+from ..filters.o3dsp.layer import O3DSP
 from ..filters.pulse import Pulse
-from ..filters.tracker import SurfaceTracker
+from ..filters.tracker.layer import SurfaceTracker
 from ..filters.trained import load_filter
 from ..outputs.plots import Panel, grid, span
+from ..simulation.random_scenes import RandomScenes
+from ..simulation.scenes import Head, MovingRectangles
+from ..simulation.simulator import Scene, Simulation
 
 _FLOOR = 1e-3  # added to gross shares, so that one perfect score cannot rule a geometric mean
 

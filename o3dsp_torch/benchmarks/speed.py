@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.scenes import MovingRectangles
-from ..data.simulator import Simulation
 from ..filters.base import PhotonFilter
 from ..filters.histogram import PooledHistogram
-from ..filters.o3dsp import O3DSP
+from ..filters.o3dsp.layer import O3DSP
 from ..filters.pulse import Pulse
-from ..filters.tracker import SurfaceTracker
+from ..filters.tracker.layer import SurfaceTracker
+from ..simulation.scenes import MovingRectangles
+from ..simulation.simulator import Simulation
 from .eager import EagerStep
 
 _PERIOD, _STD = 2500.0, 14.1

@@ -26,9 +26,12 @@ class Results:
 
     Creating this refuses earlier results unless `overwrite` is set.
     The verb's config file lists what a run wrote, and nothing else is ever deleted.
+    A run that is resumed gives the time when it was `begun`, so that its own files are kept.
     """
 
-    def __init__(self, config: DictConfig, verb: str, patterns: Sequence[str]) -> None:
+    def __init__(
+        self, config: DictConfig, verb: str, patterns: Sequence[str], begun: float | None = None
+    ) -> None:
         self._config, self.out = config, out_path(config)
         self.config_path = self.out / f"{verb}_config.yaml"
         if self.out.exists() and not self.out.is_dir():
@@ -43,7 +46,9 @@ class Results:
         self._ours = [path for path in self.found if path.relative_to(self.out).parts[0] in listed]
         # A folder of the user's that only shares a name with an output is no earlier result.
         self.found = [path for path in self.found if path in self._ours or not path.is_dir()]
-        if self.found and not checks.switch("overwrite", config.overwrite):
+        if begun is not None:
+            self._ours = [path for path in self._ours if path.stat().st_mtime < begun]
+        elif self.found and not checks.switch("overwrite", config.overwrite):
             raise InputError(
                 f"{self.out} already holds results ({self.found[0].name}); "
                 "choose another out=, or add overwrite=true"
@@ -61,7 +66,7 @@ class Results:
             names = json.dumps([*(path.name for path in written), *also_wrote])
             with atomic_path(self.config_path) as temporary:
                 temporary.write_text(f"{_WROTE}{names}\n{OmegaConf.to_yaml(self._config)}", "utf-8")
-            for path in set(self._ours) - set(written):
+            for path in set(self._ours) - {*written, *(self.out / name for name in also_wrote)}:
                 remove(path)
         finally:
             remove(stage)

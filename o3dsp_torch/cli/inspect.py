@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig
 from tqdm import tqdm
 
-from ..data.recording import Recording, open_recording
 from ..errors import InputError
 from ..outputs.plots import Panel
+from ..recordings.recording import Recording, open_recording
 from .config import flattened, plain
 from .folder import Results, out_path, write_json
 from .sources import describe_faults, read_options

@@ -5,6 +5,8 @@ import os
 import sys
 from collections.abc import Sequence
 
+from .. import __version__
+
 VERBS = {
     "run": (
         "filter a simulated scene, a recording or a live stream",
@@ -22,7 +24,7 @@ VERBS = {
 
 
 def usage() -> str:
-    lines = ["usage: o3dsp VERB [key=value ...]", ""]
+    lines = ["usage: o3dsp VERB [key=value ...], or o3dsp --version", ""]
     for verb, (purpose, example) in VERBS.items():
         lines += [f"  {verb:8} {purpose}", f"           o3dsp {verb} {example}"]
     return "\n".join([*lines, "", "o3dsp VERB --help lists a verb's keys; --multirun sweeps over values."])
@@ -32,6 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     verb, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     if verb in ("-h", "--help", "help"):
         print(usage())
+        return 0
+    if verb == "--version":
+        print(f"o3dsp {__version__}")
         return 0
     if verb not in VERBS:
         print(f"o3dsp: there is no verb {verb!r}; choose from {', '.join(VERBS)}", file=sys.stderr)

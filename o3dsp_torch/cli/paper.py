@@ -6,11 +6,11 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
-from ..data.simulator import Simulation
 from ..errors import InputError
 from ..filters import checks
 from ..filters.base import PhotonFilter
 from ..paper.experiment import Claims, Experiment
+from ..simulation.simulator import Simulation
 from .config import build, compose, group_options
 from .folder import Results, out_path, write_json
 from .models import make_filter

@@ -11,17 +11,17 @@ import numpy as np
 from omegaconf import DictConfig
 from torch import Tensor
 
-from ..data.live import LiveFrames
-from ..data.photons import Tally
-from ..data.random_scenes import RandomScenes
-from ..data.readers.containers import read_array
-from ..data.recording import Recording, open_recording
-from ..data.simulator import Scene, Simulation
 from ..errors import InputError
 from ..filters import checks
 from ..filters.pulse import Pulse
-from ..outputs.geometry import Camera, Timing
+from ..geometry import Camera, Timing
 from ..outputs.writer import Sensor
+from ..recordings.live import LiveFrames
+from ..recordings.photons import Tally
+from ..recordings.readers.containers import read_array
+from ..recordings.recording import Recording, open_recording
+from ..simulation.random_scenes import RandomScenes
+from ..simulation.simulator import Scene, Simulation
 from .config import build, plain
 
 _CHUNK = 2**19  # pixel-frames read at once: small enough to stay in cache until they are filtered

@@ -16,12 +16,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from ..atomic import atomic_path, remove
 from ..data.modules import RecordedData, SequenceData, SimulatedData
-from ..data.random_scenes import RandomScenes
-from ..data.recording import open_recording
 from ..errors import InputError
 from ..filters.pulse import Pulse
-from ..filters.tracker import SurfaceTracker
+from ..filters.tracker.layer import SurfaceTracker
 from ..filters.weights import CHECKPOINT_KEY, describe, read_checkpoint
+from ..recordings.recording import open_recording
+from ..simulation.random_scenes import RandomScenes
 from ..training.callbacks import AtomicCheckpointIO, TensorBoardViews
 from ..training.module import FilterModule
 from ..training.readout_training import ReadoutModule, StateData
@@ -31,6 +31,7 @@ from .models import make_filter
 from .sources import make_pulse, read_options, scene_maker
 
 _RESULTS = ("model.ckpt", "last.ckpt", "metrics.json", "tensorboard/events*")
+_UNFINISHED = "train_unfinished.yaml"  # the settings of a run that can be resumed
 _NOT_IN_THE_RESULT = ("out", "overwrite", "progress", "threads", "loader.workers")
 _SHARED_OUT = "O3DSP_TRAIN_OUT"  # Lightning starts the other ranks by running the command again
 
@@ -83,17 +84,32 @@ def _settings(config: Any) -> dict[str, Any]:
     return {key: value for key, value in flattened(plain(config)).items() if key not in _NOT_IN_THE_RESULT}
 
 
-def _unfinished(config: DictConfig, out: Path) -> bool:
-    """Whether `out` holds a run of these settings that was cut short."""
-    if config.overwrite is True or (out / "model.ckpt").exists() or not (out / "train_config.yaml").is_file():
-        return False
-    then, now = _settings(OmegaConf.load(out / "train_config.yaml")), _settings(config)
+def _unfinished_since(config: DictConfig, out: Path) -> float | None:
+    """When the run in `out` was begun, if it has these settings and was cut short."""
+    marker = out / _UNFINISHED
+    if not marker.exists() and not (out / "model.ckpt").exists():
+        marker = out / "train_config.yaml"  # as version 0.1 left a run that was cut short
+    if config.overwrite is True or not marker.is_file():
+        return None
+    then, now = _settings(OmegaConf.load(marker)), _settings(config)
     if changed := [key for key in then if then[key] != now.get(key)]:
         raise InputError(
             f"{out} holds a run with another {changed[0]} ({then[changed[0]]}); "
             "match it to resume, or choose another out="
         )
-    return True
+    return marker.stat().st_mtime
+
+
+def _begin(config: DictConfig, out: Path) -> Results:
+    """Claim `out`. Earlier results stay in it until this run has finished."""
+    begun = _unfinished_since(config, out)
+    results = Results(config, "train", _RESULTS, begun)
+    if begun is None:
+        if (out / "last.ckpt").exists():  # or this run would resume from it
+            (out / "last.ckpt").replace(out / "previous.ckpt")
+        with atomic_path(out / _UNFINISHED) as temporary:
+            OmegaConf.save(config, temporary)
+    return results
 
 
 def _trainer(config: DictConfig, out: Path) -> lightning.Trainer:
@@ -135,15 +151,7 @@ def main(config: DictConfig) -> None:
     torch.set_flush_denormal(True)  # small gradients would otherwise halve the speed
     module, data = _assemble(config)
     trainer = _trainer(config, out)
-    if trainer.is_global_zero and not is_rerun:
-        if not _unfinished(config, out):
-            for path in Results(config, "train", _RESULTS).found:
-                if path.name != "model.ckpt":  # that one is replaced only by a finished run
-                    remove(path)
-                else:
-                    path.replace(out / "previous.ckpt")
-        with atomic_path(out / "train_config.yaml") as temporary:
-            OmegaConf.save(config, temporary)
+    results = _begin(config, out) if trainer.is_global_zero and not is_rerun else None
 
     before = dict(trainer.validate(module, datamodule=data, verbose=False)[0])
     last = out / "last.ckpt"
@@ -151,7 +159,7 @@ def main(config: DictConfig) -> None:
         trainer.print(f"Resuming after epoch {read_checkpoint(last)['epoch'] + 1}")
     trainer.fit(module, datamodule=data, ckpt_path=last if resumed else None, weights_only=True)
     after = dict(trainer.validate(module, datamodule=data, verbose=False)[0])
-    if not trainer.is_global_zero:
+    if results is None:
         return
 
     values = module.layer.current_values()
@@ -165,20 +173,12 @@ def main(config: DictConfig) -> None:
             hparams, {name.replace("val/", "final/"): value for name, value in after.items()}
         )
         logger.finalize("success")
-    with atomic_path(out / "metrics.json") as temporary:
-        write_json(
-            temporary,
-            {
-                "before": before,
-                "after": after,
-                "learned": values,
-                "steps": trainer.global_step,
-                "ranks": trainer.world_size,
-            },
-        )
-    with atomic_path(out / "model.ckpt") as temporary:
-        torch.save({CHECKPOINT_KEY: describe(module.layer, module.one_sensor)}, temporary)
-    remove(out / "previous.ckpt")
+    with results.staged(["last.ckpt", "tensorboard"]) as stage:
+        progress = {"steps": trainer.global_step, "ranks": trainer.world_size}
+        write_json(stage / "metrics.json", {"before": before, "after": after, "learned": values, **progress})
+        torch.save({CHECKPOINT_KEY: describe(module.layer, module.one_sensor)}, stage / "model.ckpt")
+    for name in (_UNFINISHED, "previous.ckpt"):
+        remove(out / name)
     for name, value in after.items():
         print(f"{name:15} {before[name]:9.4g} -> {value:.4g}")
     print(*(f"{name:15} {value:9.4g}\n" for name, value in values.items()), sep="", end="")

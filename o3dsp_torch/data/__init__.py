@@ -1,1 +1,1 @@
-"""Where photons come from: scenes, the simulator, readers of recordings and data modules."""
+"""Lightning data modules over simulations and recordings."""

@@ -22,9 +22,9 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 
 from ..filters import checks
 from ..filters.pulse import Pulse
-from .random_scenes import RandomScenes
-from .recording import Recording
-from .simulator import PhotonSampler, Scene
+from ..recordings.recording import Recording
+from ..simulation.random_scenes import RandomScenes
+from ..simulation.simulator import PhotonSampler, Scene
 
 Batch = dict[str, Any]
 # Part of every seed, which keeps the splits apart from each other and from `o3dsp bench`.

@@ -6,9 +6,9 @@ from typing import Any
 from ..errors import InputError
 from ..resources import shipped
 from .base import PhotonFilter
-from .o3dsp import O3DSP
+from .o3dsp.layer import O3DSP
 from .pulse import Pulse
-from .tracker import SurfaceTracker
+from .tracker.layer import SurfaceTracker
 from .weights import CHECKPOINT_KEY, read_checkpoint, same_sensor
 
 

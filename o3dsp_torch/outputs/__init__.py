@@ -1,1 +1,1 @@
-"""Where maps go: geometry, plots, and one writer for each format."""
+"""Where maps go: plots, and one writer for each format."""

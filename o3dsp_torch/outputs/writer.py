@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..filters.base import Estimate
-from .geometry import Camera, Surface, Timing, to_surface
+from ..geometry import Camera, Surface, Timing, to_surface
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..data.simulator import Simulation
 from ..filters.base import PhotonFilter
+from ..simulation.simulator import Simulation
 
 Claims = dict[str, Any]
 

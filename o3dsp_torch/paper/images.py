@@ -9,11 +9,11 @@ from matplotlib import colors
 from matplotlib.figure import Figure
 from scipy.ndimage import maximum_filter, minimum_filter
 
-from ..data.simulator import Simulation
 from ..filters.base import Estimate, PhotonFilter
 from ..outputs.animation import save_animation
 from ..outputs.plots import Panel, grid
 from ..scoring import GROSS
+from ..simulation.simulator import Simulation
 from .experiment import Claims, Experiment
 
 _STEP = 20  # frames between maps

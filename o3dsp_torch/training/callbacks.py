@@ -10,7 +10,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..atomic import atomic_path
 from ..filters.base import Estimate
-from ..outputs.geometry import Camera
+from ..geometry import Camera
 from ..outputs.plots import panels
 from ..outputs.writer import Sensor, Snapshot
 

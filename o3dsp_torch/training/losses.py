@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..filters.base import Estimate
-from ..filters.readout import Candidates
+from ..filters.tracker.readout import Candidates
 from ..scoring import GROSS
 
 _COVERAGE = 0.95

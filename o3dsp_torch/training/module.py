@@ -10,8 +10,8 @@ from torch import Tensor
 from ..data.modules import Batch
 from ..filters import checks
 from ..filters.base import Estimate, PhotonFilter, has_photon
-from ..filters.readout import Candidates
-from ..filters.tracker import SurfaceTracker
+from ..filters.tracker.layer import SurfaceTracker
+from ..filters.tracker.readout import Candidates
 from ..filters.weights import CHECKPOINT_KEY, describe
 from .losses import candidate_loss, coverage_loss, range_loss
 from .metrics import RangeAccuracy, Surprise

@@ -12,16 +12,16 @@ from torch import Tensor
 from torch.utils.data import Dataset
 from tqdm import tqdm
 
-from ..data.mixed_pixels import behind_a_screen, with_wide_beam
 from ..data.modules import SPLITS, Batch, SequenceData
-from ..data.random_scenes import RandomScenes
-from ..data.simulator import Simulation
 from ..filters import checks
 from ..filters.base import Estimate
-from ..filters.readout import Candidates, choose
-from ..filters.tracker import SurfaceTracker
-from ..filters.tracker_step import TrackerState
+from ..filters.tracker.layer import SurfaceTracker
+from ..filters.tracker.readout import Candidates, choose
+from ..filters.tracker.step import TrackerState
 from ..scoring import GROSS
+from ..simulation.mixed_pixels import behind_a_screen, with_wide_beam
+from ..simulation.random_scenes import RandomScenes
+from ..simulation.simulator import Simulation
 from .module import FilterModule
 
 _MOMENTS = 4  # states kept of each scene

@@ -14,7 +14,7 @@ from o3dsp_torch.cli import config
 from o3dsp_torch.cli.main import VERBS, main
 from o3dsp_torch.cli.models import make_filter
 from o3dsp_torch.cli.sources import open_source
-from o3dsp_torch.data.stack import FrameStack
+from o3dsp_torch.recordings.stack import FrameStack
 from o3dsp_torch.resources import shipped
 
 from helpers import PERIOD, QUIET, STD, command, gross, o3dsp, photons, raw_dump, shared, step_scene

@@ -6,7 +6,7 @@ import torch
 from o3dsp_torch import Pulse, open_recording
 from o3dsp_torch.data import modules
 from o3dsp_torch.data.modules import RecordedData, SimulatedData
-from o3dsp_torch.data.random_scenes import RandomScenes
+from o3dsp_torch.simulation.random_scenes import RandomScenes
 
 
 def simulated(workers=0):

@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 from o3dsp_torch import O3DSP, PooledHistogram, Pulse, SurfaceTracker
-from o3dsp_torch.data.readers.containers import read_array
+from o3dsp_torch.recordings.readers.containers import read_array
 
 from helpers import shared
 

@@ -216,3 +216,23 @@ def test_foreign_checkpoints_are_refused_and_never_unpickled(tmp_path):
         with pytest.raises(InputError, match=text):
             load_filter(tmp_path / f"{name}.ckpt", PERIOD, STD)
     assert not (tmp_path / "ran").exists()
+
+
+def test_overwriting_keeps_the_earlier_results_until_the_run_has_finished(tmp_path, monkeypatch):
+    arguments = [*TINY, "trainer.max_epochs=1"]
+    o3dsp("train", tmp_path, *arguments)
+    earlier = {name: (tmp_path / name).read_bytes() for name in ("model.ckpt", "metrics.json", "last.ckpt")}
+    events = next((tmp_path / "tensorboard").glob("events*"))
+
+    def fail(*_):
+        raise OSError("the disk is full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(FilterModule, "training_step", fail)
+        assert main(["train", *arguments, "seed=1", "overwrite=true", f"out={tmp_path}"]) == 2
+    for name, content in earlier.items():
+        assert (tmp_path / name.replace("last", "previous")).read_bytes() == content
+    o3dsp("train", tmp_path, *arguments, "seed=1")
+    assert (tmp_path / "model.ckpt").read_bytes() != earlier["model.ckpt"]
+    assert not events.exists()
+    assert {path.name for path in tmp_path.iterdir()} == {*earlier, "tensorboard", "train_config.yaml"}

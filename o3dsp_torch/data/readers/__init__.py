@@ -1,1 +1,0 @@
-"""One file for each format. `data.recording.open_recording` chooses among them."""

@@ -1,0 +1,1 @@
+"""The paper's filter: its layer, and its step as pure functions."""

@@ -1,0 +1,1 @@
+"""The tracker: its layer, its update and its read-out."""

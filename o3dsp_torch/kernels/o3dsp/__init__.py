@@ -1,0 +1,1 @@
+"""The fused twin of `filters.o3dsp`."""

@@ -1,1 +1,0 @@
-"""The fused twin of `filters.readout.Readout`, which explains the network."""

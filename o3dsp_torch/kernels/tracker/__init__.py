@@ -1,0 +1,1 @@
+"""The fused twins of `filters.tracker`."""

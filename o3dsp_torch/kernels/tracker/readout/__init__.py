@@ -1,0 +1,1 @@
+"""The fused twin of `filters.tracker.readout.Readout`, which explains the network."""

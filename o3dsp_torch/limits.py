@@ -1,0 +1,45 @@
+"""Sizes beyond which a file is refused before anything is allocated for it."""
+
+import math
+from collections.abc import Sequence
+
+from .errors import InputError
+
+MAX_PIXELS = 4096 * 4096
+MAX_BINS = 2**20
+MAX_PHOTONS = 2**28  # of lists, tables and cubes, which are held in memory
+MAX_FRAMES = 2**30  # made from such photons; stacks have no limit
+MAX_BYTES = 8 * 2**30  # of anything that cannot be streamed
+
+
+def within(what: str, value: float, limit: int, remedy: str) -> None:
+    if not value <= limit:
+        raise InputError(f"{what} is {value:,.0f}, beyond the limit of {limit:,}; {remedy}")
+
+
+def image_shape(shape: Sequence[int]) -> tuple[int, int]:
+    if (
+        not hasattr(shape, "__len__")
+        or len(shape) != 2
+        or not all(hasattr(n, "__index__") and n > 0 for n in shape)
+    ):
+        raise InputError(
+            f"the image shape must be two positive whole numbers, got {shape}; write it as [H,W]"
+        )
+    within(
+        "the number of pixels",
+        int(shape[0]) * int(shape[1]),
+        MAX_PIXELS,
+        "check data.shape and data.axes, or crop",
+    )
+    return int(shape[0]), int(shape[1])
+
+
+def loadable(name: str, shape: Sequence[int], itemsize: int) -> None:
+    size = math.prod(int(side) for side in shape) * itemsize
+    within(
+        f"the size of {name} in bytes",
+        size,
+        MAX_BYTES,
+        "save it as a .npy or HDF5 frame stack, which streams",
+    )

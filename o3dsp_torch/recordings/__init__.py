@@ -1,0 +1,1 @@
+"""Photons read: the readers, working out what a file holds, calibration and live input."""

@@ -1,0 +1,1 @@
+"""What a robot needs around a filter: streaming and odometry."""

@@ -1,0 +1,102 @@
+"""Carries a filter's state along with a camera whose motion is known."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..filters.base import PhotonFilter, State
+from ..geometry import Camera, Timing
+
+
+def _take(image: Tensor, index: Tensor) -> Tensor:
+    """`image` (..., C, H, W) at the flat pixel `index` (..., H, W)."""
+    return (
+        image.flatten(-2)
+        .gather(-1, index.flatten(-2).unsqueeze(-2).expand(*image.shape[:-2], -1))
+        .view_as(image)
+    )
+
+
+class StateWarper:
+    """Moves whole pixels of a state, so that no two surfaces are ever blended.
+
+    It remembers the fraction of a pixel that each move left over, so small motions add up. Use one
+    warper for each state. `timing` must suit the layer's times, which count from the gate's start.
+    """
+
+    def __init__(self, layer: PhotonFilter[Any], camera: Camera, timing: Timing) -> None:
+        self._layer, self._camera, self._timing = layer, camera, timing
+        self._left_over: Tensor | None = None  # (..., 2, H, W): where each pixel's content really is
+
+    def __call__(self, state: State, rotation: Any, translation: Any = (0.0, 0.0, 0.0)) -> State:
+        """`state` as the camera sees it after moving. Pixels that come into view start afresh.
+
+        `rotation` (..., 3, 3) and `translation` (..., 3), in metres, are the new pose in the old
+        optical frame: a point at p for the new camera was at rotation @ p + translation.
+        """
+        layer, camera, timing = self._layer, self._camera, self._timing
+        tof = layer.leading_tof(layer.check_state(state))
+        rotation, translation = (
+            torch.as_tensor(value, dtype=tof.dtype, device=tof.device) for value in (rotation, translation)
+        )
+        if tuple(tof.shape[-2:]) != (camera.height, camera.width):
+            raise ValueError(
+                f"the camera has {(camera.height, camera.width)} pixels, got a state of "
+                f"{tuple(tof.shape[-2:])}"
+            )
+        if rotation.shape not in ((3, 3), (*tof.shape[:-2], 3, 3)) or translation.shape not in (
+            (3,),
+            (*tof.shape[:-2], 3),
+        ):
+            raise ValueError(
+                f"rotation and translation must be (..., 3, 3) and (..., 3), got {tuple(rotation.shape)} "
+                f"and {tuple(translation.shape)}"
+            )
+        if not (rotation.isfinite().all() and translation.isfinite().all()):
+            raise ValueError(
+                "the pose must be finite, got NaN or infinity; skip the warp while odometry is lost"
+            )
+        rotation, translation = rotation[..., None, None, :, :], translation[..., None, None, :]
+        pixels = camera.pixels(tof).expand(*tof.shape, 2)
+        if self._left_over is None or self._left_over.shape[:-3] != tof.shape[:-2]:
+            self._left_over = torch.zeros_like(pixels).movedim(-1, -3)
+        contents = torch.cat([self._left_over, timing.metres(tof).clamp(min=1e-3).unsqueeze(-3)], -3)
+
+        # Where a pixel came from depends on the range found there, so look twice.
+        turned, found = (rotation * camera.rays(pixels)[..., None, :]).sum(-1), contents.movedim(-3, -1)
+        old_rays = turned
+        for _ in range(2):
+            distance = (old_rays * found[..., 2:] - translation).norm(dim=-1, keepdim=True)
+            source = (camera.project(turned * distance + translation) - found[..., :2]).round()
+            column, row = (
+                source[..., 0].clamp(0, camera.width - 1),
+                source[..., 1].clamp(0, camera.height - 1),
+            )
+            index = row.long() * camera.width + column.long()
+            found = _take(contents, index).movedim(-3, -1)
+            old_rays = camera.rays(source + found[..., :2])
+        arrived = camera.project(((old_rays * found[..., 2:] - translation)[..., None] * rotation).sum(-2))
+        self._left_over = (arrived - pixels).clamp(-0.5, 0.5).movedim(-1, -3).detach()
+        unseen = (source != torch.stack([column, row], -1)).any(-1)
+
+        along, squared = (
+            (old_rays * translation).sum(-1).unsqueeze(-3),
+            (translation**2).sum(-1).unsqueeze(-3),
+        )
+
+        def nearer(times: Tensor) -> Tensor:
+            metres = timing.metres(times).clamp(min=1e-3)
+            change = (
+                squared - 2 * metres * along
+            )  # of the squared range; written so that no motion is exactly no change
+            return (
+                times
+                + change / (metres + (metres**2 + change).clamp(min=1e-12).sqrt()) / timing.metres_per_bin
+            )
+
+        moved = [
+            _take(field, index) if field.ndim > tof.ndim else _take(field.unsqueeze(-3), index).squeeze(-3)
+            for field in state
+        ]
+        return layer.reset(layer.retimed(layer.state_type(*moved), nearer), unseen)

@@ -1,0 +1,1 @@
+"""Photons made up: scenes, and the sensor that sees them."""
