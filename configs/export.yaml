@@ -10,3 +10,4 @@ period: 2500.0
 sensor:
   pulse_std: 14.1
 onnx: true
+bins: null  # export a step that takes a histogram of so many bins, in place of a frame

@@ -11,6 +11,7 @@ learning:
   loss: likelihood  # or supervised
   window: 12  # frames of each chunk that are differentiated
   lr: 0.05
+  optimizer: adam  # or soap, for the tracker's read-out
   calibration: 0.0  # for the supervised tracker: the weight of each image's coverage
 
 loader:
@@ -21,7 +22,7 @@ loader:
   workers: 0
   frames: 400  # of a recording's sequences, at most; a simulation's is data.frames
   crop: 48  # of a recording, in pixels a side
-  states: null  # train the tracker's read-out on the stored states of so many random scenes
+  states: null  # train the tracker's read-out on the stored states of so many random episodes
 
 trainer:  # keywords of lightning.Trainer; add others with +trainer.KEY=
   max_epochs: 6

@@ -14,7 +14,7 @@ from .filters.o3dsp.layer import O3DSP
 from .filters.o3dsp.step import O3DSPState
 from .filters.pulse import Pulse
 from .filters.tracker.layer import SurfaceTracker
-from .filters.tracker.step import TrackerState
+from .filters.tracker.state import TrackerState
 from .filters.trained import load_filter
 from .geometry import Camera, Timing, to_surface
 from .robot.odometry import StateWarper

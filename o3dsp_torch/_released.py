@@ -10,7 +10,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_SIMULATION = "image_scenes layered mixed_pixels panorama random_scenes scenes simulator"
+_SIMULATION = "image_scenes layered panorama random_scenes scenes simulator"
 _RECORDINGS = "arrays calibration cubes event_table events guess live options photons readers recording stack"
 _READERS = "containers hdf5 matlab numpy_files ptu raw text_table tiff"
 
@@ -21,9 +21,9 @@ MOVED = {
     "data.limits": "limits",
     "filters.bounded": "filters.o3dsp.bounded",
     "filters.o3dsp_step": "filters.o3dsp.step",
-    "filters.readout": "filters.tracker.readout",
+    "filters.readout": "filters.tracker.v1",
     "filters.tracker_pulse": "filters.tracker.lobes",
-    "filters.tracker_step": "filters.tracker.step",
+    "filters.tracker_step": "filters.tracker.v1",
     "odometry": "robot.odometry",
     "outputs.geometry": "geometry",
     "streaming": "robot.streaming",

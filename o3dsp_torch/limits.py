@@ -7,7 +7,10 @@ from .errors import InputError
 
 MAX_PIXELS = 4096 * 4096
 MAX_BINS = 2**20
-MAX_PHOTONS = 2**28  # of lists, tables and cubes, which are held in memory
+MAX_COUNT = 2**36  # of one bin
+MAX_CELLS = 2**28  # pixels times bins of a histogram that is made from a list
+MAX_JSON_BYTES = 2**28
+MAX_PHOTONS = 2**28  # of lists and tables, and of cubes that are dealt into frames
 MAX_FRAMES = 2**30  # made from such photons; stacks have no limit
 MAX_BYTES = 8 * 2**30  # of anything that cannot be streamed
 

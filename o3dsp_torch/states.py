@@ -15,7 +15,7 @@ from .atomic import atomic_path
 from .errors import InputError
 from .filters.base import PhotonFilter
 
-STATE_VERSION = 1
+STATE_VERSION = 2  # the tracker's state of version 1 has only the first ten fields
 
 
 def save_state(
@@ -85,5 +85,10 @@ def load_state(
             raise InputError(
                 f"{path} counts in pulse widths of {width!r}, not {layer.time_unit:g}; use that pulse_std"
             )
-        fields = [torch.from_numpy(archive[name]).to(device) for name in layer.state_type._fields]
+        added = layer.state_type._field_defaults if header["version"] == 1 else {}
+        fields = [
+            torch.from_numpy(archive[name]).to(device)
+            for name in layer.state_type._fields
+            if name not in added
+        ]
         return layer.check_state(layer.state_type(*fields)), int(header["frame"])

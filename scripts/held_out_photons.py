@@ -7,6 +7,7 @@ python scripts/held_out_photons.py FILE[:PULSE_STD] ... --picture held_out.png
 """
 
 import argparse
+import math
 from pathlib import Path
 
 import numpy as np
@@ -39,9 +40,17 @@ def compare(path: Path, pulse_std: float | None) -> list[Panel]:
         }
     setting = max(rivals, key=lambda name: score(rivals[name]))
     tracker = SurfaceTracker(*sensor, motion=0)
-    estimate = tracker.estimate(tracker.advance(seen))
+    bins, (_, row, column) = math.ceil(2 * sensor[0] / sensor[1]), seen.isfinite().nonzero(as_tuple=True)
+    cells = (seen[seen.isfinite()] * (bins / sensor[0])).long().clamp(max=bins - 1)
+    cube = torch.zeros(*seen.shape[1:], bins).index_put_(
+        (row, column, cells), torch.ones(()), accumulate=True
+    )
+    estimate, dealt = (
+        tracker.estimate(state) for state in (tracker.forward_counts(cube), tracker.advance(seen))
+    )
     print(
-        f"{path.name}: tracker {score(estimate.tof):.2%}, histogram {score(rivals[setting]):.2%} ({setting})"
+        f"{path.name}: tracker {score(estimate.tof):.2%} ({score(dealt.tof):.2%} from frames), "
+        f"histogram {score(rivals[setting]):.2%} ({setting})"
     )
 
     found = np.where(estimate.presence > 0.5, estimate.tof, np.nan)

@@ -19,7 +19,7 @@ from o3dsp_torch.recordings.live import LiveFrames
 def main(bag_folder: Path) -> None:
     if bag_folder.exists():
         sys.exit(f"{bag_folder} exists; give a new folder for the bag")
-    tracker = SurfaceTracker(period=153, pulse_std=1.2, motion=0.01)
+    tracker = SurfaceTracker(period=153, pulse_std=1.2)
     tracker.estimate(tracker(torch.full((32, 32), torch.nan)))  # compile before the camera starts
     sensor = Sensor(153, 1.2, timing=Timing(400e-12), camera=Camera.from_fov((32, 32), 30), frame_rate=3000)
     bag = BagWriter(bag_folder, sensor, "lidar_optical_frame", "/lidar", start_time=time.time())

@@ -13,8 +13,8 @@ import torch
 from o3dsp_torch import Estimate, SurfaceTracker
 from o3dsp_torch.benchmarks import accuracy
 from o3dsp_torch.filters.tracker import layer as tracker
-from o3dsp_torch.filters.tracker import readout
-from o3dsp_torch.filters.tracker.step import Tuning
+from o3dsp_torch.filters.tracker import polish, readout
+from o3dsp_torch.filters.tracker.model import Tuning
 
 
 def tuned(**values: float) -> AbstractContextManager[Any]:
@@ -22,13 +22,13 @@ def tuned(**values: float) -> AbstractContextManager[Any]:
 
 
 def with_read_out(trial: accuracy.Trial) -> Estimate:
-    layer = SurfaceTracker(trial.period, trial.pulse_std, trial.motion)
+    layer = SurfaceTracker(trial.period, trial.pulse_std)
     state, layer.backend = trial.states(layer), "torch"  # the kernel would not see a patched read-out
     return layer.estimate(state)
 
 
 def strongest_slot(trial: accuracy.Trial) -> Estimate:
-    layer = SurfaceTracker(trial.period, trial.pulse_std, trial.motion)
+    layer = SurfaceTracker(trial.period, trial.pulse_std)
     state = trial.states(layer)
     return layer.estimate(state)._replace(tof=layer.leading_tof(state))
 
@@ -37,16 +37,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenes", type=int, default=40)
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE")
-    options, polish = parser.parse_args(), readout._polish
+    options = parser.parse_args()
     parts: dict[str, AbstractContextManager[Any]] = {
         "no neighbours' votes": tuned(side_weight=0.0, corner_weight=0.0),
         "no hearsay": tuned(hearsay=0.0),
         "no velocity": tuned(steering=0.0),
-        "no distrust of hot pixels": tuned(hot_ratio=1e6),
+        "no unrest": tuned(alertness=0.0),
         "no borrowing": mock.patch.object(readout, "BORROWS", ()),
-        "no smoothing": mock.patch.object(
-            readout, "_polish", lambda tof, *rest: (tof, polish(tof, *rest)[1])
-        ),
+        "no smoothing": mock.patch.object(polish, "gate", torch.zeros_like),
         "strongest slot": nullcontext(),
     }
     if options.set:

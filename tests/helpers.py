@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy import special
 
 from o3dsp_torch import O3DSP, O3DSPState, PooledHistogram, Pulse, SurfaceTracker
 from o3dsp_torch.cli.main import main
-from o3dsp_torch.simulation.simulator import PhotonSampler, Truth
+from o3dsp_torch.simulation.conditions import Conditions
+from o3dsp_torch.simulation.simulator import PhotonSampler, Simulation, Truth
 
 PERIOD, STD = 2500.0, 14.0
 ROOT = Path(__file__).resolve().parent.parent
@@ -89,3 +91,29 @@ def raw_dump(frames, header_words=32):
     """Frames of whole bins as the Princeton Lightwave layout stores them."""
     codes = np.nan_to_num(np.floor(np.asarray(frames)) + 4).astype("<u2").reshape(len(frames), -1)
     return np.pad(codes, ((0, 0), (header_words, 0)), constant_values=77).tobytes()
+
+
+class Still:
+    """A scene from its ranges and its photons a frame."""
+
+    motion = 0.0
+
+    def __init__(self, tof, returns, ambient, period):
+        self.shape, self.period = np.shape(tof), period
+        self._truth = Truth.from_light(np.asarray(tof, np.float32), np.float32(returns), ambient)
+
+    def render(self, frames):
+        return self._truth
+
+
+def real_photons(tof, returns, ambient, count, period=200.0, seed=0, **conditions):
+    """Frames of a still scene under these `Conditions`, in pulse widths."""
+    scene = Still(tof, returns, ambient, period)
+    return Simulation(scene, Pulse.gaussian(1.0), count, seed, conditions=Conditions(**conditions)).frames()
+
+
+def cube(tof, returns, ambient, bins=128, std=1.5, seed=0):
+    """Counts (..., H, W, bins) of Gaussian peaks, in bins. `ambient` photons are spread over all bins."""
+    mass = np.diff(special.ndtr((np.arange(bins + 1) - np.asarray(tof, float)[..., None]) / std))
+    rates = np.asarray(returns)[..., None] * mass + np.asarray(ambient)[..., None] / bins
+    return torch.from_numpy(np.random.default_rng(seed).poisson(rates).astype(np.float32))

@@ -39,8 +39,10 @@ def test_the_warp_halves_gross_errors_on_a_turning_camera():
     assert numbers(r"ratio ([\d.]+)", script("turning_camera", "--rooms", 2))[0] < 0.5
 
 
-def test_a_short_soak_keeps_memory_flat():
-    early, late = numbers(r"([\d.]+) MB", script("soak", "--frames", 100_000))
+def test_a_short_soak_keeps_its_accuracy_and_its_memory():
+    report = script("soak", "--frames", 100_000, "--scene", "dim")
+    assert max(numbers(r"([\d.]+)%", report.splitlines()[0])) < 0.5
+    early, late = numbers(r"([\d.]+) MB", report)
     assert late < early + 20
 
 

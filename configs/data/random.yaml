@@ -19,3 +19,6 @@ scene:
   skew_share: [0.2, 0.2]  # of moving and of still scenes, with loader.states
   skew: 1.0
   min_returns: 1.5
+  slope: [0.02, 0.7]  # pulse widths a pixel
+  sunlit_share: 0.3  # of scenes whose ambient light follows their paint
+  sunlit: [0.0, 0.7]

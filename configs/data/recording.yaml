@@ -14,6 +14,7 @@ frame_period: null
 channel: null
 mask: null
 offsets: null
+keep_reflection: false
 raw: null  # pf32 or princeton_lightwave
 layout:  # of a raw dump; these override the preset
   word_bytes: null

@@ -6,4 +6,5 @@ memory: null
 pool: 0.0
 median: 1
 threshold: null
+background: null  # common or smooth, to level an uneven one
 backend: auto

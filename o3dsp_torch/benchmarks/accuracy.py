@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
@@ -15,15 +15,17 @@ from torch import Tensor
 from .. import scoring
 from ..data.modules import SPLITS
 from ..filters.base import Estimate, PhotonFilter
-from ..filters.histogram import PooledHistogram
+from ..filters.histogram import HistogramState, PooledHistogram
 from ..filters.o3dsp.layer import O3DSP
 from ..filters.pulse import Pulse
 from ..filters.tracker.layer import SurfaceTracker
 from ..filters.trained import load_filter
 from ..outputs.plots import Panel, grid, span
+from ..simulation.conditions import Conditions
+from ..simulation.outdoors import Outdoors
 from ..simulation.random_scenes import RandomScenes
 from ..simulation.scenes import Head, MovingRectangles
-from ..simulation.simulator import Scene, Simulation
+from ..simulation.simulator import IDEAL, Scene, Simulation
 
 _FLOOR = 1e-3  # added to gross shares, so that one perfect score cannot rule a geometric mean
 
@@ -38,14 +40,15 @@ class Trial:
     period: float
     pulse_std: float
     motion: float
+    told: dict[str, Any] = field(default_factory=dict)  # what a user would tell the tracker of the sensor
+    uneven: bool = False  # the background is
 
     @classmethod
     def of(cls, simulation: Simulation, pulse_std: float) -> "Trial":
         moments = [simulation.frame_count * k // 6 for k in range(2, 7)]
         truth = torch.from_numpy(np.stack([simulation.truth(moment).tof for moment in moments]))
-        return cls(
-            simulation.frames(), moments, truth, simulation.scene.period, pulse_std, simulation.scene.motion
-        )
+        scene, told, uneven = simulation.scene, simulation.calibration(), simulation.conditions != IDEAL
+        return cls(simulation.frames(), moments, truth, scene.period, pulse_std, scene.motion, told, uneven)
 
     def states(self, layer: PhotonFilter[Any]) -> Any:
         """The states at the moments, stacked as a batch."""
@@ -74,6 +77,21 @@ def named_trials(seed: int) -> Iterator[tuple[str, Trial]]:
         yield name, Trial.of(Simulation(scene, Pulse.gaussian(14.1), frames, (seed, SPLITS["bench"])), 14.1)
 
 
+def outdoor_trials(seed: int) -> Iterator[tuple[str, Trial]]:
+    """A street as a sensor sees it whose first photon wins: in sun, in fog, and behind glass."""
+    cases: dict[str, dict[str, Any]] = {
+        "sun": {"sun": 1.5, "sun_gradient": 1.0},
+        "fog": {"fog": 0.8, "fog_scale": 120.0, "fog_gradient": -1.0, "extinction": 4e-4},
+        "glass": {"sun": 0.1, "glass": 0.5, "glass_tof": 40.0},
+    }
+    for name, keys in cases.items():
+        conditions = Conditions(pulses_per_frame=1, wrap=True, **keys)
+        simulation = Simulation(
+            Outdoors((48, 60)), Pulse.gaussian(14.1), 1800, (seed, SPLITS["bench"]), conditions=conditions
+        )
+        yield name, Trial.of(simulation, 14.1)
+
+
 def random_trials(seed: int, count: int, split: str = "bench") -> Iterator[tuple[str, Trial]]:
     """Scenes of the kind that the tracker was trained on, from seeds that it never saw."""
     scenes = RandomScenes((56, 56), frames=360)
@@ -82,10 +100,18 @@ def random_trials(seed: int, count: int, split: str = "bench") -> Iterator[tuple
         yield f"random {k}", Trial.of(Simulation(scene, scenes.pulse(key, scene), scenes.frames, key), 1.0)
 
 
+def _counts(trial: Trial) -> Iterator[HistogramState]:
+    """With each memory, and with each remedy for an uneven background."""
+    memories = (8, 32, 128, 512) if trial.uneven else (2, 4, 8, 16, 32, 64, 128, None)
+    for memory in memories if trial.motion else (None,):
+        state = trial.states(PooledHistogram(trial.period, trial.pulse_std, memory=memory))
+        for background in ("common", "smooth") if trial.uneven else (None,):
+            yield PooledHistogram(trial.period, trial.pulse_std, background=background).levelled(state)
+
+
 def histograms(trial: Trial) -> Iterator[Estimate]:
     sensor, sky = (trial.period, trial.pulse_std), float(trial.truth.isinf().float().mean())
-    for memory in (2, 4, 8, 16, 32, 64, 128, None) if trial.motion else (None,):
-        state = trial.states(PooledHistogram(*sensor, memory=memory))
+    for state in _counts(trial):
         for pool in (0.5, 0.8, 1.3, 2.0, 3.0):
             maps = PooledHistogram(*sensor, pool=pool).estimate(state)
             for side in (1, 3, 5):
@@ -124,7 +150,7 @@ def contest(trial: Trial) -> dict[str, Estimate]:
             _paper_filter(trial, *setting) for setting in product((0.5, 0.9, 0.99), (1, 10, 100), (0.01, 0.1))
         ),
         "histogram_tuned": trial.best(histograms(trial)),
-        "tracker": trial.maps(SurfaceTracker(trial.period, trial.pulse_std, trial.motion)),
+        "tracker": trial.maps(SurfaceTracker(trial.period, trial.pulse_std, **trial.told)),
     }
 
 

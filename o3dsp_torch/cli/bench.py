@@ -21,18 +21,19 @@ def _accuracy(config: DictConfig, stage: Path) -> dict[str, Any]:
     count, scores, shown = checks.count("scenes", config.scenes), {}, {}
     trials = itertools.chain(
         accuracy.named_trials(config.seed) if config.named_scenes else (),
+        accuracy.outdoor_trials(config.seed) if config.named_scenes else (),
         accuracy.random_trials(config.seed, count),
     )
     for name, trial in tqdm(
         trials,
         "Accuracy",
-        count + 3 * bool(config.named_scenes),
+        count + 6 * bool(config.named_scenes),
         leave=False,
         disable=None if config.progress else True,
     ):
         results = accuracy.contest(trial)
         scores[name] = {method: trial.score(maps) for method, maps in results.items()}
-        if name in ("daylight", "head", "random 0"):
+        if name in ("daylight", "fog", "random 0"):
             shown[name] = trial, results
     accuracy.comparison(shown).savefig(stage / "comparison.png", dpi=90)
 

@@ -35,6 +35,7 @@ _TEXT_KEYS = {
     "data.scene.depth",
     "data.scene.intensity",
     "model.checkpoint",
+    "sensor.clutter",
     "sensor.pulse",
     "sensor.pulse_std_map",
     "sensor.pulse_offsets",
@@ -44,7 +45,16 @@ _TEXT_KEYS = {
 }
 
 
-_SECTIONS = ("outputs", "queue", "learning", "loader", "trainer", "data.layout", "data.scene")
+_SECTIONS = (
+    "outputs",
+    "queue",
+    "learning",
+    "loader",
+    "trainer",
+    "data.conditions",
+    "data.layout",
+    "data.scene",
+)
 
 
 def one_line(error: BaseException) -> str:

@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..filters import checks
 from ..outputs.programs import FILES, export_filter
 from .folder import Results, out_path, write_json
-from .models import make_filter
+from .models import make_filter, told_of
 from .sources import make_pulse
 
 
@@ -19,10 +19,15 @@ def main(config: DictConfig) -> None:
     def unknown() -> float:
         raise InputError("the pulse is unknown; set sensor.pulse_std or sensor.pulse")
 
-    layer = make_filter(config.model, config.period, make_pulse(config.sensor, shape[-2:], unknown), None)
+    pulse, bins = (
+        make_pulse(config.sensor, shape[-2:], unknown),
+        config.get("bins") and checks.count("bins", config.bins),
+    )
+    layer = make_filter(config.model, config.period, pulse, None, told_of(config.sensor, config.model))
     with Results(config, "export", (*FILES, "interface.json")).staged() as stage:
         write_json(
-            stage / "interface.json", export_filter(layer, torch.zeros(shape), stage, onnx=bool(config.onnx))
+            stage / "interface.json",
+            export_filter(layer, torch.zeros(shape), stage, onnx=bool(config.onnx), bins=bins),
         )
     print(
         f"Exported {type(layer).__name__} for frames of {list(shape)}, period {layer.period:g}, pulse width "

@@ -24,7 +24,14 @@ def _count(recording: Recording, progress: bool) -> tuple[np.ndarray, np.ndarray
     # A whole number of the file's bins to each of ours, or the plot would show beats.
     width = np.ceil(recording.period / _BINS) if recording.period % 1 == 0 else recording.period / _BINS
     bins = int(np.ceil(recording.period / width))
+    if recording.histogram_count:  # which must fit in memory
+        bins = min(bins, max(8, 2**25 // (recording.shape[0] * recording.shape[1])))
     image, histogram = np.zeros(recording.shape, np.int64), np.zeros(bins, np.int64)
+    if recording.histogram_count:
+        for counts in recording.histograms(bins):
+            image += counts.double().sum(-1).round().long().numpy()
+            histogram += counts.double().sum((0, 1)).round().long().numpy()
+        return image, histogram, recording.histogram_origin + np.linspace(0, recording.period, bins + 1)
     with tqdm(total=len(recording), unit=" frames", leave=False, disable=None if progress else True) as bar:
         for chunk in recording.chunks():
             seen = ~np.isnan(chunk.numpy())
@@ -58,7 +65,7 @@ def _overrides(data: DictConfig) -> list[str]:
     return [
         f"data.{key}=" + (f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value))
         for key, value in flattened(plain(data)).items()
-        if value is not None and key != "source"
+        if value is not None and value is not False and key != "source"
     ]
 
 
@@ -74,14 +81,15 @@ def main(config: DictConfig) -> None:
         words = [
             "data=recording",
             *_overrides(config.data),
-            f"sensor.pulse_std={pulse if pulse_std else 'WIDTH'}",
+            *([] if recording.pulse else [f"sensor.pulse_std={pulse if pulse_std else 'WIDTH'}"]),
         ]
         command = shlex.join(["o3dsp", "run", *words])
         _draw(recording, image, histogram, edges).savefig(stage / "inspect.png", dpi=110)
         facts = {
             "layout": recording.layout,
             "shape": recording.shape,
-            "frames": len(recording),
+            "frames": None if recording.is_bright else len(recording),
+            "histograms": recording.histogram_count,
             "photons": tally.total,
             "photons_dropped": dict(tally.dropped),
             "origin": recording.origin,
@@ -100,7 +108,8 @@ def main(config: DictConfig) -> None:
         if recording.bin_seconds
         else "the file's own; give o3dsp run sensor.bin_seconds for metres"
     )
-    print(f"Layout       {recording.layout}: {len(recording):,} frames of {height}x{width}")
+    frames = "" if recording.histogram_count else f"{len(recording):,} frames of "
+    print(f"Layout       {recording.layout}: {frames}{height}x{width}")
     print(f"Photons      {tally.total:,} ({tally.total / image.size:.3g} a pixel)")
     for reason, count in tally.dropped.items():
         print(f"Dropped      {count:,}: {reason}")

@@ -11,7 +11,7 @@ from .. import scoring
 from ..errors import InputError
 from ..states import save_state
 from .folder import Results, write_json
-from .models import make_filter
+from .models import make_filter, told_of
 from .run_report import describe_run, print_report
 from .snapshots import take_snapshot
 from .sources import open_source
@@ -34,13 +34,19 @@ def main(config: DictConfig) -> None:
     if config.state is not None:
         continue_like_state(config)
     source, device, out = open_source(config), _device(config.device), results.out
-    layer = make_filter(config.model, source.sensor.period, source.pulse, source.motion).to(device)
+    told = source.told | told_of(config.sensor, config.model)
+    layer = make_filter(config.model, source.sensor.period, source.pulse, source.motion, told).to(device)
     for note in source.notes:
         print(f"- {note}", flush=True)
     said, blank = len(source.notes), torch.full(source.shape, torch.nan, device=device)
     with torch.no_grad():  # compile now, or the first frames would wait for it
         fused = layer.runs_fused(blank)
-        layer.estimate(layer(blank))
+        if source.frame_count is None or not source.bins:
+            layer.estimate(
+                layer.forward_counts(blank[..., None].expand(-1, -1, source.bins))
+                if source.bins
+                else layer(blank)
+            )
     stream = open_stream(config, source, layer, device)
     skipped, failures = stream.frame if config.state is not None else 0, list[Exception]()
     watched = ["tensorboard"] if config.outputs.tensorboard else []

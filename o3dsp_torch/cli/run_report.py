@@ -18,6 +18,7 @@ def describe_run(
         "layout": source.layout,
         "live": source.frame_count is None,
         "shape": source.shape,
+        "bins": source.bins,
         "origin": source.sensor.origin,
         "period": source.sensor.period,
         "pulse_std": source.sensor.pulse_std,
@@ -36,22 +37,28 @@ def describe_run(
     }
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def print_report(metrics: dict[str, Any], out: Path) -> None:
-    height, width = metrics["shape"]
+    (height, width), unit = metrics["shape"], "histogram" if metrics["bins"] else "frame"
     photons = "" if metrics["photons"] is None else f", {metrics['photons']:,} photons"
     print(
-        f"Read {metrics['source']} ({metrics['layout']}): {metrics['frames']:,} frames of "
+        f"Read {metrics['source']} ({metrics['layout']}): {_counted(metrics['frames'], unit)} of "
         f"{height}x{width}{photons}"
     )
     for reason, count in metrics["photons_dropped"].items():
         print(f"Dropped {count:,} photons: {reason}")
     if metrics["frames_dropped"]:
         print(f"Dropped {metrics['frames_dropped']:,} more frames: the queue was full")
+    whole, alone = (
+        f"{metrics[key]:,.{int(metrics[key] < 10)}f}"
+        for key in ("frames_per_second", "filter_frames_per_second")
+    )
     print(
-        f"{metrics['model']} on the {metrics['backend']} path: {metrics['frames_per_second']:,.0f} frames a "
-        "second "
-        f"({metrics['filter_frames_per_second']:,.0f} in the filter alone), {metrics['maps']} "
-        f"map{'s' * (metrics['maps'] != 1)}"
+        f"{metrics['model']} on the {metrics['backend']} path: {whole} {unit}s a second "
+        f"({alone} in the filter alone), {_counted(metrics['maps'], 'map')}"
     )
     if metrics["live"]:
         print(

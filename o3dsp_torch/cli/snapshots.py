@@ -19,6 +19,10 @@ def take_snapshot(
     estimate = type(shown.estimate)(*(field.cpu() for field in shown.estimate))
     with torch.no_grad():
         extras = {name: image.cpu() for name, image in layer.extra_maps(shown.state, shown.estimate).items()}
+    if extras and source.bins and (value := source.photon_value(consumed - 1)) is not None:
+        extras |= {
+            name: extras[name] * torch.from_numpy(value).float() for name in ("reflectivity", "ambient")
+        }
     if "second_tof" in extras:
         extras["second_tof"] = extras["second_tof"].double() + source.sensor.origin
     snapshot = Snapshot(

@@ -8,9 +8,10 @@ from typing import Any
 
 import hydra
 import numpy as np
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
+from .. import limits
 from ..errors import InputError
 from ..filters import checks
 from ..filters.pulse import Pulse
@@ -20,9 +21,11 @@ from ..recordings.live import LiveFrames
 from ..recordings.photons import Tally
 from ..recordings.readers.containers import read_array
 from ..recordings.recording import Recording, open_recording
+from ..simulation.conditions import Conditions
 from ..simulation.random_scenes import RandomScenes
 from ..simulation.simulator import Scene, Simulation
 from .config import build, plain
+from .models import names_tracker
 
 _CHUNK = 2**19  # pixel-frames read at once: small enough to stay in cache until they are filtered
 
@@ -35,18 +38,25 @@ class Source:
     frame_count: int | None  # None while live
     sensor: Sensor
     pulse: Pulse
-    motion: float | None  # where it is known
+    motion: float | None  # 0 for a still scan
     chunks: Callable[[], Iterable[Tensor]]
     truth: Callable[[int], np.ndarray] | None = None
     tally: Callable[[], Tally] | None = None
     notes: list[str] = field(default_factory=list)
+    bins: int | None = None  # of its chunks, if they are histograms; a frame is then one of those
+    photon_value: Callable[[int], np.ndarray | None] = lambda _: None  # as a `Recording`'s
+    told: dict[str, Any] = field(
+        default_factory=dict
+    )  # what a simulation knows of its sensor, for the tracker
 
 
 def chunk_size(shape: tuple[int, int]) -> int:
     return max(8, _CHUNK // (shape[0] * shape[1]))
 
 
-def make_pulse(sensor: DictConfig, shape: tuple[int, ...] | None, usual_std: Callable[[], float]) -> Pulse:
+def make_pulse(
+    sensor: DictConfig, shape: tuple[int, ...] | None, usual: Callable[[], float | Pulse]
+) -> Pulse:
     given = [f"sensor.{key}" for key in ("pulse_std", "pulse", "pulse_std_map") if sensor[key] is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} both describe the pulse; set all but one to null")
@@ -55,20 +65,25 @@ def make_pulse(sensor: DictConfig, shape: tuple[int, ...] | None, usual_std: Cal
     elif sensor.pulse_std_map is not None:
         pulse = Pulse.gaussian(read_array(sensor.pulse_std_map, shape))
     else:
-        pulse = Pulse.gaussian(
-            checks.number("sensor.pulse_std", sensor.pulse_std, 0, exclusive=True) if given else usual_std()
-        )
+        found = checks.number("sensor.pulse_std", sensor.pulse_std, 0, exclusive=True) if given else usual()
+        pulse = found if isinstance(found, Pulse) else Pulse.gaussian(found)
     return pulse if sensor.pulse_offsets is None else pulse.delayed(read_array(sensor.pulse_offsets, shape))
 
 
 def _sensor(
-    config: DictConfig, shape: tuple[int, int], period: float, pulse: Pulse, file: Any = None
+    config: DictConfig,
+    shape: tuple[int, int],
+    period: float,
+    pulse: Pulse,
+    file: Any = None,
+    bins: int | None = None,
 ) -> Sensor:
     bin_seconds, frame_rate = (
         getattr(file, key, None) if config[key] is None else config[key]
         for key in ("bin_seconds", "frame_rate")
     )
-    timing = None if bin_seconds is None else Timing(bin_seconds, config.time_offset, config.refractive_index)
+    zero = config.time_offset or getattr(file, "time_offset", None) or 0.0
+    timing = None if bin_seconds is None else Timing(bin_seconds, zero, config.refractive_index)
     camera = None if config.fov_degrees is None else Camera.from_fov(shape, config.fov_degrees)
     if config.intrinsics is not None:
         if camera or not hasattr(config.intrinsics, "append") or len(config.intrinsics) != 4:
@@ -82,7 +97,7 @@ def _sensor(
     return Sensor(
         period,
         pulse.std,
-        getattr(file, "origin", 0.0),
+        getattr(file, "histogram_origin" if bins else "origin", 0.0),
         timing,
         camera,
         frame_rate,
@@ -98,13 +113,20 @@ def scene_maker(data: DictConfig) -> Callable[[Any], Scene]:
     return scene if isinstance(scene, RandomScenes) else lambda _: scene
 
 
+def conditions_of(data: DictConfig) -> Conditions:
+    """Configs that were saved before a key existed lack it."""
+    return Conditions(**plain(data.conditions)) if "conditions" in data else Conditions()
+
+
 def make_simulation(config: DictConfig) -> Simulation:
     data = config.data
     scene = scene_maker(data)(config.seed)
     pulse = make_pulse(
         config.sensor, scene.shape, lambda: checks.number("data.pulse_std", data.pulse_std, 0, exclusive=True)
     )
-    return Simulation(scene, pulse, data.frames, config.seed, data.bin_width, data.dither)
+    return Simulation(
+        scene, pulse, data.frames, config.seed, data.bin_width, data.dither, conditions_of(data)
+    )
 
 
 def read_options(config: DictConfig) -> dict[str, Any]:
@@ -114,6 +136,9 @@ def read_options(config: DictConfig) -> dict[str, Any]:
     layout = {key: value for key, value in options.pop("layout").items() if value is not None}
     if layout or options["raw"] is not None:
         options["raw"] = {"preset": options["raw"], **layout}
+    options["keep_reflection"] = (
+        options.get("keep_reflection", False) or OmegaConf.select(config, "sensor.clutter") is not None
+    )
     return options | {"path": str(options["path"]), "seed": config.seed}
 
 
@@ -121,10 +146,28 @@ def describe_faults(recording: Recording) -> str:
     return f"{recording.hot_pixels.sum():,} hot and {recording.dead_pixels.sum():,} dead pixels"
 
 
+def bins_to_read(recording: Recording, model: DictConfig, pulse: Pulse) -> int | None:
+    """Cubes and lists are read as histograms. The other filters take a still one in frames, if it fits."""
+    if not recording.histogram_count or model.get("warm_start"):
+        return None
+    bins = recording.histogram_bins(pulse.std)
+    if recording.shape[0] * recording.shape[1] * bins > limits.MAX_CELLS:
+        recording.notes.append(
+            "its histograms would be too large, so its photons are dealt into frames (data.gate)"
+        )
+        return None
+    return bins if names_tracker(model) or not recording.still or recording.is_bright else None
+
+
 def _recorded(config: DictConfig) -> Source:
     recording = open_recording(**read_options(config))
 
-    def measured_std() -> float:
+    def measured_std() -> float | Pulse:
+        if recording.pulse is not None:
+            recording.notes.append(
+                f"took the file's reference pulse, of width {recording.pulse_std:.4g} (sensor.pulse)"
+            )
+            return recording.pulse
         recording.notes.append(f"measured a pulse width of {recording.pulse_std:.4g} (sensor.pulse_std)")
         if recording.hot_pixels.any() or recording.dead_pixels.any():
             recording.notes.append(
@@ -133,7 +176,8 @@ def _recorded(config: DictConfig) -> Source:
         return recording.pulse_std
 
     pulse = make_pulse(config.sensor, recording.shape, measured_std)
-    sensor = _sensor(config.sensor, recording.shape, recording.period, pulse, recording)
+    bins = bins_to_read(recording, config.model, pulse)
+    sensor = _sensor(config.sensor, recording.shape, recording.period, pulse, recording, bins)
     if sensor.timing is None:
         recording.notes.append(
             "no bin width is known, so ranges stay in the file's time unit (sensor.bin_seconds)"
@@ -142,13 +186,15 @@ def _recorded(config: DictConfig) -> Source:
         Path(str(config.data.path)).name,
         recording.layout,
         recording.shape,
-        recording.frame_count,
+        recording.histogram_count if bins else recording.frame_count,
         sensor,
         pulse,
         0.0 if recording.still else None,
-        lambda: recording.chunks(chunk_size(recording.shape)),
+        lambda: recording.histograms(bins) if bins else recording.chunks(chunk_size(recording.shape)),
         tally=lambda: recording.tally,
         notes=recording.notes,
+        bins=bins,
+        photon_value=recording.photon_value,
     )
 
 
@@ -160,11 +206,12 @@ def _live(config: DictConfig) -> Source:
 
     live = LiveFrames(**read_options(config))
     pulse = make_pulse(config.sensor, live.shape, unknown)
-    sensor = _sensor(config.sensor, live.shape, live.period, pulse, live)
+    bins = max(1, round(live.period)) if live.in_histograms else None
+    sensor = _sensor(config.sensor, live.shape, live.period, pulse, live, bins)
     name = "standard input" if config.data.path == "-" else str(config.data.path)
     return Source(
         name,
-        "live raw frames",
+        "live raw histograms" if bins else "live raw frames",
         live.shape,
         None,
         sensor,
@@ -173,6 +220,7 @@ def _live(config: DictConfig) -> Source:
         lambda: live,
         tally=lambda: live.tally,
         notes=live.notes,
+        bins=bins,
     )
 
 
@@ -181,7 +229,8 @@ def open_source(config: DictConfig) -> Source:
     if config.data.source != "simulated":
         return _recorded(config) if config.data.source == "recording" else _live(config)
     simulation, twin = make_simulation(config), make_simulation(config)  # frames are drawn on another thread
-    scene = simulation.scene
+    scene, bins = simulation.scene, config.data.get("bins") and checks.count("data.bins", config.data.bins)
+    exposure = checks.number("data.exposure", config.data.exposure, 0, exclusive=True) if bins else 1.0
     return Source(
         config.data.scene._target_.rpartition(".")[2],
         "simulated",
@@ -189,7 +238,9 @@ def open_source(config: DictConfig) -> Source:
         simulation.frame_count,
         _sensor(config.sensor, scene.shape, scene.period, simulation.pulse),
         simulation.pulse,
-        scene.motion,
-        lambda: simulation.chunks(chunk_size(scene.shape)),
+        None,
+        lambda: simulation.histograms(bins, exposure) if bins else simulation.chunks(chunk_size(scene.shape)),
         truth=lambda consumed: twin.truth(consumed).tof,
+        bins=bins,
+        told=simulation.calibration(bins, exposure),
     )

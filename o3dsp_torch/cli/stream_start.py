@@ -65,14 +65,21 @@ def open_stream(
                 f"float32 of {source.shape}; remove state="
             )
     elif checks.count("model.warm_start", config.model.get("warm_start", 0), 0):
+        if source.bins:
+            raise InputError("model.warm_start is for frames, and the source gives histograms; remove it")
         state, chunks, start = _warm_start(layer, chunks, config.model.warm_start, device)
     every, rate = config.model.get("batch") or config.every, config.rate
     if every is None and rate is None:
         if source.frame_count is None:
             rate = _LIVE_RATE
+        elif source.bins:
+            every = 1
         else:
             every = max(_FRAMES_PER_MAP, math.ceil(source.frame_count / checks.count("maps", config.maps)))
-    capacity = 4 * chunk_size(source.shape) if config.queue.capacity is None else config.queue.capacity
+    usual = (
+        max(1, 4 * chunk_size(source.shape) // source.bins) if source.bins else 4 * chunk_size(source.shape)
+    )
+    capacity = usual if config.queue.capacity is None else config.queue.capacity
     return MapStream(
         layer,
         chunks,
@@ -83,4 +90,5 @@ def open_stream(
         state=state,
         start=start,
         device=device,
+        histograms=bool(source.bins),
     )

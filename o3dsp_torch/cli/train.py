@@ -16,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from ..atomic import atomic_path, remove
 from ..data.modules import RecordedData, SequenceData, SimulatedData
+from ..data.states import StateData
 from ..errors import InputError
 from ..filters.pulse import Pulse
 from ..filters.tracker.layer import SurfaceTracker
@@ -24,11 +25,11 @@ from ..recordings.recording import open_recording
 from ..simulation.random_scenes import RandomScenes
 from ..training.callbacks import AtomicCheckpointIO, TensorBoardViews
 from ..training.module import FilterModule
-from ..training.readout_training import ReadoutModule, StateData
+from ..training.readout_training import ReadoutModule
 from .config import flattened, literal, plain
 from .folder import Results, out_path, write_json
-from .models import make_filter
-from .sources import make_pulse, read_options, scene_maker
+from .models import make_filter, told_of
+from .sources import bins_to_read, conditions_of, make_pulse, read_options, scene_maker
 
 _RESULTS = ("model.ckpt", "last.ckpt", "metrics.json", "tensorboard/events*")
 _UNFINISHED = "train_unfinished.yaml"  # the settings of a run that can be resumed
@@ -40,23 +41,20 @@ def _assemble(config: DictConfig) -> tuple[FilterModule, SequenceData]:
     data, loader, learning = config.data, plain(config.loader), plain(config.learning)
     crop, frames, states = loader.pop("crop"), loader.pop("frames"), loader.pop("states")
     if data.source == "recording":
-        recorded = RecordedData(
-            functools.partial(open_recording, **read_options(config)),
-            frames=frames,
-            crop=crop,
-            seed=config.seed,
-            **loader,
-        )
-        recording = recorded.recording
-        pulse = make_pulse(config.sensor, recording.shape, lambda: recording.pulse_std)
+        opener = functools.partial(open_recording, **read_options(config))
+        recording = opener()
+        pulse = make_pulse(config.sensor, recording.shape, lambda: recording.pulse or recording.pulse_std)
         if pulse.pixels:
             raise InputError(
                 "training crops a recording, so it needs one pulse for all pixels; "
                 "use data.offsets for delays"
             )
+        told, bins = told_of(config.sensor, config.model), bins_to_read(recording, config.model, pulse)
         layer = make_filter(
-            config.model, recording.period, pulse, 0.0 if recording.still else None, learnable=True
+            config.model, recording.period, pulse, 0.0 if recording.still else None, told, learnable=True
         )
+        recording.close()
+        recorded = RecordedData(opener, frames=frames, crop=crop, seed=config.seed, bins=bins, **loader)
         return FilterModule(layer, **learning), recorded
     if data.source != "simulated":
         raise InputError("training reads its data many times; save the stream, and use data=recording")
@@ -65,18 +63,30 @@ def _assemble(config: DictConfig) -> tuple[FilterModule, SequenceData]:
     example, many_sensors = scenes(config.seed), isinstance(scenes, RandomScenes)
     # `sensor` is what the filter believes at the start; the photons come from `data.pulse_std`.
     pulse = make_pulse(config.sensor, example.shape, lambda: data.pulse_std)
-    layer = make_filter(config.model, example.period, pulse, example.motion, learnable=True)
+    layer = make_filter(
+        config.model,
+        example.period,
+        pulse,
+        example.motion,
+        told_of(config.sensor, config.model),
+        learnable=True,
+    )
     if states is not None:
         if not (isinstance(scenes, RandomScenes) and isinstance(layer, SurfaceTracker) and pulse.std == 1):
             raise InputError(
                 "loader.states is for model=tracker on data=random with a pulse width of 1; set it to null"
             )
-        del loader["chunk"], loader["workers"]
+        del loader["chunk"]
         return ReadoutModule(layer, one_sensor=False, **learning), StateData(
-            scenes, states, seed=config.seed, progress=config.progress, **loader
+            scenes, states, seed=config.seed, progress=config.progress, layer=layer, **loader
         )
     emitted = Pulse.gaussian(data.pulse_std) if config.sensor.pulse_std is not None else pulse
-    simulated = SimulatedData(scenes, emitted, frames=data.frames, seed=config.seed, **loader)
+    sensor = {
+        "conditions": conditions_of(data),
+        "bins": data.get("bins"),
+        "exposure": data.get("exposure", 1.0),
+    }
+    simulated = SimulatedData(scenes, emitted, frames=data.frames, seed=config.seed, **sensor, **loader)
     return FilterModule(layer, one_sensor=not many_sensors, **learning), simulated
 
 

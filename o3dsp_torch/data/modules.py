@@ -2,13 +2,15 @@
 
 A batch is a dict: `frames` (B, n, H, W); `first`, True where a sequence starts; `period` and
 `motion`, which all B share; and where they are known, the truth `tof` (+inf for no surface) and
-`signal_prob` at the chunk's last frame, (B, H, W).
+`signal_prob` at the chunk's last frame, (B, H, W). A batch of histograms also has `counts`
+(B, n, H, W, bins); its `frames` then hold one photon drawn from each, to score predictions with.
 
 Every chunk is a function of its index, and the index of the epoch and the rank. So the stream does
 not depend on the number of workers, no two ranks see the same photons, and a resumed run goes on
 exactly.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -23,10 +25,12 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from ..filters import checks
 from ..filters.pulse import Pulse
 from ..recordings.recording import Recording
+from ..simulation.conditions import Conditions
 from ..simulation.random_scenes import RandomScenes
-from ..simulation.simulator import PhotonSampler, Scene
+from ..simulation.simulator import IDEAL, Scene, Simulation
 
 Batch = dict[str, Any]
+_STILL_PARTS = 8
 # Part of every seed, which keeps the splits apart from each other and from `o3dsp bench`.
 SPLITS = {"train": 1, "val": 2, "test": 3, "bench": 4}
 
@@ -80,6 +84,15 @@ class SequenceData(lightning.LightningDataModule):
         return self._loader("test")
 
 
+def _with_photons(counts: np.ndarray, period: float, rng: np.random.Generator) -> Batch:
+    total = counts.cumsum(-1)
+    bins = (total < rng.random((*counts.shape[:-1], 1)) * total[..., -1:]).sum(-1)
+    times = np.where(
+        total[..., -1] > 0, (bins + rng.random(bins.shape)) * (period / counts.shape[-1]), np.nan
+    )
+    return {"counts": torch.from_numpy(counts), "frames": torch.from_numpy(times.astype(np.float32))}
+
+
 @dataclass
 class _SimulatedChunks(Dataset[Batch]):
     make_scene: Callable[[Any], Scene]
@@ -88,6 +101,9 @@ class _SimulatedChunks(Dataset[Batch]):
     chunk: int
     batch_size: int
     seed: tuple[int, int]
+    conditions: Conditions
+    bins: int | None
+    exposure: float
 
     def __post_init__(self) -> None:
         self.length = math.ceil(self.frames / self.chunk)
@@ -111,22 +127,25 @@ class _SimulatedChunks(Dataset[Batch]):
         )
         fields = []
         for member, scene in enumerate(scenes):
-            truth, shape = scene.render(indices), (len(indices), *scene.shape)
-            frames = PhotonSampler(scene.period, self.pulse, (*self.seed, sequence, member, part + 1))(
-                truth, shape
+            seed = (*self.seed, sequence, member, part + 1)
+            simulation = Simulation(scene, self.pulse, self.frames, seed, conditions=self.conditions)
+            photons = simulation.stretch(indices, self.bins, self.exposure)
+            truth = simulation.truth(indices[-1] + 1)
+            fields.append((photons, truth.tof, truth.signal_prob))
+        tensors = (torch.from_numpy(np.stack(field)) for field in zip(*fields, strict=True))
+        batch: Batch = dict(zip(("frames", "tof", "signal_prob"), tensors, strict=True))
+        if self.bins:
+            batch |= _with_photons(
+                batch["frames"].numpy(), scenes[0].period, np.random.default_rng((*seed, 1))
             )
-            fields.append(
-                (frames, *(np.broadcast_to(field, shape)[-1] for field in (truth.tof, truth.signal_prob)))
-            )
-        tensors = (
-            torch.from_numpy(np.stack(field).astype(np.float32)) for field in zip(*fields, strict=True)
-        )
-        batch = dict(zip(("frames", "tof", "signal_prob"), tensors, strict=True))
         return batch | {"first": part == 0, "period": scenes[0].period, "motion": scenes[0].motion}
 
 
 class SimulatedData(SequenceData):
-    """Sequences of `frames` frames from `scene`: one scene, or a function from a seed to one."""
+    """Sequences of `frames` frames from `scene`: one scene, or a function from a seed to one.
+
+    With `bins`, each frame is a histogram of the light of `exposure` frames.
+    """
 
     def __init__(
         self,
@@ -140,8 +159,16 @@ class SimulatedData(SequenceData):
         val_sequences: int = 4,
         workers: int = 0,
         seed: int = 0,
+        conditions: Conditions = IDEAL,
+        bins: int | None = None,
+        exposure: float = 1.0,
     ) -> None:
         super().__init__(sequences, val_sequences, workers)
+        self._sensor = (
+            conditions,
+            bins and checks.count("bins", bins),
+            checks.number("exposure", exposure, 0, exclusive=True),
+        )
         self._scene, self._pulse, self._seed = scene, pulse, seed
         self._sizes = (
             checks.count("frames", frames),
@@ -151,7 +178,7 @@ class SimulatedData(SequenceData):
 
     def chunks(self, split: str) -> _SimulatedChunks:
         make = self._scene if callable(self._scene) else _Always(self._scene)
-        return _SimulatedChunks(make, self._pulse, *self._sizes, (self._seed, SPLITS[split]))
+        return _SimulatedChunks(make, self._pulse, *self._sizes, (self._seed, SPLITS[split]), *self._sensor)
 
 
 @dataclass
@@ -164,13 +191,14 @@ class _Always:
 
 @dataclass
 class _RecordedChunks(Dataset[Batch]):
-    open: Callable[[], Recording]
+    open: "_PerProcess"
     frames: int
     chunk: int
     crop: int | None
     batch_size: int
     split: str
     seed: int
+    bins: int | None
 
     def __post_init__(self) -> None:
         self.length = math.ceil(self.frames / self.chunk)
@@ -178,8 +206,15 @@ class _RecordedChunks(Dataset[Batch]):
     def __getitem__(self, index: int) -> Batch:
         recording, (sequence, part) = self.open(), divmod(index, self.length)
         rng = np.random.default_rng((self.seed, SPLITS[self.split], sequence))
-        start = int(rng.integers(len(recording) - self.frames + 1)) + part * self.chunk
-        frames = next(recording.chunks(min(self.chunk, self.frames - part * self.chunk), start))
+        count = min(self.chunk, self.frames - part * self.chunk)
+        if self.bins is None:
+            start = int(rng.integers(len(recording) - self.frames + 1)) + part * self.chunk
+            frames = next(recording.chunks(count, start))
+        elif recording.still:
+            frames = self.open.still_cube(self.bins)[None]
+        else:
+            start = int(rng.integers(recording.histogram_count - self.frames + 1)) + part * self.chunk
+            frames = torch.stack(list(itertools.islice(recording.histograms(self.bins, start), count)))
         rows = split_rows(recording.shape[0], self.split)
         height, width = (min(side, self.crop or side) for side in (len(rows), recording.shape[1]))
         corners = zip(
@@ -188,12 +223,22 @@ class _RecordedChunks(Dataset[Batch]):
             strict=True,
         )
         crops = torch.stack([frames[:, top : top + height, left : left + width] for top, left in corners])
-        return {
+        batch = {
             "frames": crops,
             "first": part == 0,
             "period": recording.period,
             "motion": 0.0 if recording.still else None,
         }
+        if self.bins is None:
+            return batch
+        counts = crops.numpy()
+        if recording.still:  # every chunk of a sequence makes the same split, and takes its own parts
+            whole = np.floor(counts[:, 0] + rng.random(counts[:, 0].shape)).astype(np.int64)
+            parts = rng.multinomial(whole, [1 / self.frames] * self.frames)[..., part * self.chunk :][
+                ..., :count
+            ]
+            counts = np.moveaxis(parts, -1, 1).astype(np.float32, order="C")
+        return batch | _with_photons(counts, recording.period, np.random.default_rng((self.seed, index)))
 
 
 def split_rows(height: int, split: str) -> range:
@@ -211,9 +256,14 @@ class _PerProcess:
 
     def __init__(self, open_recording: Callable[[], Recording]) -> None:
         self._open, self._opened = open_recording, dict[int | None, Recording]()
+        self._cube: torch.Tensor | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_open": self._open, "_opened": {}}
+        return {"_open": self._open, "_opened": {}, "_cube": None}
+
+    def still_cube(self, bins: int) -> torch.Tensor:
+        self._cube = next(self().histograms(bins)) if self._cube is None else self._cube
+        return self._cube
 
     def __call__(self) -> Recording:
         info = torch.utils.data.get_worker_info()
@@ -227,7 +277,8 @@ class RecordedData(SequenceData):
     """Random crops and stretches of a recording, with no truth.
 
     `open` takes no arguments, as in `functools.partial(open_recording, path)`. A sequence has at
-    most `frames` frames, and a crop at most `crop` pixels a side.
+    most `frames` frames, and a crop at most `crop` pixels a side. With `bins`, cubes and lists come as
+    histograms, and a still one as a random split of its photons into eight.
     """
 
     def __init__(
@@ -242,11 +293,13 @@ class RecordedData(SequenceData):
         val_sequences: int = 4,
         workers: int = 0,
         seed: int = 0,
+        bins: int | None = None,
     ) -> None:
         super().__init__(sequences, val_sequences, workers)
-        self._open, self._seed = _PerProcess(open), seed
+        self._open, self._seed, self._bins = _PerProcess(open), seed, bins and checks.count("bins", bins)
         self.recording = self._open()
-        frames = min(checks.count("frames", frames), len(self.recording))
+        histograms = _STILL_PARTS if self.recording.still else self.recording.histogram_count
+        frames = min(checks.count("frames", frames), histograms if bins else len(self.recording))
         # A short scan still needs several chunks, since each gives one gradient step.
         chunk = min(checks.count("chunk", chunk), max(1, math.ceil(frames / 4)))
         self._sizes = (
@@ -257,4 +310,4 @@ class RecordedData(SequenceData):
         )
 
     def chunks(self, split: str) -> _RecordedChunks:
-        return _RecordedChunks(self._open, *self._sizes, split, self._seed)
+        return _RecordedChunks(self._open, *self._sizes, split, self._seed, self._bins)

@@ -35,7 +35,7 @@ def as_array(tensor: Tensor) -> Array:
     return array if array.flags.c_contiguous else array.copy()
 
 
-def _is_traced() -> bool:
+def is_traced() -> bool:
     """True under compile, export, tracing, `torch.func` and modes such as fake tensors."""
     return (
         torch.compiler.is_compiling()
@@ -70,7 +70,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         self.pulse, self.backend = pulse, backend
         self.time_unit = pulse.std  # buffers and learned values are in this unit, so they transfer
         self.register_buffer("pulse_table", pulse.table(self.time_unit).float(), persistent=False)
-        self._pulse_pixels = pulse.pixels
+        self._pixels = ("the pulse", pulse.pixels) if pulse.pixels else None  # what fixes the size of frames
 
     @abstractmethod
     def _state_axes(self) -> tuple[tuple[int, ...], ...]:
@@ -85,6 +85,9 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     @abstractmethod
     def _fused_steps(self, frames: Array, span: range, state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Filter `frames[:, span]`, a contiguous (B, N, H, W) array. The state's fields are flat."""
+
+    @abstractmethod
+    def _weigh_histogram(self, counts: Tensor, state: State) -> State: ...
 
     @abstractmethod
     def _estimate(self, state: State) -> Estimate: ...
@@ -109,6 +112,14 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
             frames = as_array(frame)
             return self._run_kernel(frames.reshape(-1, 1, *frames.shape[-2:]), range(1), state)
         return self._torch_step(frame, state)
+
+    def forward_counts(self, counts: Tensor, state: State | None = None) -> State:
+        """The state after one histogram (..., H, W, bins), which counts as one frame.
+
+        The bins are equal and span the period. A count that is negative or not finite is no photon.
+        """
+        checks.histograms("counts", counts)
+        return self._weigh_histogram(counts, self._state_for(counts, counts.shape[:-1], state))
 
     def advance(self, frames: Tensor, state: State | None = None) -> State:
         """The state after `frames` (..., N, H, W), with no read-out."""
@@ -139,7 +150,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     def extra_maps(self, state: State, estimate: Estimate | None = None) -> dict[str, Tensor]:
         """What this filter knows beyond an `Estimate`, as (..., H, W) maps by name.
 
-        Passing the state's `estimate` saves a read-out.
+        A filter may use the state's `estimate`, if it is given, to save work.
         """
         return {}
 
@@ -198,7 +209,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         """Whether a call on `tensors` takes the fused CPU kernel."""
         if self.backend == "torch":
             return False
-        if _is_traced():
+        if is_traced():
             obstacle = "cannot be compiled, traced or exported"
         elif not tensors[0].is_cpu or type(tensors[0]) not in (Tensor, nn.Parameter):
             obstacle = f"needs plain CPU tensors, got {type(tensors[0]).__name__} on {tensors[0].device}"
@@ -221,7 +232,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
             return as_array(frames).reshape(frames.shape[:-3].numel(), *frames.shape[-3:]), state
         return frames, state
 
-    def _run_kernel(self, frames: Array, span: range, state: State) -> State:
+    def _run_kernel(self, frames: Array, span: Any, state: State) -> State:
         shapes, flat = [], []
         for field in state:
             array = as_array(field)
@@ -233,8 +244,11 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     def _steps(self, frames: Tensor | Array, span: range, state: State) -> State:
         if not isinstance(frames, Tensor):
             return self._run_kernel(frames, span, state) if span else state
-        for n in span:
-            state = self._torch_step(frames.select(-3, n), state)
+        return self._torch_steps(frames.narrow(-3, span.start, len(span)), state) if span else state
+
+    def _torch_steps(self, frames: Tensor, state: State) -> State:
+        for frame in frames.unbind(-3):
+            state = self._torch_step(frame, state)
         return state
 
     def _image_of(self, state: State) -> Tensor:
@@ -263,9 +277,9 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
 
     def _state_for(self, like: Tensor, shape: tuple[int, ...], state: Any) -> State:
         """`state`, checked against frames of `shape`, or a fresh one."""
-        if self._pulse_pixels is not None and self._pulse_pixels != tuple(shape[-2:]):
+        if self._pixels is not None and self._pixels[1] != tuple(shape[-2:]):
             raise ValueError(
-                f"the pulse is for frames of {self._pulse_pixels} pixels, got {tuple(shape[-2:])}"
+                f"{self._pixels[0]} is for frames of {self._pixels[1]} pixels, got {tuple(shape[-2:])}"
             )
         if state is None:
             return self._initial_state(like.new_empty(shape))

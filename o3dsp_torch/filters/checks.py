@@ -51,3 +51,14 @@ def photon_times(name: str, value: Any, axes: tuple[str, ...]) -> None:
             f"{name} must have shape (..., {', '.join(axes)}) with at least one pixel, got "
             f"{tuple(value.shape)}"
         )
+
+
+def histograms(name: str, value: Any) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}; see torch.as_tensor")
+    if value.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"{name} must be float32 or float64, got {value.dtype}; convert it with .float()")
+    if value.ndim < 3 or 0 in value.shape[-3:]:
+        raise ValueError(
+            f"{name} must have shape (..., H, W, bins) with no empty axis there, got {tuple(value.shape)}"
+        )

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import checks
+from . import binned, checks
 from .base import Array, Estimate, PhotonFilter, as_array, has_photon
 from .neighbourhood import blur, gather, gaussian_taps
 from .pulse import Pulse
+
+_FLOOR_POOL, _FLOOR_QUANTILE, _FLOOR_WIDTHS = 2.0, 0.3, 8.0  # pixels; a share; pulse widths each way
 
 
 class HistogramState(NamedTuple):
@@ -24,6 +26,14 @@ def correlate(counts: Tensor, matched: tuple[float, ...]) -> Tensor:
     for k, tap in enumerate(matched):
         response.add_(padded.narrow(-3, k, bins), alpha=tap)
     return response
+
+
+def _local_mean(counts: Tensor, reach: int) -> Tensor:
+    """Over time, by two passes of a box that stops at the ends."""
+    lines = counts.movedim(-3, -1).reshape(-1, 1, counts.shape[-3])
+    for _ in range(2):
+        lines = torch.nn.functional.avg_pool1d(lines, 2 * reach + 1, 1, reach, count_include_pad=False)
+    return lines.view(*counts.shape[:-3], *counts.shape[-2:], counts.shape[-3]).movedim(-1, -3)
 
 
 def peaks(counts: Tensor, pool: tuple[float, ...], matched: tuple[float, ...]) -> Tensor:
@@ -51,6 +61,8 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         median: side of a median filter over the ranges.
         threshold: how many standard deviations above the floor a peak must be to count as a
             surface. None takes any photon for one.
+        background: how to level an uneven background. "common" takes a low quantile over all pixels
+            at each time, and "smooth" a local mean over time. None takes it to be even.
     """
 
     state_type = HistogramState
@@ -66,6 +78,7 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         pool: float = 0.0,
         median: int = 1,
         threshold: float | None = None,
+        background: str | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__(period, pulse_std, pulse, backend)
@@ -81,7 +94,8 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         )
         self._pool = gaussian_taps(checks.number("pool", pool, 0, 64), truncate=2.5)
         checks.choice("median", median, (1, 3, 5, 7))
-        self._median = median
+        checks.choice("background", background, (None, "common", "smooth"))
+        self._median, self._background = median, background
         self._threshold = None if threshold is None else checks.number("threshold", threshold, 0)
         self._width = self.period / self.bins
         spread = (self.pulse.stds**2 + self._width**2 / 12).sqrt()
@@ -121,6 +135,34 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         )
         return (counts,)
 
+    def _weigh_histogram(self, counts: Tensor, state: HistogramState) -> HistogramState:
+        kept = (state.counts * self._decay).contiguous()
+        if not self.runs_fused(counts, *state):
+            return HistogramState(kept + binned.rebinned(counts, self.bins))
+        from ..kernels.binned import add_rebinned
+
+        (starts, shares), batch = binned.overlaps(counts.shape[-1], self.bins), counts.shape[:-3].numel()
+        pixels = counts.shape[-3] * counts.shape[-2]
+        source, target = (
+            as_array(counts).reshape(batch, pixels, counts.shape[-1]),
+            kept.numpy().reshape(batch, self.bins, pixels),
+        )
+        add_rebinned(source, starts.numpy(), shares.to(counts).numpy(), target)
+        return HistogramState(kept)
+
+    def levelled(self, state: HistogramState) -> HistogramState:
+        """The counts with their `background` replaced by an even one of the same noise."""
+        if self._background is None:
+            return state
+        pooled = blur(state.counts, gaussian_taps(_FLOOR_POOL, truncate=2.5))
+        if self._background == "common":
+            response = correlate(pooled, self._matched).flatten(-2)
+            floor = response.sort(-1).values[..., int(_FLOOR_QUANTILE * response.shape[-1]), None, None]
+        else:
+            floor = _local_mean(pooled, math.ceil(_FLOOR_WIDTHS * self.time_unit / self._width))
+        even = floor.mean(-3, keepdim=True) + 1e-6
+        return HistogramState((state.counts - floor) * (1.02 * even / (floor + 0.02 * even)).sqrt() + even)
+
     def _peaks(self, counts: Tensor) -> Tensor:
         if not self.runs_fused(counts):
             return peaks(counts, self._pool, self._matched)
@@ -134,8 +176,8 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         return result
 
     def _estimate(self, state: HistogramState) -> Estimate:
-        best, left, top, right, mass = self._peaks(state.counts).unbind(-3)
-        before, at, after = ((response + 1e-12).log() for response in (left, top, right))
+        best, left, top, right, mass = self._peaks(self.levelled(state).counts).unbind(-3)
+        before, at, after = ((response.clamp(min=0) + 1e-12).log() for response in (left, top, right))
         offset = 0.5 * (before - after) / (before - 2 * at + after).clamp(max=-1e-6)
         tof = (best + 0.5 + offset.clamp(-0.5, 0.5)) * self._width
         if self._median > 1:
@@ -148,7 +190,7 @@ class PooledHistogram(PhotonFilter[HistogramState]):
             2 * sum(tap**2 for tap in self._pool) - self._pool[0] ** 2
         ) ** -2  # how many are pooled, in effect
         std = (1.25 * self.time_unit * (returns * pixels + 1e-12).rsqrt()).clamp(max=self.period)
-        presence = (mass > 0).to(mass)
+        presence = (mass > 1e-5 * self.bins * (self._background is not None)).to(mass)
         if self._threshold is not None:
             height = (top - floor) * (floor * self._overlap / pixels + 1e-12).rsqrt()
             presence = presence * (height - self._threshold).sigmoid()

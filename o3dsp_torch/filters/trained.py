@@ -12,13 +12,22 @@ from .tracker.layer import SurfaceTracker
 from .weights import CHECKPOINT_KEY, read_checkpoint, same_sensor
 
 
+def checkpoint_entry(checkpoint: str | Path) -> tuple[str | Path, dict[str, Any]]:
+    """The path that `checkpoint` stands for, and what it says of its filter."""
+    if checkpoint in ("o3dsp", "tracker") and not Path(checkpoint).is_file():
+        checkpoint = shipped("checkpoints") / f"{checkpoint}.ckpt"
+    return checkpoint, read_checkpoint(checkpoint)[CHECKPOINT_KEY]
+
+
 def load_filter(
     checkpoint: str | Path,
     period: float,
     pulse_std: float | None = None,
     *,
     pulse: Pulse | None = None,
-    motion: float | None = None,
+    motion: float | str | None = None,
+    clutter: Any = None,
+    pulses_per_frame: int | None = None,
     backend: str = "auto",
 ) -> PhotonFilter[Any]:
     """The trained filter in `checkpoint` (a path, or "o3dsp" or "tracker" for ours), for this sensor.
@@ -27,15 +36,19 @@ def load_filter(
     width learned from one sensor applies only at that sensor's period, where it replaces `pulse_std`.
     The parameters come frozen; `requires_grad_()` lets them learn on.
     """
-    if checkpoint in ("o3dsp", "tracker") and not Path(checkpoint).is_file():
-        checkpoint = shipped("checkpoints") / f"{checkpoint}.ckpt"
-    entry = read_checkpoint(checkpoint)[CHECKPOINT_KEY]
+    checkpoint, entry = checkpoint_entry(checkpoint)
     if entry["filter"] == "SurfaceTracker":
-        extra: dict[str, Any] = {} if motion is None else {"motion": motion}
+        extra: dict[str, Any] = {"clutter": clutter, "pulses_per_frame": pulses_per_frame}
+        extra["motion"] = "auto" if motion is None else motion
         return SurfaceTracker(period, pulse_std, pulse=pulse, weights=checkpoint, backend=backend, **extra)
     if entry["filter"] != "O3DSP":
         raise InputError(
             f"{checkpoint} holds a {entry['filter']}, which this version does not have; upgrade o3dsp_torch"
+        )
+
+    if clutter is not None or pulses_per_frame is not None:
+        raise InputError(
+            f"clutter and pulses_per_frame are for the tracker, and {checkpoint} holds an O3DSP; remove them"
         )
 
     options, weights = dict(entry["options"]), dict(entry["weights"])

@@ -10,7 +10,7 @@ import torch
 from ..errors import InputError
 
 CHECKPOINT_KEY = "o3dsp_torch"
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2  # a tracker of version 1 has the network of `tracker.v1`
 
 
 def describe(layer: Any, one_sensor: bool) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A SIMD vector type for numba: eight pixels that compute like one float.
+"""A SIMD vector type for numba: eight or sixteen pixels that compute like one float.
 
 LLVM's auto-vectoriser gives up on inner loops, aliased arrays and short rows. Kernels written on
 `Lanes` are vectorised by construction, and LLVM still maps them onto whatever the CPU has (AVX2,
@@ -16,16 +16,19 @@ from typing import Any
 import numba.extending
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
-LANES = 8
+_FEATURES = numba.config.CPU_FEATURES if numba.config.CPU_NAME else get_host_cpu_features()  # type: ignore[attr-defined]
+LANES = 16 if "+avx512f" in (_FEATURES or "") else 8
 _FUSE = ("contract",)
 _INT = ir.IntType(32)
 
 intrinsic: Any = numba.extending.intrinsic  # its type hints count the typing context as an argument
+_COMPILED = (Path(__file__).parent, Path(__file__).parent.parent / "filters" / "tracker")
 _SOURCES = hashlib.sha256(
-    b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
+    b"".join(file.read_bytes() for folder in _COMPILED for file in sorted(folder.rglob("*.py")))
 ).hexdigest()[:8]
 
 Vector = Any  # what annotations call a `Lanes` value; it exists only inside compiled code
@@ -45,6 +48,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper into its caller. It may index arrays but not allocate them."""
     options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # Python never calls it
     return numba.njit(**options)(function)
 
 
@@ -157,8 +161,16 @@ def any_lane(_: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return vector.dtype(vector, index), lower
+
+
+@intrinsic
 def full(_: Any, array: Any, value: Any) -> Any:
-    """`value` in every lane, at the precision of `array`."""
+    """`value` in every lane, at the precision of `array`, which may be a vector too."""
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         return _splat(builder, context.cast(builder, args[1], value, array.dtype))

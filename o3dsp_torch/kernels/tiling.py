@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .simd import inlined
+from .simd import LANES, inlined
 
 # First and last+1 of its sequences, frames and rows; then the reach.
 Tile = tuple[int, int, int, int, int, int, int]
@@ -54,6 +54,19 @@ def with_workspace(kernel: Callable[..., int], dtype: np.dtype, *arguments: Any)
 
 def _cuts(count: int, parts: int) -> list[tuple[int, int]]:
     return list(pairwise(count * part // parts for part in range(parts + 1)))
+
+
+def run_spans(kernel: Callable[..., None], count: int, cost: int, *arguments: Any) -> None:
+    """Share `kernel(first, last, *arguments)` out over `count` pixels, in whole vectors."""
+    threads = min(torch.get_num_threads(), cost * count // _WORTH_A_THREAD)
+    if threads <= 1:
+        kernel(0, count, *arguments)
+        return
+    spans = [(LANES * first, min(LANES * last, count)) for first, last in _cuts(-(-count // LANES), threads)]
+    others = [_pool(torch.get_num_threads() - 1).submit(kernel, *span, *arguments) for span in spans[1:]]
+    kernel(*spans[0], *arguments)
+    for job in others:
+        job.result()
 
 
 @inlined

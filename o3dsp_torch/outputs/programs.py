@@ -25,6 +25,11 @@ class _Step(nn.Module):
         return tuple(self.layer(frame, state))
 
 
+class _CountsStep(_Step):
+    def forward(self, counts: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+        return tuple(self.layer.forward_counts(counts, state))
+
+
 class _Estimate(_Step):
     def forward(self, *state: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
         return tuple(self.layer.estimate(state))
@@ -49,8 +54,10 @@ def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) 
     converted.save(path, external_data=False)
 
 
-def export_filter(layer: PhotonFilter[Any], frame: Tensor, folder: Path, onnx: bool = True) -> dict[str, Any]:
-    """Write `FILES` for frames like `frame`, and describe their inputs and outputs."""
+def export_filter(
+    layer: PhotonFilter[Any], frame: Tensor, folder: Path, onnx: bool = True, bins: int | None = None
+) -> dict[str, Any]:
+    """Write `FILES` for frames like `frame`, or histograms of `bins`, and describe their interface."""
     if onnx:
         require("onnxscript", "onnx")
     layer = copy.deepcopy(layer).requires_grad_(False).eval()
@@ -62,12 +69,17 @@ def export_filter(layer: PhotonFilter[Any], frame: Tensor, folder: Path, onnx: b
     np.savez(folder / "initial_state.npz", **initial)
 
     interface = {
-        "step": {"inputs": ["frame", *names], "outputs": [f"next_{name}" for name in names]},
+        "step": {
+            "inputs": ["counts" if bins else "frame", *names],
+            "outputs": [f"next_{name}" for name in names],
+        },
         "estimate": {"inputs": names, "outputs": list(Estimate._fields)},
     }
     examples = tuple(field.clone() for field in state)
     for name, module, example in (
-        ("step", _Step(layer), (frame, *examples)),
+        ("step", _CountsStep(layer), (frame.new_ones(*frame.shape, bins), *examples))
+        if bins
+        else ("step", _Step(layer), (frame, *examples)),
         ("estimate", _Estimate(layer), examples),
     ):
         program = torch.export.export(module.eval(), example)
@@ -77,6 +89,7 @@ def export_filter(layer: PhotonFilter[Any], frame: Tensor, folder: Path, onnx: b
     return {
         "filter": type(layer).__name__,
         "shape": list(frame.shape),
+        "bins": bins,
         "period": layer.period,
         "pulse_std": layer.time_unit,
         **interface,

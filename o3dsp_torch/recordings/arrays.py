@@ -1,7 +1,8 @@
 """Reads a file's chosen variable as photons: a stack of frames, cubes, lists or a table."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ from scipy import sparse
 
 from .. import limits
 from ..errors import InputError
-from . import guess
-from .cubes import from_cubes
+from . import counting, guess
+from .cubes import Scans, from_cells, from_cubes
 from .event_table import Table, from_table
-from .events import from_cells
 from .options import ReadOptions
 from .photons import Photons
+from .readers.json_logs import Log
 from .stack import FrameStack, without_codes
 
 
@@ -24,7 +25,7 @@ def _is_narrow(value: Any) -> bool:
 
 def _promise(value: Any) -> int:
     """2 for what can only be photons, 1 for what might be, 0 for the rest."""
-    if isinstance(value, Table | list) or sparse.issparse(value):
+    if isinstance(value, Table | list | Log) or sparse.issparse(value):
         return 2
     if value.dtype == object:
         return 2 if any(np.size(cell) != 1 for cell in value.flat) else 1
@@ -32,7 +33,7 @@ def _promise(value: Any) -> int:
         return 0
     if len(value.shape) >= 3:
         return 2 if sum(side > 1 for side in value.shape) >= 3 and tuple(value.shape[2:]) != (3,) else 1
-    return int(_is_narrow(value))
+    return int(_is_narrow(value) or (len(value.shape) == 2 and guess.is_zones(*value.shape)))
 
 
 def choose(variables: dict[str, Any], wanted: str | None) -> str:
@@ -133,21 +134,81 @@ class _Lettered:
             part[:, self._pixel_order()].reshape(-1, *self.shape) if "P" in self.axes else part
         )
 
-    def cubes(self) -> Iterator[Any]:
-        """Sparse (pixels, bins) histograms; a dense one is read in slabs."""
+    def cube(self, index: int) -> Any:
+        """A (pixels, bins) histogram. A large one that is mostly empty is read in slabs and kept sparse."""
         if sparse.issparse(self._array):
-            yield sparse.csr_array(self._array if self.axes == "PT" else self._array.T)[self._pixel_order()]
-            return
-        lead, bins = "P" if "P" in self.axes else "H", self.size["T"]
+            return sparse.csr_array(self._array if self.axes == "PT" else self._array.T)[self._pixel_order()]
+        lead, bins, slabs = "P" if "P" in self.axes else "H", self.size["T"], list[Any]()
         step = max(1, 2**24 // (bins * self.size.get("W", 1)))
-        for n in range(self.size.get("N", 1)):
-            slabs = []
-            for k in range(0, self.size[lead], step):
-                slab = self.read(**{"N": slice(n, n + 1), lead: slice(k, k + step)})
-                slabs.append(
-                    sparse.csr_array(np.nan_to_num(slab.reshape(-1, bins).astype(np.float64), posinf=np.inf))
-                )
-            yield sparse.vstack(slabs, format="csr")[self._pixel_order()]
+        for k in range(0, self.size[lead], step):
+            slab = self.read(**{"N": slice(index, index + 1), lead: slice(k, k + step)}).reshape(-1, bins)
+            slab = np.nan_to_num(slab, posinf=np.inf) if slab.dtype.kind == "f" else slab
+            is_empty = step < self.size[lead] and np.count_nonzero(slab) < slab.size / 8 and slab.min() >= 0
+            slabs.append(sparse.csr_array(slab.astype(np.float64)) if is_empty else slab)
+        if all(map(sparse.issparse, slabs)):
+            return sparse.vstack(slabs, format="csr")[self._pixel_order()]
+        limits.loadable("one cube", (*self.shape, bins), 4)
+        return np.concatenate([slab.toarray() if sparse.issparse(slab) else slab for slab in slabs])[
+            self._pixel_order()
+        ]
+
+
+def _as_scans(
+    read: Callable[[int], Any],
+    count: int,
+    shape: tuple[int, int],
+    bins: int,
+    options: ReadOptions,
+    notes: list[str],
+) -> Scans:
+    """Histograms as photons, whatever was done to their scale."""
+    read = lru_cache(1)(read)
+    middle = read(count // 2)
+    change = None if sparse.issparse(middle) or not np.isfinite(middle).all() else counting.lost_scale(middle)
+    if change is None:
+        return from_cubes(read, count, shape, bins, options.seed)
+    notes.append(
+        f"the histograms {change}, so their scale is unknown: estimated the photons from their noise, "
+        "and std is only as good as that"
+    )
+    counted = lru_cache(1)(
+        lambda index: counting.counted(
+            sparse.csr_array(cube).toarray() if sparse.issparse(cube := read(index)) else cube
+        )
+    )
+    scans = from_cubes(lambda index: counted(index).counts, count, shape, bins, options.seed)
+    scans.units = lambda index: counted(index).unit
+    return scans
+
+
+def _from_log(log: Log, options: ReadOptions, notes: list[str]) -> Photons:
+    view = _Lettered(log.counts, log.axes, options, False, notes)
+    scans = _as_scans(view.cube, view.size["N"], view.shape, view.size["T"], options, notes)
+    scans.response, scans.bin_seconds, scans.time_offset = log.response, log.bin_seconds, log.time_offset
+    if log.bin_seconds:
+        notes.append(
+            f"took it as an ams TMF882x, with bins of {log.bin_seconds:g} s and zero range at bin "
+            f"{log.time_offset} (sensor.bin_seconds, sensor.time_offset)"
+        )
+    return scans
+
+
+def _unflattened(value: Any, options: ReadOptions, notes: list[str]) -> tuple[Any, str | None]:
+    """Histograms whose pixels and bins share their last axis, with the two apart, and their axes."""
+    shape, pixels = (
+        tuple(value.shape),
+        math.prod(limits.image_shape(options.shape)) if options.shape else None,
+    )
+    if len(shape) > 2 or options.axes or options.kind == "frames" or pixels in shape:
+        return value, None
+    limits.loadable("the histograms", shape, 8)
+    matrix = np.asarray(value[...]).reshape(-1, shape[-1])
+    zones = guess.zones_in_rows(matrix, pixels)
+    if zones is None:
+        return value, None
+    bins = shape[-1] // zones
+    notes.append(f"took each row of {shape[-1]} values as {zones} histograms of {bins} bins (data.shape)")
+    return matrix.reshape(-1, zones, bins), "NPT"
 
 
 def _empty_codes(options: ReadOptions, block: np.ndarray, notes: list[str]) -> tuple[float, ...]:
@@ -175,12 +236,14 @@ def _from_matrices(matrices: list[Any], options: ReadOptions, matlab: bool, note
         _Lettered(matrix, axes.upper(), options, matlab, notes if k == 0 else [])
         for k, matrix in enumerate(matrices)
     ]
-    return from_cubes(
-        (cube for view in views for cube in view.cubes()), views[0].shape, views[0].size["T"], options.seed
+    return _as_scans(
+        lambda n: views[n].cube(0), len(views), views[0].shape, views[0].size["T"], options, notes
     )
 
 
 def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes: list[str]) -> Photons:
+    if isinstance(value, Log):
+        return _from_log(value, options, notes)
     if isinstance(value, Table):
         return from_table(value, options, notes)
     if isinstance(value, list) or sparse.issparse(value):
@@ -197,7 +260,9 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
             cube = np.array([np.ravel(cell) for cell in value.flat], np.float64)
             if options.kind == "counts" or guess.holds_counts(cube):
                 notes.append("took each cell as a histogram (data.kind)")
-                return from_cubes([cube], limits.image_shape(value.shape), cube.shape[1], options.seed)
+                return _as_scans(
+                    lambda _: cube, 1, limits.image_shape(value.shape), cube.shape[1], options, notes
+                )
         elif options.kind == "counts":
             raise InputError(f"the cells of {name} are no histograms of one length; remove data.kind")
         return from_cells(value, options.seed)
@@ -213,13 +278,17 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
         return from_table(Table((str(k), column) for k, column in enumerate(columns)), options, notes)
     if options.axes is None and len(value.shape) > 3:
         value = _Squeezed(value)
-    if not 2 <= len(value.shape) <= 4 or (len(value.shape) == 2 and not (options.axes or options.shape)):
+    value, unfolded = _unflattened(value, options, notes)
+    flat = len(value.shape) == 2 and not (options.axes or options.shape)
+    if not 2 <= len(value.shape) <= 4 or (
+        flat and not (options.kind == "counts" or guess.holds_counts(guess.probe(value)))
+    ):
         raise InputError(
             f"{name} has shape {tuple(value.shape)}, but frames and cubes have three or four axes; "
             "check the path or data.variable, or set data.shape=[H,W] if the pixels are flattened"
         )
 
-    shape, block, axes = tuple(value.shape), guess.probe(value), str(options.axes or "").upper()
+    shape, block, axes = tuple(value.shape), guess.probe(value), str(unfolded or options.axes or "").upper()
     if axes:
         counts = "T" in axes
     elif options.kind or options.empty is not None:
@@ -229,9 +298,11 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
     decode = without_codes(() if counts else _empty_codes(options, block, notes))
     if not axes:
         if len(shape) == 2:
-            axes = guess.flat_axes(shape, limits.image_shape(options.shape or ()), "T" if counts else "N")
+            axes = guess.flat_axes(
+                shape, limits.image_shape(options.shape) if options.shape else None, "T" if counts else "N"
+            )
         elif counts:
-            axes = guess.cube_axes(shape, block)
+            axes = guess.cube_axes(shape, block, options.shape)
         elif len(shape) == 3:
             axes = guess.frame_axes(shape, decode.to_times(block))
         else:
@@ -244,7 +315,7 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
         )
     view = _Lettered(value, axes, options, matlab, notes)
     if counts:
-        return from_cubes(view.cubes(), view.shape, view.size["T"], options.seed)
+        return _as_scans(view.cube, view.size.get("N", 1), view.shape, view.size["T"], options, notes)
     return FrameStack(
         view.frames, decode, view.size["N"], view.shape, f"a stack of {np.dtype(value.dtype).name} frames"
     )

@@ -1,7 +1,12 @@
-"""Histogram cubes, turned into frames of single detections."""
+"""Recordings whose photons have no order within a scan: histogram cubes, and lists of photons.
 
-from collections.abc import Iterable
-from typing import Any
+They are read as one histogram a scan. Frames of single detections are dealt only if they are asked for.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,48 +16,227 @@ from torch import Tensor
 from .. import limits
 from ..errors import InputError
 from .events import EventList, deal
-from .photons import Gate, Tally
+from .photons import Detections, Gate, Photons, Tally
+
+_SAMPLE = 2**20  # photons to calibrate on,
+_SAMPLE_PER_PIXEL = 2000  # of which a pixel gives about so many at most,
+_SAMPLE_SCANS = 12  # from so many scans
+_SLAB = 2**22
+_IF_TIMES = "if these are times, set data.kind=frames"
 
 
-def _photons_of(counts: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Pixel and bin of every photon in a sparse (pixels, bins) histogram.
+class Hits(NamedTuple):
+    """A scan as a list: `photons`, which may be fractional, at each pixel and time."""
 
-    Fractional counts are rounded along each pixel's running total from a random start. That is
-    unbiased in every bin, and exact for a pixel whose counts sum to a whole number.
-    """
-    counts = sparse.csr_array(counts, dtype=np.float64)
+    pixel: np.ndarray
+    time: np.ndarray
+    photons: np.ndarray
+
+
+Scan = Hits | np.ndarray  # an array is (pixels, bins), and its times are the bins' indices
+
+
+def _checked(counts: np.ndarray) -> np.ndarray:
+    if not counts.min(initial=0) >= 0:
+        raise InputError(f"histogram counts must be finite and not negative; {_IF_TIMES}")
+    limits.within("the count of one bin", counts.max(initial=0), limits.MAX_COUNT, _IF_TIMES)
+    return counts
+
+
+def hits_of(scan: Any) -> Hits:
+    """From a dense or sparse (pixels, bins) histogram, in order of pixel and bin."""
+    if isinstance(scan, Hits):
+        return scan
+    counts = sparse.csr_array(scan, dtype=np.float64)
     counts.sum_duplicates()
-    if not np.isfinite(counts.data).all() or counts.data.min(initial=0) < 0:
-        raise InputError(
-            "histogram counts must be finite and not negative; if these are times, set data.kind=frames"
-        )
-    limits.within(
-        "the number of photons",
-        counts.data.sum(),
-        limits.MAX_PHOTONS,
-        "if these are times, set data.kind=frames",
-    )
     pixel = np.repeat(np.arange(counts.shape[0]), np.diff(counts.indptr))
-    total = np.concatenate([[0], counts.data.cumsum()])
-    start = (rng.uniform(1e-4, 1 - 1e-4, counts.shape[0]) - total[counts.indptr[:-1]])[pixel]
-    whole = (np.floor(total[1:] + start) - np.floor(total[:-1] + start)).astype(int)
-    return np.repeat(pixel, whole), np.repeat(counts.indices, whole).astype(np.float64)
+    return Hits(pixel, counts.indices.astype(np.float64), _checked(counts.data))
 
 
-def from_cubes(cubes: Iterable[Any], shape: tuple[int, int], bins: int, seed: int) -> EventList:
-    """From (pixels, bins) histograms, one for each moment. A photon's time is its bin's index."""
-    limits.within("the number of bins", bins, limits.MAX_BINS, "check data.axes, or crop the histograms")
-    rng, parts, total = np.random.default_rng(seed), [], 0
-    for cube in cubes:
-        parts.append(_photons_of(cube, rng))
-        total += len(parts[-1][0])
-        limits.within("the number of photons", total, limits.MAX_PHOTONS, "split the recording")
-    pixel, time = map(np.concatenate, zip(*parts, strict=True))
-    scan = np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
-    layout = f"{'a histogram cube' if len(parts) == 1 else f'{len(parts)} histogram cubes'} of {bins} bins"
-    events = EventList(deal(pixel, time, seed, scan), shape, layout, still=len(parts) == 1)
-    events.known_gate = (0, bins - 1)
-    return events
+def _total(scan: Scan) -> float:
+    return float((scan.photons if isinstance(scan, Hits) else scan).sum(dtype=np.float64))
+
+
+def _whole(hits: Hits, rng: np.random.Generator) -> np.ndarray:
+    """The counts as whole numbers.
+
+    Fractions are rounded along each pixel's running total from a random start. That is unbiased in
+    every bin, and exact for a pixel whose counts sum to a whole number.
+    """
+    total, pixels = np.concatenate([[0], hits.photons.cumsum()]), hits.pixel.max(initial=0) + 1
+    start = rng.uniform(1e-4, 1 - 1e-4, pixels) - total[np.searchsorted(hits.pixel, np.arange(pixels))]
+    return (np.floor(total[1:] + start[hits.pixel]) - np.floor(total[:-1] + start[hits.pixel])).astype(
+        np.int64
+    )
+
+
+def _thinned(scan: Scan, share: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Pixel and time of a random `share` of the photons."""
+    if not isinstance(scan, Hits):
+        step = max(1, _SLAB // scan.shape[1])
+        parts = [
+            (first, _thinned(hits_of(scan[first : first + step]), share, rng))
+            for first in range(0, len(scan), step)
+        ]
+        return np.concatenate([first + part[0] for first, part in parts]), np.concatenate(
+            [part[1] for _, part in parts]
+        )
+    kept = _whole(scan, rng) if share == 1 else rng.binomial(_whole(scan, rng), share)
+    return np.repeat(scan.pixel, kept), np.repeat(scan.time, kept)
+
+
+class Scans(Photons):
+    """`read(n)` gives scan n. `bins` is the length of a cube's histograms, and None for lists."""
+
+    def __init__(
+        self,
+        read: Callable[[int], Any],
+        count: int,
+        shape: tuple[int, int],
+        bins: int | None,
+        layout: str,
+        seed: int,
+    ) -> None:
+        if bins is not None:
+            limits.within(
+                "the number of bins", bins, limits.MAX_BINS, "check data.axes, or crop the histograms"
+            )
+            self.known_gate = (0, bins - 1)
+        self._read, self._seed, self._pixels = read, seed, shape[0] * shape[1]
+        self.scan = lru_cache(1)(self._scan)
+        self.scan_count, self.shape, self.bins, self.layout, self.still = (
+            count,
+            shape,
+            bins,
+            layout,
+            count == 1,
+        )
+        self.units: Callable[[int], np.ndarray] | None = (
+            None  # of the file for each photon, by scan and pixel
+        )
+
+    def _scan(self, index: int) -> Scan:
+        scan = self._read(index)
+        return _checked(scan) if isinstance(scan, np.ndarray) else hits_of(scan)
+
+    def total(self) -> float:
+        return sum(_total(self.scan(index)) for index in range(self.scan_count))
+
+    @cached_property
+    def _dealt(self) -> EventList:
+        remedy = "read it as histograms, as o3dsp run and Recording.histograms do"
+        limits.within("the number of photons to deal into frames", self.total(), limits.MAX_PHOTONS, remedy)
+        rng = np.random.default_rng(self._seed)
+        parts = [_thinned(self.scan(index), 1, rng) for index in range(self.scan_count)]
+        return EventList(self._deal(parts, self._seed), self.shape, self.layout, self.still)
+
+    @staticmethod
+    def _deal(parts: list[tuple[np.ndarray, np.ndarray]], seed: int) -> Detections:
+        pixel, time = map(np.concatenate, zip(*parts, strict=True))
+        return deal(pixel, time, seed, np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts]))
+
+    @property
+    def frame_count(self) -> int:  # type: ignore[override]
+        return self._dealt.frame_count
+
+    def frames(self, start: int, stop: int, gate: Gate, tally: Tally) -> np.ndarray:
+        return self._dealt.frames(start, stop, gate, tally)
+
+    @cached_property
+    def _sample(self) -> Detections:
+        """From a seed of its own, so that no result depends on the user's."""
+        chosen = np.unique(np.linspace(0, self.scan_count - 1, _SAMPLE_SCANS).round().astype(int))
+        budget, rng = min(_SAMPLE / len(chosen), _SAMPLE_PER_PIXEL * self._pixels), np.random.default_rng(0)
+        scans = map(self.scan, chosen.tolist())
+        photons = self._deal(
+            [_thinned(scan, min(1, budget / max(_total(scan), 1)), rng) for scan in scans], 0
+        )
+        return EventList(photons, self.shape, self.layout, self.still).sample()
+
+    def sample(self) -> Detections:
+        return self._sample
+
+    def time_range(self) -> tuple[float, float]:
+        times = np.concatenate([hits_of(self.scan(index)).time for index in range(self.scan_count)])
+        return float(times[np.isfinite(times)].min(initial=np.inf)), float(
+            times[np.isfinite(times)].max(initial=-np.inf)
+        )
+
+    def histogram(self, index: int, gate: Gate, bins: int, tally: Tally) -> np.ndarray:
+        """float32 (pixels, bins) over the gate. The time t lies at `t - gate.first + gate.half_step`."""
+        scan, first = self.scan(index), int(gate.first)
+        if (
+            isinstance(scan, Hits)
+            or gate.offsets is not None
+            or not (0 <= first == gate.first and bins == gate.period <= scan.shape[1] - first)
+        ):
+            counts = _binned(hits_of(scan), gate, self._pixels, bins)
+        else:
+            counts = scan[:, first : first + bins].astype(np.float32)
+        tally.drop(
+            "outside the gate",
+            round(_total(scan) - _total(counts)) if _total(counts) < (1 - 1e-7) * _total(scan) else 0,
+        )
+        if gate.mask is not None:
+            tally.drop("in masked pixels", round(_total(counts[gate.mask])))
+            counts[gate.mask] = 0
+        tally.kept += round(_total(counts))
+        return counts
+
+
+def _binned(hits: Hits, gate: Gate, pixels: int, bins: int) -> np.ndarray:
+    time = hits.time if gate.offsets is None else hits.time - gate.offsets[hits.pixel]
+    inside = (gate.first <= time) & (time <= gate.last)
+    position = (time[inside] - gate.first + gate.half_step) * (bins / gate.period)
+    row, count, counts = hits.pixel[inside] * bins, hits.photons[inside], np.zeros(pixels * bins, np.float32)
+    # A tick of the timer is shared between the bins that it overlaps, or the bins would beat with the ticks.
+    reach = max(min(gate.half_step * bins / gate.period, 0.5), 1e-9)
+    low = np.floor(position - reach)
+    later = np.clip((position + reach - low - 1) / (2 * reach), 0, 1)
+    for cell, share in ((low, 1 - later), (low + 1, later)):
+        np.add.at(counts, row + cell.clip(0, bins - 1).astype(int), (count * share).astype(np.float32))
+    return counts.reshape(pixels, bins)
+
+
+def from_cubes(read: Callable[[int], Any], count: int, shape: tuple[int, int], bins: int, seed: int) -> Scans:
+    """From dense or sparse (pixels, bins) histograms, one for each moment."""
+    layout = f"{'a histogram cube' if count == 1 else f'{count} histogram cubes'} of {bins} bins"
+    return Scans(read, count, shape, bins, layout, seed)
+
+
+def from_lists(hits: Hits, scan: np.ndarray | None, shape: tuple[int, int], layout: str, seed: int) -> Scans:
+    """From photons in any order. `scan` (0, 1, ...) says in which each is, where there are several."""
+    scan = np.zeros(len(hits.time), int) if scan is None else scan
+    order = np.lexsort((hits.time, hits.pixel, scan))
+    starts, hits = (
+        np.searchsorted(scan[order], np.arange(scan.max(initial=0) + 2)),
+        Hits(*(field[order] for field in hits)),
+    )
+    return Scans(
+        lambda n: Hits(*(field[starts[n] : starts[n + 1]] for field in hits)),
+        len(starts) - 1,
+        shape,
+        None,
+        layout,
+        seed,
+    )
+
+
+def from_cells(cells: np.ndarray, seed: int) -> Scans:
+    """From an (H, W) object array whose entries are each pixel's photon times."""
+    shape = limits.image_shape(cells.shape)
+    lists = [np.ravel(cell) for cell in cells.flat]
+    counts = [len(times) for times in lists]
+    limits.within("the number of photons", sum(counts), limits.MAX_PHOTONS, "split the recording")
+    time, pixel = np.concatenate(lists, dtype=np.float64), np.repeat(np.arange(cells.size), counts)
+    present = ~np.isnan(time)
+    return from_lists(
+        Hits(pixel[present], time[present], np.ones(present.sum())),
+        None,
+        shape,
+        "per-pixel photon lists",
+        seed,
+    )
 
 
 def frames_from_histograms(counts: Any, seed: int = 0) -> Tensor:
@@ -64,9 +248,8 @@ def frames_from_histograms(counts: Any, seed: int = 0) -> Tensor:
     counts = np.asarray(counts)
     if counts.ndim != 3:
         raise ValueError(f"counts must have shape (H, W, bins), got {counts.shape}")
-    bins = counts.shape[2]
-    events = from_cubes(
-        [counts.reshape(-1, bins).astype(np.float64)], limits.image_shape(counts.shape[:2]), bins, seed
+    bins, shape = counts.shape[2], limits.image_shape(counts.shape[:2])
+    scans = from_cubes(lambda _: counts.reshape(math.prod(shape), bins), 1, shape, bins, seed)
+    return torch.from_numpy(
+        scans.frames(0, scans.frame_count, Gate(0, bins, bins), Tally()).reshape(-1, *shape)
     )
-    frames = events.frames(0, events.frame_count, Gate(0, bins, bins), Tally())
-    return torch.from_numpy(frames.reshape(-1, *events.shape))

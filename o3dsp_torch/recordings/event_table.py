@@ -8,9 +8,10 @@ import numpy as np
 from .. import limits
 from ..errors import InputError
 from . import guess
-from .events import EventList, deal, separate
+from .cubes import Hits, from_lists
+from .events import EventList, separate
 from .options import ReadOptions
-from .photons import Detections
+from .photons import Detections, Photons
 
 _NAMES = {
     "frame": (
@@ -167,7 +168,7 @@ def _frames_from_stamps(
     return np.floor(elapsed / period + 0.5 * on_grid).astype(np.int64), period
 
 
-def from_table(table: Table, options: ReadOptions, notes: list[str]) -> EventList:
+def from_table(table: Table, options: ReadOptions, notes: list[str]) -> Photons:
     roles = _roles(table, options.columns, notes)
     columns = {role: table[name] for role, name in roles.items()}
     for role, values in columns.items():
@@ -201,10 +202,7 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> EventLis
         )
     present &= ~np.isin(time, empty or ())
     rows = np.flatnonzero(present)
-    if "count" in columns:
-        repeats = _indices(columns["count"], "count")[rows]
-        limits.within("the number of photons", repeats.sum(dtype=float), limits.MAX_PHOTONS, _REMEDY)
-        rows = np.repeat(rows, repeats)
+    counts = _indices(columns["count"], "count")[rows] if "count" in columns else np.ones(len(rows))
     if "frame" in columns:
         frame = _indices(columns["frame"], "frame")
         frame = frame - frame.min()
@@ -216,18 +214,24 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> EventLis
         unit = meaning(roles["timestamp"])[1]
         frame_rate = 1 / (period * unit) if unit else None
 
-    if frame is not None and "count" in columns:  # a histogram for each frame
-        photons = deal(pixel[rows], time[rows], options.seed, frame[rows])
-    elif frame is None:
-        notes.append("the table has no frame or timestamp column: took it as a still scene (data.columns)")
-        photons = deal(pixel[rows], time[rows], options.seed)
+    events: Photons
+    if frame is None or "count" in columns:  # a still scene, or a histogram for each frame
+        if frame is None:
+            notes.append(
+                "the table has no frame or timestamp column: took it as a still scene (data.columns)"
+            )
+        limits.within("the count of one bin", counts.max(initial=0), limits.MAX_COUNT, _REMEDY)
+        hits = Hits(pixel[rows], time[rows], counts.astype(np.float64))
+        events = from_lists(
+            hits, None if frame is None else frame[rows], shape, "an event table", options.seed
+        )
     else:
         photons, moved = separate(Detections(frame[rows], pixel[rows], time[rows]))
         if moved:
             notes.append(
                 f"{moved:,} photons shared a frame and pixel with another, and moved to the next free frame"
             )
-    events = EventList(photons, shape, "an event table", still=frame is None)
+        events = EventList(photons, shape, "an event table", still=False)
     events.bin_seconds, events.frame_rate = meaning(roles["time"])[1], frame_rate
     events.lost = (("rows without a time", int(np.isnan(time).sum())),)
     return events

@@ -79,14 +79,3 @@ class EventList(Photons):
             time if gate.offsets is None else time - gate.offsets[pixel]
         )
         return gate.admit(frames, tally)
-
-
-def from_cells(cells: np.ndarray, seed: int) -> EventList:
-    """From an (H, W) object array whose entries are each pixel's photon times."""
-    shape = limits.image_shape(cells.shape)
-    lists = [np.ravel(cell) for cell in cells.flat]
-    counts = [len(times) for times in lists]
-    limits.within("the number of photons", sum(counts), limits.MAX_PHOTONS, "split the recording")
-    time, pixel = np.concatenate(lists, dtype=np.float64), np.repeat(np.arange(cells.size), counts)
-    present = ~np.isnan(time)
-    return EventList(deal(pixel[present], time[present], seed), shape, "per-pixel photon lists", still=True)

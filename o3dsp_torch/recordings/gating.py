@@ -54,3 +54,8 @@ class Gated:
     @property
     def gate(self) -> tuple[float, float]:
         return self._gate.first, self._gate.last
+
+    @property
+    def histogram_origin(self) -> float:
+        """Add this to a `tof` from histograms. In the file's times, bin k spans k - 0.5 to k + 0.5."""
+        return self._gate.first - self._gate.half_step

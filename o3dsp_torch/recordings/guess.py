@@ -1,6 +1,7 @@
 """Works out what a bare array holds, and stops rather than guess between two fair readings."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,49 @@ def _likeness(lines: np.ndarray) -> float:
     return float((swing[..., 1:] * swing[..., :-1]).sum() / max((swing**2).sum(), 1e-300))
 
 
+def _are_peaks(lines: np.ndarray) -> bool:
+    """Whether lines along the last axis are noise about a low level, with smooth peaks far above it."""
+    if lines.shape[-1] < 16:
+        return False
+    tops = lines.max(-1)
+    if (tops[tops > 0] == 1).all() and _likeness(lines) > 0.1:  # each was divided by its highest bin
+        return True
+    swing = lines - np.median(lines, -1, keepdims=True)
+    spread = np.sqrt(np.mean(swing**2))
+    return bool(
+        spread > 0
+        and np.mean(swing**3) > 1.5 * spread**3
+        and _likeness(lines) > 0.3
+        and np.mean(swing == 0) < 0.9
+    )
+
+
+def is_zones(pixels: int, bins: int) -> bool:
+    """Whether these are the sizes of a multizone sensor's flat list of histograms."""
+    return pixels in (9, 16, 64) and bins >= 16 and (bins > pixels or pixels == 64)
+
+
+def zones_in_rows(matrix: np.ndarray, pixels: int | None) -> int | None:
+    """How many histograms follow one another in a row: `pixels`, or the square at which peaks repeat."""
+    length = matrix.shape[1]
+    if pixels is not None:
+        return pixels if length % pixels == 0 and length >= 8 * pixels else None
+    if not np.isfinite(matrix).all() or (is_zones(*matrix.shape) and length < 9 * 32):
+        return None
+    profile, best, found = np.sqrt(matrix[:64].clip(0).astype(float)), 0.3, None
+    for zones in (side**2 for side in range(2, math.isqrt(length // 16) + 1) if length % side**2 == 0):
+        swing = profile.reshape(len(profile), zones, -1)
+        swing = swing - swing.mean(-1, keepdims=True)
+        # Folds of the right length look alike. So do multiples of it, so the finest wins ties.
+        alike = (swing[:, 1:] * swing[:, :-1]).mean() / max((swing**2).mean(), 1e-300)
+        best, found = (alike, zones) if alike > 0.8 * best and alike > 0.3 else (best, found)
+    return (
+        found
+        if found and holds_counts(matrix[:64].reshape(-1, found, length // found).astype(float))
+        else None
+    )
+
+
 def holds_counts(block: np.ndarray) -> bool:
     """Whether the values are counts in a histogram, and not photon times in any unit."""
     if np.mean(~np.isfinite(block)) > 0.02 or not (block > 0).any():
@@ -89,6 +133,8 @@ def holds_counts(block: np.ndarray) -> bool:
     top = np.percentile(positive, 99.5)
     # A bright cube is smooth peaks on a low floor, with many small values on their flanks.
     if likeness > 0.5 and np.median(block) < 0.2 * top and np.mean(positive < 0.15 * top) > 0.25:
+        return True
+    if (block.min() < 0 or (block != np.rint(block)).any()) and any(map(_are_peaks, views)):
         return True
     if block.min() < 0:
         return False
@@ -173,30 +219,41 @@ def frame_axes(shape: tuple[int, ...], block: np.ndarray) -> str:
     return _letters("N", axis)
 
 
-def _time_axis(shape: tuple[int, ...], block: np.ndarray) -> int | None:
+def _evenest_axis(block: np.ndarray) -> int | None:
     """Every histogram holds a peak, so their sums vary less than those of lines across the image."""
-    axis, counts = _axis_by_size(shape), np.nan_to_num(block)
-    if axis is not None and _plain_by_size(shape, axis):
-        return axis
-    totals = [counts.sum(k) for k in range(3)]
+    totals = [np.nan_to_num(block).sum(k) for k in range(block.ndim)]
     unevenness = np.array([(total.var() - total.mean()) / max(total.mean() ** 2, 1e-300) for total in totals])
     best, second = np.argsort(unevenness)[:2]
-    return int(best) if best != 1 and unevenness[second] > 3 * max(unevenness[best], 0) + 0.02 else None
+    return int(best) if unevenness[second] > 3 * max(unevenness[best], 0) + 0.02 else None
 
 
-def cube_axes(shape: tuple[int, ...], block: np.ndarray) -> str:
-    """Axis letters of a histogram cube, or of a sequence of them."""
-    if len(shape) == 3 and (axis := _time_axis(shape, block)) is not None:
-        return _letters("T", axis)
+def _time_axis(shape: tuple[int, ...], block: np.ndarray) -> int | None:
+    axis = _axis_by_size(shape)
+    if axis is not None and _plain_by_size(shape, axis):
+        return axis
+    best = _evenest_axis(block)
+    return best if best != 1 else None
+
+
+def cube_axes(shape: tuple[int, ...], block: np.ndarray, image: Sequence[int] | None = None) -> str:
+    """Axis letters of a histogram cube, or of a sequence of them. `image` is the user's `data.shape`."""
+    if len(shape) == 3:
+        zones = is_zones(*shape[1:]) and (shape[0] > 2 * shape[1] or shape[0] != shape[1] == 9)
+        if shape[1] == math.prod(image) != image[1] if image else zones:
+            return "NPT"
+        if (axis := _time_axis(shape, block)) is not None:
+            return _letters("T", axis)
     if len(shape) == 4:
-        time = int(np.argmax(shape))
-        rest = shape[:time] + shape[time + 1 :]
+        time = _evenest_axis(block)
+        if time is None or shape[time] < 16:
+            time = int(np.argmax(shape)) if shape.count(max(shape)) == 1 else None
+        rest = [side for axis, side in enumerate(shape) if axis != time]
         ends = [
             end
-            for end, image in ((0, rest[1:]), (2, rest[:2]))
-            if 2 * rest[end] <= min(image) or image[0] == image[1] != rest[end]
+            for end, sides in ((0, rest[1:]), (2, rest[:2]))
+            if 2 * rest[end] <= min(sides) or sides[0] == sides[1] != rest[end] or sides == list(image or ())
         ]
-        if shape[time] > max(rest) and len(ends) == 1:
+        if time is not None and len(ends) == 1:
             letters = _letters("N", ends[0])
             return letters[:time] + "T" + letters[time:]
     raise _unclear(shape, "data.axes=HWT" if len(shape) == 3 else "data.axes=NHWT")
@@ -207,6 +264,8 @@ def flat_axes(shape: tuple[int, ...], image: tuple[int, int] | None, other: str)
     fits = [side == image[0] * image[1] if image else math.isqrt(side) ** 2 == side for side in shape]
     if sum(fits) == 1:
         return "P" + other if fits[0] else other + "P"
+    if image is None and other == "T" and shape[0] < shape[1] and is_zones(*shape):
+        return "PT"
     if image is None:
         raise InputError(f"cannot tell the image's shape from a matrix of {shape}; set data.shape=[H,W]")
     if not any(fits):

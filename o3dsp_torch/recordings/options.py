@@ -32,6 +32,7 @@ class ReadOptions:
     mask: Any = None  # (H, W) array or file, nonzero at pixels to ignore; or "hot"
     offsets: Any = None  # (H, W) array or file of delays to subtract
     seed: int = 0  # for dealing photons into frames
+    keep_reflection: bool = False  # keep a reflection at the gate's start that has a scene behind it
 
     def __post_init__(self) -> None:
         for name, options in (
@@ -45,6 +46,7 @@ class ReadOptions:
             raise InputError(
                 f"data.columns must be a list, as in [frame,row,column,time], got {self.columns!r}"
             )
+        checks.switch("data.keep_reflection", self.keep_reflection)
         checks.count("data.seed", self.seed, 0)
         if self.frame_period is not None:
             checks.number("data.frame_period", self.frame_period, 0, exclusive=True)

@@ -42,6 +42,11 @@ class Gate:
     offsets: np.ndarray | None = None  # flat, per pixel
     mask: np.ndarray | None = None  # flat, True at pixels to ignore
 
+    @property
+    def half_step(self) -> float:
+        """0.5 where times are whole bins, whose middles they stand for; else 0."""
+        return (self.period - (self.last - self.first)) / 2
+
     def relative(self, times: np.ndarray) -> np.ndarray:
         """NaN stays NaN, and a time outside the gate becomes -1. Subtracts before it rounds."""
         inside = np.minimum(
@@ -73,6 +78,8 @@ class Photons(ABC):
     known_gate: tuple[float, float] | None = None
     bin_seconds: float | None = None
     frame_rate: float | None = None
+    time_offset: float | None = None  # the time that zero range would show
+    response: np.ndarray | None = None  # the sensor's own record of its pulse
     lost: tuple[tuple[str, int], ...] = ()  # photons that never reach a frame, by reason
 
     @abstractmethod

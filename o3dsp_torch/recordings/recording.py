@@ -1,6 +1,7 @@
 """`open_recording`: any supported file as a stream of frames that the layers take."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cached_property
@@ -14,11 +15,16 @@ from torch import Tensor
 from .. import limits
 from ..errors import InputError
 from ..filters import checks
+from ..filters.pulse import Pulse
 from . import arrays, calibration
+from .cubes import Scans
 from .gating import Gated, make_gate
 from .options import ReadOptions
 from .photons import Detections, Photons, Tally
 from .readers import containers, ptu, raw
+from .trimming import end_of_reflection, without_padding
+
+_SMALL_CUBE = 2**25  # pixels times bins
 
 
 class Recording(Gated):
@@ -28,15 +34,19 @@ class Recording(Gated):
         shape, frame_count: the image's (H, W), and the number of frames.
         origin, period: where the gate starts in the file's times, and its length. Add `origin` to `tof`.
         gate: the first and last time kept.
-        still: the file has no order in time, so its photons were dealt into frames.
-        bin_seconds, frame_rate: where the file states them, else None.
+        still: the file has no order in time, so its photons are dealt into frames.
+        histogram_count: how many cubes or scans `histograms` gives; 0 for a file of frames.
+        pulse: the sensor's own record of its pulse where the file has one, else None.
+        bin_seconds, frame_rate, time_offset: where the file states them, else None.
         layout, notes: what was found and what was assumed, in words.
         tally: photons kept and dropped by the latest pass over the frames.
     """
 
     def __init__(self, photons: Photons, options: ReadOptions, notes: list[str]) -> None:
         self._photons, self._files, self.notes = photons, ExitStack(), notes
-        self.shape, self.frame_count, self.layout = photons.shape, photons.frame_count, photons.layout
+        self.shape, self.layout, self.time_offset = photons.shape, photons.layout, photons.time_offset
+        self._scans = photons if isinstance(photons, Scans) else None
+        self.histogram_count = self._scans.scan_count if self._scans else 0
         self.still, self.bin_seconds, self.frame_rate = photons.still, photons.bin_seconds, photons.frame_rate
         self.tally = Tally()
         if options.shape is not None and limits.image_shape(options.shape) != self.shape:
@@ -45,12 +55,22 @@ class Recording(Gated):
                 "remove that, or set data.axes"
             )
         first, last = options.gate or photons.known_gate or photons.time_range()
-        if not self.frame_count or first > last:
-            raise InputError("there are no photons in it; check the path, data.variable and data.empty")
         times = photons.sample().time
+        if first > last or not (len(times) or (not self._scans and self.frame_count)):
+            raise InputError("there are no photons in it; check the path, data.variable and data.empty")
+        if (
+            options.gate is None
+            and self._scans
+            and self._scans.bins
+            and (span := without_padding(times, first, last)) != (first, last)
+        ):
+            notes.append(f"left out the bins beyond {span[0]:g} to {span[1]:g}, which are empty (data.gate)")
+            first, last = span
         whole = bool((times == np.rint(times)).all())
         self._gate = make_gate(options, self.shape, (first, last), whole=whole, widen=options.gate is None)
         if options.gate is None:
+            if not options.keep_reflection:
+                self._leave_out_reflection(whole)
             notes.append(f"took the gate as {self.gate[0]:.10g} to {self.gate[1]:.10g} (data.gate)")
         if len(times) and not len(self._sample.time):
             raise InputError(
@@ -59,6 +79,32 @@ class Recording(Gated):
             )
         if options.masks_hot_pixels:
             self._gate = dataclasses.replace(self._gate, mask=self.hot_pixels.ravel())
+
+    def _leave_out_reflection(self, whole: bool) -> None:
+        gate, end = self._gate, end_of_reflection(self._sample, self.shape, self.period, whole)
+        if end is not None:
+            self._gate = dataclasses.replace(gate, first=gate.first + end, period=gate.period - end)
+            del self._sample
+            self.notes.append(
+                f"left out a reflection that nearly every pixel has before {self.origin:.10g}, such as the "
+                "sensor's cover gives; data.keep_reflection=true keeps it"
+            )
+
+    @property
+    def frame_count(self) -> int:
+        return self._photons.frame_count
+
+    @property
+    def is_bright(self) -> bool:
+        """Whether it is cubes with far more photons than bins, which are better not dealt into frames."""
+        scans = self._scans
+        return bool(
+            scans and scans.total() > max(2**24, self.shape[0] * self.shape[1] * (scans.bins or math.inf))
+        )
+
+    @cached_property
+    def pulse(self) -> Pulse | None:
+        return None if self._photons.response is None else Pulse.from_histogram(self._photons.response)
 
     @cached_property
     def _sample(self) -> Detections:
@@ -69,11 +115,15 @@ class Recording(Gated):
 
     @cached_property
     def _pulse_std(self) -> float | None:
-        return calibration.pulse_width(self._sample, self.shape[1], self.period)
+        return (
+            self.pulse.std
+            if self.pulse
+            else calibration.pulse_width(self._sample, self.shape[1], self.period)
+        )
 
     @property
     def pulse_std(self) -> float:
-        """The pulse width that the photons show, in the file's unit."""
+        """The pulse width that the file states or its photons show, in the file's unit."""
         if self._pulse_std is None:
             raise InputError(
                 "the photons show no pulse to measure; "
@@ -94,14 +144,56 @@ class Recording(Gated):
     def dead_pixels(self) -> np.ndarray:
         return self._faults[1]
 
+    def _new_tally(self) -> Tally:
+        self.tally = Tally()
+        for reason, count in self._photons.lost:
+            self.tally.drop(reason, count)
+        return self.tally
+
+    def _cubes(self) -> Scans:
+        if self._scans is None:
+            raise InputError("the file holds frames, not cubes or photon lists; read it with chunks()")
+        return self._scans
+
+    def histogram_bins(self, pulse_std: float | None = None) -> int:
+        """A cube's own bins within the gate; for lists and very large cubes, two to a pulse width."""
+        if self._cubes().bins and self.shape[0] * self.shape[1] * self.period <= _SMALL_CUBE:
+            return max(1, round(self.period))
+        width = (pulse_std or self.pulse_std) / 2
+        return (
+            max(1, round(self.period))
+            if self._gate.half_step and width < 2
+            else math.ceil(self.period / width)
+        )
+
+    def histograms(self, bins: int | None = None, start: int = 0) -> Iterator[Tensor]:
+        """Each cube or scan from `start` on, as the (H, W, bins) that `forward_counts` takes.
+
+        Add `histogram_origin` to the `tof` that they give.
+        """
+        scans, tally = self._cubes(), self._new_tally()
+        bins = self.histogram_bins() if bins is None else checks.count("bins", bins)
+        limits.within(
+            "the size of a histogram",
+            self.shape[0] * self.shape[1] * bins,
+            limits.MAX_CELLS,
+            "narrow data.gate",
+        )
+        for index in range(start, self.histogram_count):
+            with containers.reading("its histograms"):
+                counts = scans.histogram(index, self._gate, bins, tally)
+            yield torch.from_numpy(counts.reshape(*self.shape, bins))
+
+    def photon_value(self, index: int) -> np.ndarray | None:
+        """(H, W): the value of one photon in histogram `index`, if the file's values are not counts."""
+        return self._scans.units(index).reshape(self.shape) if self._scans and self._scans.units else None
+
     def chunks(self, size: int | None = None, start: int = 0) -> Iterator[Tensor]:
         """Frames from `start` on, as (up to `size`, H, W) tensors; by default a few megabytes each."""
         size = (
             max(1, 2**20 // (self.shape[0] * self.shape[1])) if size is None else checks.count("size", size)
         )
-        tally = self.tally = Tally()
-        for reason, count in self._photons.lost:
-            tally.drop(reason, count)
+        tally = self._new_tally()
         for first in range(start, self.frame_count, size):
             with containers.reading("its frames"):
                 frames = self._photons.frames(first, min(first + size, self.frame_count), self._gate, tally)
@@ -125,7 +217,7 @@ class Recording(Gated):
 
 
 def open_recording(path: str | Path, **options: Any) -> Recording:
-    """Open frames, photon lists, histogram cubes, an event table, a PTU image or a raw dump.
+    """Open frames, photon lists, histogram cubes, an event table, a JSON log, a PTU image or a raw dump.
 
     `options` are the fields of `ReadOptions`. Whatever is not given is worked out from the data and
     listed in the recording's `notes`. Where a file has two fair readings, `InputError` names the
@@ -136,7 +228,7 @@ def open_recording(path: str | Path, **options: Any) -> Recording:
     with ExitStack() as files, containers.named(path):
         photons: Photons
         if layout is not None:
-            photons = raw.read(path, layout, notes)
+            photons = raw.read(path, layout, notes, settings.seed)
         elif containers.format_of(path) == "ptu":
             photons = ptu.read(path, settings, notes)
         else:

@@ -48,6 +48,7 @@ class MapStream:
             coasts over a gap, so its uncertainty grows.
         state, start: the state to go on from, and how many frames led to it.
         device: where to filter.
+        histograms: the source gives histograms (H, W, bins) or (n, H, W, bins), each counted as a frame.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class MapStream:
         state: Any = None,
         start: int = 0,
         device: str | torch.device | None = None,
+        histograms: bool = False,
     ) -> None:
         if every is not None and rate is not None:
             raise ValueError("give every or rate, got both")
@@ -69,6 +71,7 @@ class MapStream:
         self._every = None if every is None else checks.count("every", every)
         self._interval = math.inf if rate is None else 1 / checks.number("rate", rate, 0, exclusive=True)
         self._layer, self._source, self._drops, self._device = layer, frames, overflow == "drop", device
+        self._axes = ("H", "W", "bins") if checks.switch("histograms", histograms) else ("H", "W")
         self._capacity = checks.count("capacity", capacity)
         self.state, self.frame = state, checks.count("start", start, 0)
         self.filtered = self.dropped = 0  # frames
@@ -132,7 +135,11 @@ class MapStream:
         if self.state is not None and blocks[0].first > self.frame:
             self.state = self._layer.coast(self.state, blocks[0].first - self.frame)
         frames = torch.cat([block.frames for block in blocks]) if blocks[1:] else blocks[0].frames
-        self.state = self._layer.advance(frames.to(self._device), self.state)
+        if "bins" in self._axes:
+            for counts in frames.to(self._device):
+                self.state = self._layer.forward_counts(counts, self.state)
+        else:
+            self.state = self._layer.advance(frames.to(self._device), self.state)
         self.frame, self.filtered = blocks[0].first + len(frames), self.filtered + len(frames)
         self.filter_seconds += time.perf_counter() - began
 
@@ -168,9 +175,14 @@ class MapStream:
                 frames = (
                     item.detach().clone() if isinstance(item, Tensor) else torch.from_numpy(np.array(item))
                 )
-                if frames.ndim not in (2, 3):
-                    raise ValueError(f"the source must yield (H, W) or (n, H, W), got {tuple(frames.shape)}")
-                for part in frames.reshape(-1, *frames.shape[-2:]).split(self._capacity):
+                axes = ", ".join(self._axes)
+                if frames.ndim - len(self._axes) not in (0, 1):
+                    raise ValueError(
+                        f"the source must yield ({axes}) or (n, {axes}), got {tuple(frames.shape)}"
+                    )
+                if "bins" in self._axes and not frames.is_floating_point():
+                    frames = frames.float()
+                for part in frames.reshape(-1, *frames.shape[-len(self._axes) :]).split(self._capacity):
                     if not self._put(_Block(position, part, arrived)):
                         return
                     position += len(part)

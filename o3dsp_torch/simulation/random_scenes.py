@@ -20,7 +20,7 @@ Range = Sequence[float]
 Seed = int | tuple[int, ...]
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
@@ -79,15 +79,15 @@ class _Painter:
     def floor(self, tof: float, nearest: float) -> None:
         """A plane seen at a grazing angle, from a horizon towards the sensor."""
         part, u, _ = self._axes(self.somewhere(_TRAVEL), 2 * max(self.size), self._angle())
-        self._paint(part, u > 0, np.maximum(tof - _log_uniform(self.rng, 0.3, 7) * u, nearest))
+        self._paint(part, u > 0, np.maximum(tof - log_uniform(self.rng, 0.3, 7) * u, nearest))
 
     def thing(self, centre: Sequence[float], tof: float, largest: float) -> None:
         """A box, a ball, a cylinder, a blob, a ring, a wedge, a pole or a fence."""
         kind = self.rng.choice(8, p=[0.27, 0.16, 0.11, 0.16, 0.04, 0.07, 0.16, 0.03])
-        long = _log_uniform(self.rng, 1.5, largest)
-        short = max(0.8, long * _log_uniform(self.rng, 0.3, 1))
+        long = log_uniform(self.rng, 1.5, largest)
+        short = max(0.8, long * log_uniform(self.rng, 0.3, 1))
         if kind == 6:
-            long, short = self.rng.uniform(5, 40), _log_uniform(self.rng, 0.4, 1.8)
+            long, short = self.rng.uniform(5, 40), log_uniform(self.rng, 0.4, 1.8)
         part, u, v = self._axes(centre, 1.5 * long, self._angle())
         a, b = u / long, v / short
         box, disc = (abs(a) < 1) & (abs(b) < 1), a * a + b * b
@@ -118,28 +118,28 @@ class _Painter:
     def emboss(self, count: int) -> None:
         """Raise or sink patches by a pulse width or two, like books on a shelf."""
         for _ in range(count):
-            long = _log_uniform(self.rng, 1, 14)
+            long = log_uniform(self.rng, 1, 14)
             part, u, v = self._axes(self.somewhere(), 1.5 * long, self._angle())
-            inside = (abs(u) < long) & (abs(v) < max(0.5, long * _log_uniform(self.rng, 0.1, 1)))
+            inside = (abs(u) < long) & (abs(v) < max(0.5, long * log_uniform(self.rng, 0.1, 1)))
             self.tof[part] += inside * (self.rng.normal(0, 1.3) + 0.3 * self._tilt() * u)
             self.flux[part] *= np.exp(inside * self.rng.normal(0, 0.6 * self.contrast))
 
     def finish(self, period: float) -> None:
         """Add relief, roughness, terraces, shadows and texture, and keep the surfaces inside the period."""
         if self.slope and self.rng.random() < 0.45:
-            grain = _log_uniform(self.rng, 2, 12)
+            grain = log_uniform(self.rng, 2, 12)
             self.tof += self.noise(grain) * (self.slope * grain * self.rng.uniform(0, 0.5))
             if self.rng.random() < 0.4:
                 self.tof += self.noise(1.0) * (self.slope * self.rng.uniform(0.1, 0.8))
         if self.slope and self.rng.random() < 0.12:
-            step = _log_uniform(self.rng, 0.15, 0.8)
+            step = log_uniform(self.rng, 0.15, 0.8)
             self.tof = np.rint(self.tof / step) * step
         if self.contrast and self.rng.random() < 0.35:
             # The laser sits beside the detector, so near things throw thin shadows on far ones.
             aside = np.roll(self.tof, self.rng.integers(-3 * _ZOOM, 3 * _ZOOM + 1, 2), (0, 1))
             self.flux[aside < self.tof - 8] *= self.rng.uniform(0, 0.3)
         if self.contrast and self.rng.random() < 0.8:
-            pattern = self.noise(_log_uniform(self.rng, 1, 12))
+            pattern = self.noise(log_uniform(self.rng, 1, 12))
             pattern = np.sign(pattern - self.rng.uniform(-1, 1)) if self.rng.random() < 0.3 else pattern
             self.flux *= np.exp(pattern * (self.contrast * self.rng.uniform(0, 1)))
         np.clip(self.tof, 0.03 * period, 0.97 * period, out=self.tof, where=np.isfinite(self.tof))
@@ -161,6 +161,9 @@ class RandomScenes:
     skew_share: Range = (0.2, 0.2)  # of moving and of still scenes with a skewed pulse
     skew: float = 1.0  # about how many pulse widths such a pulse's tail lies behind its peak
     min_returns: float = 1.5  # laser returns that a pixel gets before the scene changes, at least
+    slope: Range = (0.02, 0.7)  # of a scene's typical surface, in pulse widths a pixel
+    sunlit_share: float = 0.3  # of scenes whose ambient light follows their paint,
+    sunlit: Range = (0.0, 0.7)  # and how much of it does
 
     def __call__(self, seed: Seed) -> LayeredScene:
         return self.batch([seed])[0]
@@ -170,10 +173,10 @@ class RandomScenes:
         rngs = [
             np.random.default_rng(seed).spawn(5)[-1] for seed in seeds
         ]  # the sampler takes the first four
-        period, (speed, detect, signal) = _log_uniform(rngs[0], *self.period), self._conditions(rngs[0])
-        motion = speed * _log_uniform(rngs[0], 0.4, 2.2)  # a user only guesses it
+        period, (speed, detect, signal) = log_uniform(rngs[0], *self.period), self._conditions(rngs[0])
+        motion = speed * log_uniform(rngs[0], 0.4, 2.2)  # a user only guesses it
         if not speed and rngs[0].random() < 0.2:
-            motion = _log_uniform(rngs[0], 0.01, 0.3)
+            motion = log_uniform(rngs[0], 0.01, 0.3)
         return [self._scene(rng, period, speed, motion, detect, signal) for rng in rngs]
 
     def _scene(
@@ -188,11 +191,11 @@ class RandomScenes:
         shape = limits.image_shape(self.shape)
         camera_moves = bool(speed) and rng.random() < 0.5
         size = (shape[0] + 2 * _TRAVEL, shape[1] + 2 * _TRAVEL)
-        slope = _log_uniform(rng, 0.02, 0.7)
+        slope = log_uniform(rng, *self.slope)
         slope = 0.0 if rng.random() < 0.18 else slope  # flat panels that face the sensor
         contrast = 0.0 if rng.random() < 0.15 else rng.uniform(0.1, 0.9)
         far = period * rng.uniform(0.45, 0.9)
-        near = max(0.08 * period, far - _log_uniform(rng, 12, 0.8 * max(period, 50)))
+        near = max(0.08 * period, far - log_uniform(rng, 12, 0.8 * max(period, 50)))
 
         def moving(painter: _Painter, top_speed: float) -> Layer:
             painter.finish(period)
@@ -201,7 +204,7 @@ class RandomScenes:
                 Sway(_TRAVEL * rng.uniform(0.5, 1), top_speed * share, rng.uniform(0, 2 * math.pi))
                 for share in (math.cos(heading), math.sin(heading))
             )
-            approach = min(0.6, top_speed * _log_uniform(rng, 0.3, 7)) if rng.random() < 0.6 else 0.0
+            approach = min(0.6, top_speed * log_uniform(rng, 0.3, 7)) if rng.random() < 0.6 else 0.0
             reach = min(0.9 * near, period - far, 30.0) * rng.uniform(0.4, 0.9)
             away = Sway(reach, min(approach, reach / 25), rng.uniform(0, 2 * math.pi)) if approach else Sway()
             return Layer(painter.tof, painter.flux, _ZOOM, down, across, away)
@@ -212,11 +215,11 @@ class RandomScenes:
         for _ in range(rng.choice(3, p=[0.25, 0.7, 0.05] if outdoors else [0.6, 0.3, 0.1])):
             room.floor(far, 0.05 * period)
         for _ in range(
-            int(_log_uniform(rng, 1, 16 if outdoors else 70) * size[0] * size[1] / 68**2) - (not camera_moves)
+            int(log_uniform(rng, 1, 16 if outdoors else 70) * size[0] * size[1] / 68**2) - (not camera_moves)
         ):
             room.thing(room.somewhere(), rng.uniform(near, far), 25)
         if slope and contrast and not outdoors and rng.random() < 0.55:
-            room.emboss(int(_log_uniform(rng, 15, 120) * size[0] * size[1] / 68**2))
+            room.emboss(int(log_uniform(rng, 15, 120) * size[0] * size[1] / 68**2))
         layers = [moving(room, speed if camera_moves else 0.0)]
         for _ in range(rng.integers(0 if camera_moves else 1, 3) if speed else 0):
             sprites = _Painter(rng, size, slope, contrast)
@@ -229,13 +232,13 @@ class RandomScenes:
 
         rate = -math.log1p(-detect)
         self._light(rng, layers, rate * signal, far)
-        sunlit = rng.uniform(0, 0.7) if rng.random() < 0.3 else 0.0
+        sunlit = rng.uniform(self.sunlit[0], self.sunlit[1]) if rng.random() < self.sunlit_share else 0.0
         ambient = np.full(shape, rate * (1 - signal) * (1 - sunlit), np.float32)
         if rng.random() < 0.3:
             ambient *= np.exp(0.25 * rng.standard_normal(shape, np.float32))
         alive = None
         if rng.random() < self.defect_share:
-            ambient[rng.random(shape) < rng.uniform(0, 0.04)] += max(5 * rate, _log_uniform(rng, 0.1, 3))
+            ambient[rng.random(shape) < rng.uniform(0, 0.04)] += max(5 * rate, log_uniform(rng, 0.1, 3))
             alive = rng.random(shape) >= rng.uniform(0, 0.03)
             if rng.random() < 0.1:
                 alive[rng.integers(shape[0])] = False
@@ -245,7 +248,7 @@ class RandomScenes:
         """What the sensor really emits when a filter is told of a Gaussian of width 1."""
         rng = np.random.default_rng(seed).spawn(6)[-1]
         if rng.random() < 1 - self.skew_share[scene.motion == 0]:
-            return Pulse.gaussian(_log_uniform(rng, 0.9, 1.1))
+            return Pulse.gaussian(log_uniform(rng, 0.9, 1.1))
         tail, core = rng.uniform(0.1, 0.3), rng.uniform(0.6, 1.0)
         return Pulse(
             *np.array(
@@ -261,8 +264,8 @@ class RandomScenes:
         """Speed, detection probability and signal share, redrawn while there is nothing to see."""
         still = rng.random() < self.still_share
         for _ in range(1000):
-            speed = 0.0 if still else _log_uniform(rng, *self.speed)
-            detect, signal = _log_uniform(rng, *self.detect_prob), _log_uniform(rng, *self.signal_prob)
+            speed = 0.0 if still else log_uniform(rng, *self.speed)
+            detect, signal = log_uniform(rng, *self.detect_prob), log_uniform(rng, *self.signal_prob)
             watched = self.frames if still else min(self.frames, 4 / speed)
             if detect * signal * watched >= self.min_returns * (2 if still else 1):
                 break

@@ -1,8 +1,9 @@
-"""Draws photons from the paper's observation model."""
+"""Streams a scene's photons, from the paper's observation model or as a real sensor sees them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -11,6 +12,10 @@ from torch import Tensor
 
 from ..filters import checks
 from ..filters.pulse import Pulse
+from .conditions import Conditions, Light, Surface
+from .detector import Detector
+
+IDEAL = Conditions()
 
 
 class Truth(NamedTuple):
@@ -28,6 +33,12 @@ class Truth(NamedTuple):
         signal = np.where(np.isfinite(tof), reflectivity, np.float32(0))
         rate = signal + np.asarray(ambient, signal.dtype)
         return cls(np.asarray(tof), -np.expm1(-pulses * rate), signal / np.maximum(rate, 1e-30))
+
+    def rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The returning and the ambient photons that arrive in a frame."""
+        rate = -np.log1p(-np.minimum(self.detect_prob, 1 - 1e-7, dtype=np.float32))
+        returns = np.where(np.isfinite(self.tof), rate * np.asarray(self.signal_prob, np.float32), 0)
+        return returns, rate - returns
 
 
 class Scene(Protocol):
@@ -104,6 +115,7 @@ class Simulation:
     seed: int | tuple[int, ...] = 0
     bin_width: float = 0.0  # of a coarse timer; 0 keeps times exact
     dither: bool = False
+    conditions: Conditions = IDEAL
 
     def __post_init__(self) -> None:
         checks.count("the number of frames", self.frame_count)
@@ -113,13 +125,89 @@ class Simulation:
                 f"the pulse is for {self.pulse.pixels} pixels, but the scene has {self.scene.shape}"
             )
 
+    @property
+    def alive(self) -> np.ndarray | bool:
+        """False at the scene's dead pixels, which no sun wakes."""
+        alive = getattr(self.scene, "alive", None)
+        return True if alive is None else alive
+
+    def light(self, indices: np.ndarray) -> Light:
+        """What arrives in the frames with these indices."""
+        truth = self.scene.render(indices)
+        returns, ambient = truth.rates()
+        surface = Surface(np.asarray(truth.tof, np.float32), returns)
+        return self.conditions.light(surface, ambient, indices, self.scene.shape, self.scene.period)
+
+    def detector(self) -> Detector:
+        return Detector(self.scene.period, self.pulse, self.conditions, self.seed)
+
+    def _sampler(self) -> PhotonSampler | Detector:
+        return (
+            PhotonSampler(self.scene.period, self.pulse, self.seed)
+            if self.conditions == IDEAL
+            else self.detector()
+        )
+
+    def _draw(self, sample: PhotonSampler | Detector, indices: np.ndarray) -> np.ndarray:
+        shape = (len(indices), *self.scene.shape)
+        if isinstance(sample, Detector):
+            return sample.frames(self.light(indices), shape, self.alive)
+        return sample(self.scene.render(indices), shape)
+
+    def seen(self, light: Light) -> Truth:
+        """The strongest surface that the timer can reach."""
+        reach = self.conditions.timer_span * self.scene.period
+        tof, returns = np.full((), np.inf, np.float32), np.full((), -1, np.float32)
+        for surface in light.surfaces:
+            stronger = (surface.returns > returns) & (surface.tof < reach)
+            tof, returns = np.where(stronger, surface.tof, tof), np.where(stronger, surface.returns, returns)
+        truth = Truth.from_light(
+            np.where(self.conditions.gain or self.conditions.screen, tof, np.inf),
+            returns,
+            sum(light.rates()) - np.maximum(returns, 0),
+        )
+        return truth._replace(detect_prob=truth.detect_prob * self.alive)
+
+    def calibration(self, bins: int | None = None, frames: float = 1.0) -> dict[str, Any]:
+        """What a user would measure once and tell the tracker, as its keywords.
+
+        With `bins`, they are for histograms of the light of so many `frames`.
+        """
+        told, conditions = dict[str, Any](), self.conditions
+        if conditions.pulses_per_frame:
+            told["pulses_per_frame"] = max(1, round(conditions.pulses_per_frame * frames))
+        if conditions.glass:
+            none = np.zeros((), np.float32)
+            light = Light([], none, none, none + conditions.glass, none)
+            rates = self.detector().expected_counts(
+                light, self.pulse.pixels or (1, 1), bins or math.ceil(2 * self.scene.period / self.pulse.std)
+            )
+            told["clutter"] = frames * (rates if self.pulse.pixels else rates[0, 0])
+        return told
+
+    def histograms(self, bins: int, frames: float = 1.0) -> Iterator[Tensor]:
+        """A histogram (H, W, bins) in place of each frame, with the light of so many `frames`."""
+        detector = self.detector()
+        return (torch.from_numpy(self._histogram(detector, n, bins, frames)) for n in range(self.frame_count))
+
+    def _histogram(self, detector: Detector, index: int, bins: int, frames: float) -> np.ndarray:
+        counts = detector.histogram(self.light(np.array([index])), self.scene.shape, bins, frames)
+        return counts * np.expand_dims(self.alive, -1)
+
+    def stretch(self, indices: np.ndarray, bins: int | None = None, frames: float = 1.0) -> np.ndarray:
+        """The frames with these indices, or their `histograms`, from the start of the random stream."""
+        if bins is None:
+            return self._draw(self._sampler(), indices)
+        detector = self.detector()
+        return np.stack([self._histogram(detector, index, bins, frames) for index in indices])
+
     def chunks(self, size: int) -> Iterator[Tensor]:
         """Frames as (up to `size`, H, W) tensors."""
-        sample = PhotonSampler(self.scene.period, self.pulse, self.seed)
+        sample = self._sampler()
         dither = np.random.default_rng(self.seed) if self.dither else None
         for start in range(0, self.frame_count, checks.count("size", size)):
             indices = np.arange(start, min(start + size, self.frame_count))
-            frames = sample(self.scene.render(indices), (len(indices), *self.scene.shape))
+            frames = self._draw(sample, indices)
             yield torch.from_numpy(
                 quantise(frames, self.bin_width, self.scene.period, dither) if self.bin_width else frames
             )
@@ -130,12 +218,13 @@ class Simulation:
 
     def returns(self) -> np.ndarray:
         """(N, H, W), True at the photons that are laser returns."""
-        sample = PhotonSampler(self.scene.period, self.pulse, self.seed)
-        sample(self.scene.render(np.arange(self.frame_count)), (self.frame_count, *self.scene.shape))
+        sample = self._sampler()
+        self._draw(sample, np.arange(self.frame_count))
         return sample.is_return
 
     def truth(self, consumed: int) -> Truth:
         """The (H, W) truth that a map should show once `consumed` frames have been filtered."""
         shape = (1, *self.scene.shape)
-        fields = self.scene.render(np.array([consumed - 1]))
+        indices = np.array([consumed - 1])
+        fields = self.scene.render(indices) if self.conditions == IDEAL else self.seen(self.light(indices))
         return Truth(*(np.broadcast_to(field, shape)[0].astype(np.float32) for field in fields))

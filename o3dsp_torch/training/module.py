@@ -15,6 +15,9 @@ from ..filters.tracker.readout import Candidates
 from ..filters.weights import CHECKPOINT_KEY, describe
 from .losses import candidate_loss, coverage_loss, range_loss
 from .metrics import RangeAccuracy, Surprise
+from .soap import Soap
+
+_OPTIMIZERS: dict[str, Any] = {"adam": torch.optim.Adam, "soap": Soap}
 
 
 class FilterModule(lightning.LightningModule):
@@ -27,7 +30,8 @@ class FilterModule(lightning.LightningModule):
     Args:
         loss: "likelihood" of each next photon, which needs no truth, or "supervised".
         calibration: for the supervised tracker, the weight of each image's coverage in the loss.
-        lr: Adam's learning rate. It warms up, then falls along a cosine over the run.
+        lr: the learning rate. It warms up, then falls along a cosine over the run.
+        optimizer: "adam", or "soap", which learns a network in far fewer steps.
         one_sensor: whether all the data come from the sensor that `layer` was built for.
     """
 
@@ -40,9 +44,12 @@ class FilterModule(lightning.LightningModule):
         lr: float = 0.05,
         calibration: float = 0.0,
         one_sensor: bool = True,
+        optimizer: str = "adam",
     ) -> None:
         super().__init__()
         checks.choice("loss", loss, ("likelihood", "supervised"))
+        checks.choice("optimizer", optimizer, tuple(_OPTIMIZERS))
+        self._optimizer = _OPTIMIZERS[optimizer]
         if not any(parameter.requires_grad for parameter in layer.parameters()):
             raise ValueError(
                 f"this {type(layer).__name__} has nothing to learn; "
@@ -57,15 +64,23 @@ class FilterModule(lightning.LightningModule):
     def _filter_chunk(self, batch: Batch, scored: bool) -> tuple[PhotonFilter[Any], Any, Tensor, Tensor]:
         """The layer for this batch's sensor, its last state, and the window's log likelihood and photons."""
         layer, frames = self.layer.for_scene(batch["period"], batch["motion"]), batch["frames"]
+        state, window = None if batch["first"] else self._carried[self.training], frames[:, -self.window :]
+        score, warm = frames.new_zeros(()), frames.shape[1] - window.shape[1]
+
+        def advance(state: Any, start: int, stop: int) -> Any:
+            if "counts" not in batch:
+                return layer.advance(frames[:, start:stop], state)
+            for counts in batch["counts"][:, start:stop].unbind(1):
+                state = layer.forward_counts(counts, state)
+            return state
+
         with torch.no_grad():
-            state = layer.advance(
-                frames[:, : -self.window], None if batch["first"] else self._carried[self.training]
-            )
-        score, window = frames.new_zeros(()), frames[:, -self.window :]
-        for frame in window.unbind(1):
+            state = advance(state, 0, warm)
+        step = 1 if scored else window.shape[1]
+        for n in range(warm, frames.shape[1], step):
             if scored:
-                score = score + layer.log_likelihood(frame, state).sum()
-            state = layer(frame, state)
+                score = score + layer.log_likelihood(frames[:, n], state).sum()
+            state = advance(state, n, n + step)
         self._carried[self.training] = type(state)(*(field.detach() for field in state))
         photons = has_photon(window, layer.period).sum()
         return layer, state, score + photons * math.log(layer.time_unit), photons
@@ -82,8 +97,10 @@ class FilterModule(lightning.LightningModule):
             )
         return range_loss(layer.estimate(state), batch["tof"], layer.time_unit)
 
-    def _tracker_loss(self, candidates: Candidates, truth: Tensor, signal_prob: Tensor) -> Tensor:
-        loss = candidate_loss(candidates, truth, signal_prob)
+    def _tracker_loss(
+        self, candidates: Candidates, truth: Tensor, signal_prob: Tensor, other: Tensor | None = None
+    ) -> Tensor:
+        loss = candidate_loss(candidates, truth, signal_prob, other)
         return loss + self.calibration * coverage_loss(candidates, truth) if self.calibration else loss
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
@@ -120,7 +137,7 @@ class FilterModule(lightning.LightningModule):
         self._log_figures("test")
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(
+        optimizer = self._optimizer(
             [p for p in self.layer.parameters() if p.requires_grad], self.lr, betas=(0.9, 0.98)
         )
         # Not `estimated_stepping_batches`: it would start the data loader before a resumed epoch is known.

@@ -45,7 +45,7 @@ def test_the_bench_reports_every_part(tmp_path):
     assert speed["scan_over_eager"] == pytest.approx(
         speed["microseconds"]["eager"] / speed["microseconds"]["scan"]
     )
-    assert results["cost"]["state_bytes_per_pixel"] == {"o3dsp": 12, "tracker": 124, "histogram": 1024}
+    assert results["cost"]["state_bytes_per_pixel"] == {"o3dsp": 12, "tracker": 256, "histogram": 1024}
     assert {"tracker", "histogram_tuned", "o3dsp_tuned"} <= set(
         results["accuracy"]["table"]["1 random scenes"]
     )

@@ -3,8 +3,9 @@ import pytest
 import torch
 
 from o3dsp_torch import O3DSP, SurfaceTracker
+from o3dsp_torch.outputs import programs
 
-from helpers import PERIOD, STD, gross, o3dsp, photons, python, step_scene
+from helpers import FILTERS, PERIOD, STD, cube, gross, o3dsp, photons, python, step_scene
 
 WITHOUT_TORCH = """
 import sys
@@ -23,7 +24,7 @@ np.savez("maps.npz", **dict(zip([put.name for put in estimate.get_outputs()], es
 def test_exported_programs_are_as_accurate_as_pytorch(tmp_path, model, kind):
     o3dsp("export", tmp_path, f"model={model}", "shape=[16,18]", f"sensor.pulse_std={STD}")
     truth, layer = step_scene(16, 18), kind(PERIOD, STD)
-    frames = photons(truth, 1000)
+    frames = photons(truth, 300)
     frames[5, 2], frames[6, 3] = torch.inf, -4.0
     np.save(tmp_path / "frames.npy", frames)
     python(WITHOUT_TORCH, cwd=tmp_path)
@@ -39,4 +40,15 @@ def test_exported_programs_are_as_accurate_as_pytorch(tmp_path, model, kind):
         tuple(layer.estimate(layer(frames[20], state))),
         rtol=1e-3,
         atol=1e-3,
+    )
+
+
+@pytest.mark.parametrize("kind", FILTERS)
+def test_the_step_for_histograms_exports(kind):
+    layer, counts = kind(64.0, 1.5), cube(step_scene(4, 5) / 40, 50, 20, 64)
+    state = layer.forward_counts(counts)
+    program = torch.export.export(programs._CountsStep(layer), (torch.ones_like(counts), *state)).module()
+    exported = layer.estimate(program(counts, *state))
+    torch.testing.assert_close(
+        exported.tof, layer.estimate(layer.forward_counts(counts, state)).tof, rtol=0, atol=0.02
     )

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .. import checks
-from ..base import Array, Estimate, PhotonFilter
+from .. import binned, checks
+from ..base import Array, Estimate, PhotonFilter, as_array
 from ..neighbourhood import NEIGHBOURHOODS, gaussian_taps
 from ..pulse import Pulse
+from . import counts
 from .bounded import Bounded
 from .step import SIGNAL_FLOOR, O3DSPState, Settings, border_weights, log_density, step, wide_belief
 
@@ -83,6 +84,12 @@ class O3DSP(PhotonFilter[O3DSPState]):
         self._border_weight = checks.number("border_weight", border_weight, 0, 1)
         self._newcomer_prob = checks.number("newcomer_prob", newcomer_prob, 0, 1)
         self._offsets = NEIGHBOURHOODS[1 if stay_prob == 1 and not learnable else neighbourhood]
+        usual = (self.pulse.weights * self.pulse.offsets).sum(0)
+        # How far from a surface a histogram's photons are weighed. A faint, long tail is left to the floor.
+        self._reach = (
+            min(float(((self.pulse.offsets - usual).abs() + 5 * self.pulse.stds).max()), 12 * self.time_unit)
+            + dither
+        )
         self._plan: tuple[Any, Plan] | None = None
         self.learnable = bool(learnable)
         if learnable:
@@ -165,6 +172,32 @@ class O3DSP(PhotonFilter[O3DSPState]):
     def _torch_step(self, frame: Tensor, state: O3DSPState) -> O3DSPState:
         return step(frame, state, self._settings(frame))
 
+    def _weigh_histogram(self, histogram: Tensor, state: O3DSPState) -> O3DSPState:
+        grid = binned.Grid.of(self.period / self.time_unit, histogram.shape[-1])
+        taps = grid.taps(counts.WINDOW)
+        if self.runs_fused(histogram, *state):
+            from ...kernels.binned import strongest
+            from ...kernels.tiling import run_spans
+
+            found, flat = (
+                histogram.new_empty(2, *histogram.shape[:-1]),
+                as_array(histogram).reshape(-1, histogram.shape[-1]),
+            )
+            arguments = (
+                flat,
+                grid.merged,
+                histogram.new_tensor(taps).numpy(),
+                *found.numpy().reshape(2, len(flat)),
+            )
+            run_spans(strongest, len(flat), histogram.shape[-1] // 4 + 1, *arguments)
+            highest, photons = found.unbind()
+        else:
+            highest, photons = binned.strongest(histogram, grid, taps)
+        reach = self._reach + grid.cell_width * self.time_unit
+        return counts.weigh_histogram(
+            histogram, highest, photons, state, self._settings(histogram), grid, self.time_unit, reach
+        )
+
     def _estimate(self, state: O3DSPState) -> Estimate:
         std = state.variance.clamp(min=(1e-6 * self.time_unit) ** 2).sqrt()  # sqrt has no slope at 0
         return Estimate(state.mean.clone(), std, state.signal_prob.clone(), torch.ones_like(std))
@@ -212,7 +245,7 @@ class O3DSP(PhotonFilter[O3DSPState]):
             offsets=self._offsets,
             pulse=table,
             components=(0,) * pulse.shape[1],
-            pixel_pulse=None if self._pulse_pixels is None else table,
+            pixel_pulse=None if self.pulse.pixels is None else table,
             border=flat(border_weights(like.double(), settings)),
             newcomer=True if self._newcomer_prob else None,
             blur=flat(self._blur_taps),

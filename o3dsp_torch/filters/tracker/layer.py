@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -12,25 +12,32 @@ from torch.nn import functional
 from ...errors import InputError
 from ...resources import shipped
 from .. import checks
-from ..base import Array, Estimate, PhotonFilter, as_array, has_photon
+from ..base import Array, Estimate, PhotonFilter, as_array, has_photon, is_traced
 from ..pulse import Pulse
 from ..weights import CHECKPOINT_KEY, read_checkpoint
-from . import readout
-from . import step as tracker_step
+from . import clutter as glints
+from . import counts, gaps, maps, peaks, rounds, v1
 from .lobes import lobes, without_echoes
-from .readout import Candidates, Readout
-from .step import SLOTS, VACANT, WINDOW_AREA, TrackerState, Tuning
+from .model import AUTO, Setting, Tuning
+from .neighbours import Sensor
+from .readout import Candidates, Readout, choose
+from .state import AXES, NO_FRAME, NO_PHOTON, VACANT, TrackerState, fresh_state
+
+if TYPE_CHECKING:
+    from ...kernels.tracker.readout import Network
+    from ...kernels.tracker.schedule import Plan
 
 _TUNING = Tuning()
-_SECOND_SURFACE_GAP = 6.0  # pulse widths
-_CAPTURE = (
-    1 - 2 / _TUNING.own_window**2 + 3 / _TUNING.own_window**4
-)  # the hit that a return gives, on average
-_PRIOR_PHOTONS = 30
+
+
+def _checked_motion(motion: Any) -> float | str:
+    if isinstance(motion, str) and motion != "auto":
+        raise ValueError(f"motion must be 'auto' or a number of pixels a frame, got {motion!r}")
+    return motion if isinstance(motion, str) else checks.number("motion", motion, 0, 100)
 
 
 class SurfaceTracker(PhotonFilter[TrackerState]):
-    """An online filter that keeps edges sharp, works in daylight and knows where nothing is.
+    """An online filter that keeps edges sharp, works in sun and fog and knows where nothing is.
 
     >>> tracker = SurfaceTracker(period=2500.0, pulse_std=14.0)
     >>> frames = 900 + 14 * torch.randn(50, 8, 8, generator=torch.Generator().manual_seed(0))
@@ -41,36 +48,57 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     Args:
         period, pulse_std, pulse, backend: as for `O3DSP`. Of a pulse per pixel, the tracker uses
             each pixel's delay and the median width.
-        motion: a rough guess of how many pixels the scene moves in a frame. 0 for a still scene.
+        motion: "auto" lets each region remember for as long as it stays the same. A number fixes
+            the memory by how many pixels the scene moves in a frame; 0 is a still scene.
+        clutter: photons a frame with nothing in view, as (bins,) or (H, W, bins) over the period.
+        pulses_per_frame: laser pulses in a frame, to correct range walk. None is many weak ones.
         learnable: let the read-out's weights take gradients.
         weights: "shipped", a checkpoint of `o3dsp train`, or None for random ones.
     """
 
     state_type = TrackerState
     delay: Tensor
+    narrow_delay: Tensor
+    glints: Tensor | None
+    readout: Readout | v1.Readout
 
     def __init__(
         self,
         period: float,
         pulse_std: float | None = None,
-        motion: float = 0.1,
+        motion: float | str = "auto",
         *,
         pulse: Pulse | None = None,
+        clutter: Any = None,
+        pulses_per_frame: int | None = None,
         learnable: bool = False,
         weights: str | Path | None = "shipped",
         backend: str = "auto",
     ) -> None:
         super().__init__(period, pulse_std, pulse, backend)
-        self.motion = checks.number("motion", motion, 0, 100)
-        delay, self._echo = lobes(self.pulse, _TUNING.own_window)
+        self.motion = _checked_motion(motion)
+        self.pulses_per_frame = (
+            None if pulses_per_frame is None else checks.count("pulses_per_frame", pulses_per_frame)
+        )
+        delay, self._echo = lobes(self.pulse)
         self.register_buffer("delay", delay.float(), persistent=False)
+        self.register_buffer("narrow_delay", lobes(self.pulse, peaks.NARROW)[0].float(), persistent=False)
+        table = (
+            None
+            if clutter is None
+            else glints.table(glints.checked(clutter), self.period / self.time_unit, delay)
+        )
+        self.register_buffer("glints", None if table is None else table.float(), persistent=False)
+        if table is not None and table.shape[2:] != (1, 1):
+            self._pixels = "clutter", tuple(table.shape[2:])
+        self._plan: tuple[Any, Plan] | None = None
+        self._network: tuple[Any, Network] | None = None
         # Weights that are about to be replaced must not use up the caller's random numbers.
         with torch.random.fork_rng(devices=[], enabled=weights is not None):
             self.readout = Readout()
         if weights is not None:
-            entry = read_checkpoint(
-                shipped("checkpoints") / "tracker.ckpt" if weights == "shipped" else weights
-            )[CHECKPOINT_KEY]
+            path = shipped("checkpoints") / "tracker.ckpt" if weights == "shipped" else weights
+            entry = read_checkpoint(path)[CHECKPOINT_KEY]
             if entry["filter"] != "SurfaceTracker":
                 raise InputError(
                     f"{weights} holds the weights of {entry['filter']}; open it with load_filter"
@@ -78,134 +106,191 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
             self.load_state_dict(entry["weights"])
         self.requires_grad_(bool(learnable))
 
+    def _load_from_state_dict(self, state_dict: Any, prefix: Any, *rest: Any, **more: Any) -> None:
+        """Weights of version 1 bring their own network, in a user's larger model too."""
+        first, like = state_dict.get(f"{prefix}readout.encode.weight"), self.readout.encode.weight
+        kind = v1.Readout if first is not None and first.shape[-1] == v1.FEATURES else Readout
+        if first is not None and type(self.readout) is not kind:
+            with torch.random.fork_rng(devices=[]):
+                self.readout = kind().to(like).requires_grad_(like.requires_grad)
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
+
     def candidates(self, state: TrackerState) -> Candidates:
         """The read-out's own result, in pulse widths: what it chose from, and how it scored them."""
-        period, motion = (
-            state.photons.new_full((1, 1), value) for value in (self.period / self.time_unit, self.motion)
-        )
-        return self.readout(self._surfaces(state), period, motion)
+        return self._read(self.settled(state))
+
+    def settled(self, state: TrackerState) -> TrackerState:
+        """The state as the read-out takes it: with the frames of its unfinished round weighed."""
+        state = self._settle(self.check_state(state))
+        return state if self._echo is None else without_echoes(state, self._echo)
+
+    def nearest(self, state: TrackerState) -> Estimate:
+        """As `estimate`, but of the nearest credible surface in each pixel: what a robot would hit."""
+        state = self.settled(state)
+        found = self._read(state)
+        return self._in_time_units(maps.nearest(state, found, self._choose(state, found), self.sensor))
 
     def extra_maps(self, state: TrackerState, estimate: Estimate | None = None) -> dict[str, Tensor]:
-        """`reflectivity` and `ambient` in photons per frame, `second_tof` and `second_presence`."""
-        estimate = self.estimate(state) if estimate is None else estimate
-        state, chance = self.check_state(state), self._hit_chance
-        # A detector that fired is blind for the rest of the frame, so more arrived than it counted.
-        fired = torch.minimum(state.photons / state.exposure.clamp(min=1), 1 - 1 / (state.exposure + 2))
-        flux = -torch.log1p(-fired)
+        """`reflectivity` and `ambient` in photons a frame, the second surface, and `absence`.
 
-        state = self._surfaces(state)
-        places = state.centre + state.offset / (state.hits + 1)
-        distance = (places - (estimate.tof / self.time_unit).unsqueeze(-3)).abs()
-        apart = distance > _SECOND_SURFACE_GAP
-        # The read-out's signal share is a good prior, but leans to the middle; many photons overrule it.
-        gap, own = distance.min(-3, keepdim=True)
-        own_hits, trials = (
-            ((gap < 2) * field.gather(-3, own)).squeeze(-3) for field in (state.hits, state.trials)
-        )
-        returns = (own_hits - chance * trials) / max(_CAPTURE - chance, 0.1)
-        first = (returns + _PRIOR_PHOTONS * estimate.signal_prob) / (trials + _PRIOR_PHOTONS)
-        first = first.clamp(0, 1) * estimate.presence
-        expected = chance * state.trials * (1 - first).clamp(min=0.05).unsqueeze(-3) + 1e-3
-        # A candidate that no neighbour supports was picked by its own first hit, out of the whole period.
-        lonely = (-state.support / 10).exp()
-        hits = torch.maximum(state.hits - lonely, expected)
-        share = hits / (state.trials + 1)
-        evidence = hits * (hits / expected).log() - hits + expected
-        if self.motion:  # a surface that has moved out of the pixel still has old hits, but no recent ones
-            recent = state.recent_hits / (share * state.recent_photons.unsqueeze(-3) + 1e-3)
-            evidence = evidence * (2 * recent).clamp(max=1) ** 2
-        evidence = torch.where(apart, evidence + min(math.log(chance), 0.0) * lonely - 3, -20.0)
-        evidence, which = evidence.max(-3, keepdim=True)
-        second_presence = evidence.squeeze(-3).sigmoid() * estimate.presence
-        second = second_presence * share.gather(-3, which).squeeze(-3)
+        `absence` is the belief that nothing is there. Where it and `presence` are both low, the pixel
+        has no evidence either way.
+        """
+        state = self.settled(state)
+        found = self._read(state)
+        first = self._choose(state, found)
+        second = maps.second_surface(state, found, first, self.sensor)
+        reflectivity, ambient = maps.light(state, found, first, second, self.sensor)
+        second = self._in_time_units(second)
         return {
-            "reflectivity": flux * first,
-            "ambient": flux * (1 - first - second).clamp(min=0),
-            "second_tof": (places.gather(-3, which).squeeze(-3) * self.time_unit).clamp(0, self.period),
-            "second_presence": second_presence,
+            "reflectivity": reflectivity,
+            "ambient": ambient,
+            "second_tof": second.tof,
+            "second_presence": second.presence,
+            "second_std": second.std,
+            "absence": maps.absence(state, first, self.sensor),
         }
 
-    def for_scene(self, period: float, motion: float | None = None) -> "SurfaceTracker":
+    def for_scene(self, period: float, motion: float | str | None = None) -> "SurfaceTracker":
+        if self.glints is not None and not math.isclose(period, self.period):
+            raise ValueError("clutter belongs to its period; build a new tracker for another")
         other = super().for_scene(period)
         assert isinstance(other, SurfaceTracker)
-        other.motion = self.motion if motion is None else checks.number("motion", motion, 0, 100)
+        other.motion = self.motion if motion is None else _checked_motion(motion)
         return other
 
     def leading_tof(self, state: TrackerState) -> Tensor:
-        centre = state.centre[..., 0, :, :]
+        centre = self._settle(self.check_state(state)).centre.select(-3, 0)
         return torch.where(centre > VACANT / 2, centre * self.time_unit, self.period / 2)
 
     def retimed(self, state: TrackerState, change: Callable[[Tensor], Tensor]) -> TrackerState:
-        times = state.centre * self.time_unit
-        return state._replace(
-            centre=state.centre
-            + torch.where(state.centre > VACANT / 2, change(times) - times, 0.0) / self.time_unit
-        )
+        def moved(times: Tensor, least: float) -> Tensor:
+            scaled = times * self.time_unit
+            return times + torch.where(times > least, change(scaled) - scaled, 0.0) / self.time_unit
+
+        state = self.check_state(state)
+        pending = torch.maximum(moved(state.pending, NO_PHOTON / 2), state.pending.clamp(max=NO_PHOTON))
+        return state._replace(centre=moved(state.centre, VACANT / 2), pending=pending)
 
     def unit_free_options(self) -> dict[str, Any]:
         return {}
 
     def extra_repr(self) -> str:
-        return f"period={self.period:g}, pulse_std={self.time_unit:g}, motion={self.motion:g}"
+        return f"period={self.period:g}, pulse_std={self.time_unit:g}, motion={self.motion}"
 
     @property
-    def _hit_chance(self) -> float:
-        """The hit that a background photon gives a candidate, on average."""
-        return WINDOW_AREA * _TUNING.own_window / (self.period / self.time_unit)
+    def sensor(self) -> Sensor:
+        """What the equations know of this layer, in pulse widths."""
+        unknown = v1.MOTION if isinstance(self.readout, v1.Readout) else AUTO
+        motion = unknown if isinstance(self.motion, str) else self.motion
+        setting = Setting(self.period / self.time_unit, motion, float(self.pulses_per_frame or 0))
+        return Sensor(setting, _TUNING, self.glints)
 
-    def _surfaces(self, state: TrackerState) -> TrackerState:
-        return state if self._echo is None else without_echoes(state, self._echo)
+    def _typed(self, state: Any) -> TrackerState:
+        """A state with only the ten fields of version 1 gains the rest."""
+        old, added = (
+            (state[: len(v1.FIELDS)], state[len(v1.FIELDS) :])
+            if type(state) in (TrackerState, tuple, list)
+            else ((), ())
+        )
+        if (
+            len(old) == len(v1.FIELDS)
+            and all(field is None for field in added)
+            and all(isinstance(field, Tensor) for field in old)
+        ):
+            return v1.migrated(tuple(old), self.period / self.time_unit)
+        return super()._typed(state)
 
     def _state_axes(self) -> tuple[tuple[int, ...], ...]:
-        return ((SLOTS,),) * 7 + ((),) * 3
+        return AXES
 
     def _initial_state(self, frame: Tensor) -> TrackerState:
-        fields = [frame.new_zeros(*frame.shape[:-2], *axes, *frame.shape[-2:]) for axes in self._state_axes()]
-        return TrackerState(fields[0] + VACANT, *fields[1:])
+        return fresh_state(frame)
 
     def _torch_step(self, frame: Tensor, state: TrackerState) -> TrackerState:
-        seen = has_photon(frame, self.period)
-        time = torch.where(seen, frame, 0.0) * (1 / self.time_unit) - self.delay.to(frame)
-        return tracker_step.step(time, seen, state, self.period / self.time_unit, self.motion, _TUNING)
+        return self._torch_steps(frame.unsqueeze(-3), state)
 
-    def _fused_steps(self, frames: Array, span: range, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        from ...kernels.tracker.step import LANES, advance
+    def _torch_steps(self, frames: Tensor, state: TrackerState) -> TrackerState:
+        times = torch.where(has_photon(frames, self.period), frames * (1 / self.time_unit), NO_PHOTON)
+        return rounds.advance(state, times, self.delay.to(frames), self.sensor, _can_peek(frames))
 
-        chance = _TUNING.chance_cost * WINDOW_AREA * self.time_unit / self.period
-        sensor = torch.tensor(
-            [self.period, 1 / self.time_unit, self.motion, chance], dtype=torch.float64, device="cpu"
+    def _fused_steps(self, frames: Array, span: range | None, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        from ...kernels.tracker.schedule import advance
+
+        return advance(frames, span, state, self._plan_for(frames))
+
+    def _plan_for(self, images: Array) -> "Plan":
+        from ...kernels.simd import LANES
+        from ...kernels.tracker.schedule import Plan
+
+        sensor, cached = self.sensor, self._plan
+        key = (sensor.setting, sensor.tuning, images.shape[-2:], images.dtype)
+        if cached is None or cached[0] != key:
+            delays = functional.pad(self.delay.cpu().double().expand(images.shape[-2:]).flatten(), (0, LANES))
+            table = (
+                torch.zeros(4, 2, 0, device="cpu") if self.glints is None else self.glints.cpu().flatten(2)
+            )
+            per_pixel, glint_table = (
+                as_array(x).astype(images.dtype) for x in (delays, table.permute(2, 1, 0))
+            )
+            plan = Plan(
+                self.period, 1 / self.time_unit, per_pixel, glint_table, sensor.setting, sensor.tuning
+            )
+            cached = self._plan = key, plan
+        return cached[1]
+
+    def _settle(self, state: TrackerState) -> TrackerState:
+        like = state.photons
+        if not self.runs_fused(*state):
+            return rounds.settle(state, self.delay.to(like), self.sensor, _can_peek(like))
+        return self._run_kernel(
+            like.new_empty(like.shape[:-2].numel(), 0, *like.shape[-2:]).numpy(), None, state
         )
-        delays = functional.pad(self.delay.cpu().double().expand(frames.shape[2:]).flatten(), (0, LANES))
-        constants, per_pixel = (values.numpy().astype(frames.dtype) for values in (sensor, delays))
-        return advance(frames, span, state, constants, per_pixel, _TUNING)
+
+    def _weigh_histogram(self, histogram: Tensor, state: TrackerState) -> TrackerState:
+        state, delays = self._settle(state), torch.stack([self.delay, self.narrow_delay]).to(histogram)
+        if not self.runs_fused(histogram, *state):
+            return counts.weigh_histogram(state, histogram, delays, self.sensor)
+        from ...kernels.tracker.counts import weigh_histogram
+
+        return weigh_histogram(
+            state, histogram, delays, self.sensor, self._plan_for(as_array(state.photons)).glints
+        )
+
+    def _read(self, state: TrackerState) -> Candidates:
+        if not (self.runs_fused(*state) and isinstance(self.readout, Readout)):
+            return self.readout(self.readout.evidence(state, self.sensor))
+        from ...kernels.tracker.readout import Network, candidates
+
+        images, network = as_array(state.photons), self._network
+        key = images.dtype, [parameter.numpy(force=True).tobytes() for parameter in self.readout.parameters()]
+        if network is None or network[0] != key:
+            network = self._network = key, Network.of(self.readout, images.dtype)
+        plan = self._plan_for(images)
+        return candidates(state, network[1], plan.glints, plan.setting)
+
+    def _choose(self, state: TrackerState, found: Candidates) -> Estimate:
+        blur = (NO_FRAME - state.pending.select(-3, 0)).clamp(min=0)
+        return choose(found._replace(std=(found.std**2 + blur**2).sqrt()), self.period / self.time_unit)
+
+    def _in_time_units(self, estimate: Estimate) -> Estimate:
+        tof, std = ((field * self.time_unit).clamp(max=self.period) for field in estimate[:2])
+        return Estimate(tof, std, estimate.signal_prob, estimate.presence)
 
     def _estimate(self, state: TrackerState) -> Estimate:
-        period, unit, like = self.period / self.time_unit, self.time_unit, state.photons
-        if not self.runs_fused(*state):
-            tof, std, signal_prob, presence = readout.choose(self.candidates(state), period)
-            return Estimate(tof * unit, std * unit, signal_prob, presence)
-        from ...kernels.tracker.readout.network import read
-
-        weights = torch.cat(
-            [part for layer in self.readout.layers() for part in (layer.weight.flatten(), layer.bias)]
-        )
-        sensor = like.new_tensor([self._hit_chance, self.motion / _TUNING.memory_pixels, period, unit])
-        result, fields = (
-            like.new_empty(4, *like.shape).numpy(),
-            tuple([as_array(field).ravel() for field in self._surfaces(state)]),
-        )
-        read(fields, as_array(weights.to(like)), sensor.numpy(), result.reshape(4, -1, *like.shape[-2:]))
-        return Estimate(*map(torch.from_numpy, result))
+        state = self.settled(state)
+        return self._in_time_units(self._choose(state, self._read(state)))
 
     def _log_density(self, photon: Tensor, state: TrackerState) -> Tensor:
-        found, (share, delay, width) = self.candidates(state), self.pulse_table.to(photon).unbind()
-        gap = (photon / self.time_unit - found.tof - state.velocity[..., 0, :, :]).unsqueeze(-3) - delay
-        spread = width**2 + found.std.unsqueeze(-3) ** 2
-        bell = (share * (-0.5 * gap**2 / spread).clamp(min=-40).exp() * (2 * math.pi * spread).rsqrt()).sum(
-            -3
+        state = self.settled(state)
+        density = maps.photon_density(
+            photon / self.time_unit, state, self._read(state), self.pulse_table.to(photon), self.sensor
         )
-        signal = (found.signal_logit.sigmoid() * found.presence_logit.sigmoid()).clamp(max=0.999)
-        return (signal * bell / self.time_unit + (1 - signal) / self.period).log()
+        return (density / self.time_unit).log()
 
     def _coast(self, state: TrackerState, frames: int) -> TrackerState:
-        return tracker_step.coast(state, frames, self.motion, _TUNING)
+        return gaps.coast(self._settle(state), frames, self.sensor)
+
+
+def _can_peek(like: Tensor) -> bool:
+    return like.is_cpu and not is_traced()

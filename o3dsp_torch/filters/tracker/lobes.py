@@ -4,12 +4,15 @@ import torch
 from torch import Tensor
 
 from ..pulse import Pulse
-from .step import VACANT, TrackerState, closeness
+from .background import WINDOW
+from .model import closeness
+from .neighbours import vacated
+from .state import TrackerState, unpack
 
 _STRONG_ECHO = 0.2  # of the main lobe's votes
 
 
-def lobes(pulse: Pulse, window: float) -> tuple[Tensor, float | None]:
+def lobes(pulse: Pulse, window: float = WINDOW) -> tuple[Tensor, float | None]:
     """Where votes balance after the pulse's peak, and how far from there a strong second lobe lies.
 
     Both are in pulse widths. The first is (H or 1, W or 1).
@@ -23,12 +26,12 @@ def lobes(pulse: Pulse, window: float) -> tuple[Tensor, float | None]:
         delay[:, None],
     )  # one start per component
     for _ in range(15):
-        votes = share * closeness(times - places, window)
+        votes = share * closeness((times - places) * (WINDOW / window))
         places = ((votes * times).sum((0, 2)) / votes.sum((0, 2)))[:, None]
     places, strength = places[:, 0], votes.sum((0, 2))
     main = places.abs().argmin(0, keepdim=True)
     gaps = places - places.gather(0, main)
-    rival, which = (strength * (gaps.abs() > window) / strength.gather(0, main)).max(0, keepdim=True)
+    rival, which = (strength * (gaps.abs() > WINDOW) / strength.gather(0, main)).max(0, keepdim=True)
     echo = float(gaps.gather(0, which).median()) if rival.median() > _STRONG_ECHO else None
     return places.gather(0, main)[0], echo
 
@@ -37,5 +40,4 @@ def without_echoes(state: TrackerState, echo: float) -> TrackerState:
     """Vacate each candidate that is the second lobe of another."""
     follows = (state.centre.unsqueeze(-3) - state.centre.unsqueeze(-4) - echo).abs() < 1.5
     is_echo = (follows & (state.support.unsqueeze(-4) > 0.1 * state.support.unsqueeze(-3))).any(-3)
-    emptied = (torch.where(is_echo, 0.0, field) for field in state[1:7])
-    return TrackerState._make((torch.where(is_echo, VACANT, state.centre), *emptied, *state[7:]))
+    return state._replace(**vacated(unpack(state)[0], is_echo)._asdict())

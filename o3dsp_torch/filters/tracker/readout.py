@@ -1,32 +1,44 @@
 """The tracker's read-out: a small network that picks one candidate in each pixel and polishes it.
 
-It sees only unit-free features and differences of range, so it serves any period and any range.
-
 1. Debate: each candidate hears from the candidates at about its own range in pixels nearby.
 2. Choose: the best one wins outright, so no point falls between two surfaces. A pixel with no
    credible candidate borrows a neighbour's.
 3. Polish: the winners are smoothed along the directions in which the surface is flat.
+4. Bound: plain counts cap the presence and floor the `std`, whatever the weights say.
+
+Within this file, channels are the first axis and the rivals the second.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..base import Estimate
-from ..neighbourhood import Offsets, shifted
-from .step import WINDOW_AREA, TrackerState, Tuning, usual_count
+from ..neighbourhood import gather, shifted
+from . import polish
+from .evidence import AXES, Evidence, around, evidence
+from .traits import TRAITS, Position, likeness, same_tone
 
-RIVALS = 3  # slots that take part; the last is a nursery
-FEATURES, WIDTH, MESSAGES, BIDS = 18, 12, 3, 3
-DEBATES = ((1, 3.5), (2, 4.0), (4, 5.0), (1, 3.5))  # distance in pixels, and tolerance in range
-BORROWS = (1, 2, 4)
-# How far each polish smooths, and from how far it hears gossip. Wider smoothing lowers the error on
-# flat walls, but leaves one that is mostly bias, for which no honest `std` can be given.
-POLISHES = ((1, 2), (2, 4), (1, 7))
-HANDED_ON = (0, 2, 5, 9, 11, 16)  # the winner's features that the polish sees afresh
-_AXES = ((0, 1), (1, 0), (1, 1), (1, -1))
-_FAR = -1e4
+WIDTH, BIDS = 24, 4
+PLAIN, TONED = 3, 2  # values that a candidate tells all pixels, and those of its own brightness
+MESSAGES = PLAIN + TONED
+HEARD = len(AXES) * MESSAGES + BIDS
+DEBATES = (
+    (1, 3.5),
+    (2, 4.0),
+    (4, 5.0),
+    (9, 30.0),
+    (2, 4.0),
+    (1, 3.5),
+)  # distance in pixels, tolerance in range
+BORROWS = (1, 2, 4, 8, 16)
+POLISHES = ((1, 2), (2, 4), (3, 7), (1, 3))  # how far each smooths, and from how far it hears gossip
+GOSSIP = 2
+SEEN = 2 * polish.PULLS + len(AXES) + GOSSIP + 2  # what a polish is shown
+OUTSHONE = 3.0  # a bright histogram's counts settle its strongest peak; the first trait says by how much
+NOBODY = -1e4
 
 
 class Candidates(NamedTuple):
@@ -38,6 +50,8 @@ class Candidates(NamedTuple):
     std: Tensor  # given that the choice was right
     signal_logit: Tensor
     presence_logit: Tensor
+    real_logits: Tensor  # (..., RIVALS, H, W): that an option is a surface, the strongest or not
+    backing: Tensor  # (..., H, W): a plain count of the evidence for the choice
 
     def log_probs(self) -> Tensor:
         """(..., RIVALS + 1, H, W), with "none of them" last."""
@@ -52,161 +66,116 @@ def choose(candidates: Candidates, period: Tensor | float) -> Estimate:
     alarm = ((rivals.sum(-3) + none - 0.1) / 0.3).clamp(0, 1)
     std = (candidates.std**2 + alarm**4 * spread).sqrt().clamp(max=period)
     tof = candidates.tof.clamp(min=0).clamp(max=period)
-    return Estimate(tof, std, candidates.signal_logit.sigmoid(), candidates.presence_logit.sigmoid())
+    presence = torch.minimum(candidates.presence_logit.sigmoid(), 10 * candidates.backing)
+    return Estimate(tof, std, candidates.signal_logit.sigmoid(), presence)
 
 
-def _around(distance: int) -> Offsets:
-    """The four axes one way, then the other."""
-    return tuple(
-        (sign * distance * row, sign * distance * column) for sign in (1, -1) for row, column in _AXES
-    )
+def listen(evidence: Evidence, hidden: Tensor, distance: int, tolerance: float) -> Tensor:
+    """(HEARD, RIVALS, ..., H, W): along each axis, what the candidates at a like range say; then the
+    best bids in the pixel. A candidate's first hidden values are its speech, and its last its bids.
+    """
+    place, tone, heard = Position._make(evidence.position.unbind()).place, evidence.tone, []
+    neighbours = (shifted(x, around(distance), 0.0) for x in (place, tone, hidden[:MESSAGES]))
+    for theirs, their_tone, said in zip(*neighbours, strict=True):
+        told = (likeness(theirs - place.unsqueeze(1), tolerance) * said.unsqueeze(1)).sum(2)
+        kin = same_tone(tone[0], their_tone[0], tone[1] + their_tone[1])
+        heard.append(torch.cat([told[:PLAIN], told[PLAIN:] * kin]))
+    bids = hidden[-BIDS:].amax(1, keepdim=True).expand_as(hidden[-BIDS:])
+    return torch.cat([*(0.5 * (heard[axis] + heard[axis + 4]) for axis in range(4)), bids])
 
 
-def _squash(x: Tensor) -> Tensor:
-    """Like a sigmoid, at the cost of one division."""
-    return 0.5 + 0.5 * x / (1 + x.abs())
-
-
-def _size(count: Tensor) -> Tensor:
-    return 0.35 * (1 + count).log2()
-
-
-def _apply(layer: nn.Module, *inputs: Tensor) -> Tensor:
-    """A linear layer over the channels of (..., C, H, W)."""
+def _apply(layer: nn.Module, x: Tensor) -> Tensor:
+    """A linear layer over the first axis."""
     assert isinstance(layer, nn.Linear)
-    x = torch.cat(inputs, -3) if inputs[1:] else inputs[0]
-    flat = x.flatten(-2).reshape(-1, x.shape[-3], x.shape[-2] * x.shape[-1])
-    result = torch.baddbmm(layer.bias.to(x)[:, None], layer.weight.to(x).expand(len(flat), -1, -1), flat)
-    return result.reshape(*x.shape[:-3], layer.out_features, *x.shape[-2:])
-
-
-def features(
-    state: TrackerState, period: Tensor, motion: Tensor, tuning: Tuning
-) -> tuple[Tensor, Tensor, Tensor]:
-    """(..., RIVALS, FEATURES, H, W), then each candidate's own shift and recent travel."""
-    centre, velocity, support, hits, recent_hits, offset, trials = (
-        field[..., :RIVALS, :, :] for field in state[:7]
+    return torch.addmm(layer.bias.to(x)[:, None], layer.weight.to(x), x.flatten(1)).view(
+        layer.out_features, *x.shape[1:]
     )
-    pixel_fields = (*state[7:], usual_count(state.photons), WINDOW_AREA * tuning.own_window / period, motion)
-    count, recent_count, exposure, usual, chance, motion = (field.unsqueeze(-3) for field in pixel_fields)
-    expected, recent_expected = chance * trials, chance * recent_count
-    excess = (hits - expected) * (expected + 0.5 * hits + 0.5).rsqrt()
-    recent_excess = (recent_hits - recent_expected) * (recent_expected + 0.5 * recent_hits + 0.5).rsqrt()
-    shift, travel = offset / (hits + 1), velocity * exposure
-    bounded_travel = travel / (4 + travel.abs())
-    planes = [
-        _size(hits), _size(4 * recent_hits), _size(support), _size(trials), _size(4 * expected),
-        2 * hits / (trials + 1), 2 * recent_hits / (recent_count + 0.5),
-        2 * excess / (excess.abs() + 3), recent_excess / (recent_excess.abs() + 1),
-        shift.abs(), support / (support.amax(-3, keepdim=True) + 1), _size(2 * travel.abs()),
-        _size(count), _size(recent_count), _size(usual), 0.3 * chance.log2() + 2,
-        (motion * exposure / tuning.memory_pixels).clamp(max=1), 2 * shift * bounded_travel,
-    ]  # fmt: skip
-    return torch.stack([plane.expand_as(centre) for plane in planes], -3), shift, bounded_travel
 
 
-def _messages(centre: Tensor, speech: Tensor, distance: int, tolerance: float) -> Tensor:
-    """(..., RIVALS, 4 MESSAGES, H, W): along each axis, what the candidates at a like range say."""
-    offsets, heard = _around(distance), []
-    for theirs, said in zip(shifted(centre, offsets, _FAR), shifted(speech, offsets, 0.0), strict=True):
-        likeness = (1 - (theirs.unsqueeze(-4) - centre.unsqueeze(-3)) ** 2 * (1 / tolerance**2)).clamp(min=0)
-        heard.append((likeness.unsqueeze(-3) * said.unsqueeze(-5)).sum(-4))
-    return 0.5 * torch.cat([heard[axis] + heard[axis + 4] for axis in range(4)], -3)
+def hidden_layer(layer: nn.Module, first: Tensor, second: Tensor, residual: bool) -> Tensor:
+    """Over the channels of both inputs. `residual` adds the first."""
+    result = _apply(layer, torch.cat([first, second]))
+    return (result + first if residual else result).relu()
 
 
-def _borrow(tof: Tensor, merit: Tensor, distance: int) -> tuple[Tensor, Tensor]:
-    """Where "none of them" won, take the range of the most credible neighbour. All are (..., 1, H, W)."""
-    best, which = torch.cat(shifted(merit, _around(distance), _FAR), -3).max(-3, keepdim=True)
-    borrows = (merit < 0) & (best >= 0)
-    theirs = torch.cat(shifted(tof, _around(distance), 0.0), -3).gather(-3, which)
-    return torch.where(borrows, theirs, tof), torch.where(borrows, 0.0, merit)
+class Operators(NamedTuple):
+    """The two that take most of the time, and have fused twins with a backward pass."""
+
+    listen: Callable[[Evidence, Tensor, int, float], Tensor] = listen
+    hidden_layer: Callable[[nn.Module, Tensor, Tensor, bool], Tensor] = hidden_layer
 
 
-def _polish(
-    tof: Tensor, hidden: Tensor, distance: int, reach: int, mix: nn.Module, gate: nn.Module
-) -> tuple[Tensor, Tensor]:
-    """Move towards the midpoints of opposite neighbours, which is exact on a slope, or towards near ones."""
-    weight = hidden[..., :1, :, :] / (1 + hidden[..., :1, :, :]) + 0.02
-    rises, weights, gossip = (
-        torch.cat(shifted(image, _around(far), 0.0), -3)
-        for image, far in ((tof, distance), (weight, distance), (hidden[..., 1:2, :, :], reach))
-    )
-    rises = rises - tof
-    (ahead, behind), (weight_ahead, weight_behind) = rises.split(4, -3), weights.split(4, -3)
-    bend, slope = 0.5 * (ahead + behind), (ahead - behind).abs()
-    pairs = (1 - bend**2 / 36).clamp(min=0) ** 2 * (
-        2 * weight_ahead * weight_behind / (weight_ahead + weight_behind + 1e-3)
-    )
-    near = 0.25 * (1 - rises**2 / 9).clamp(min=0) * weights
-    mass = torch.cat([pairs, near.sum(-3, keepdim=True)], -3)
-    pull = torch.cat([pairs * bend, (near * rises).sum(-3, keepdim=True)], -3)
-    hidden = (
-        hidden + _apply(mix, hidden, mass, pull.abs(), slope / (slope + 4), gossip.mean(-3, keepdim=True))
-    ).relu()
-    gates = 4 * _squash(_apply(gate, hidden)) ** 2
-    return tof + (gates * pull).sum(-3, keepdim=True) / (
-        (gates * mass).sum(-3, keepdim=True) + weight
-    ), hidden
+PLAIN_OPERATORS = Operators()
+
+
+def borrow(carried: Tensor, merit: Tensor, distance: int) -> tuple[Tensor, Tensor]:
+    """Where "none of them" won, take what the most credible neighbour has `carried`."""
+    best, which = gather(merit, around(distance), NOBODY).max(0, keepdim=True)
+    borrows = (merit < 0) & (best[0] >= 0)
+    theirs = gather(carried, around(distance), 0.0).gather(0, which.expand(1, *carried.shape))[0]
+    return torch.where(borrows, theirs, carried), torch.where(borrows, 0.0, merit)
+
+
+def look_around(
+    tof: Tensor, voice: Tensor, own: Tensor, unit: Tensor, reaches: tuple[int, int]
+) -> tuple[Tensor, ...]:
+    """What a polish is shown, the masses and pulls of the neighbours, and the pixel's own weight."""
+    weight = polish.say(voice[0])
+    rises, weights = gather(tof, around(reaches[0]), 0.0) - tof, gather(weight, around(reaches[0]), 0.0)
+    pairs, pair_pulls, slopes = polish.along(*rises.split(4), *weights.split(4))
+    near = torch.stack(polish.nearness(rises, weights, 0.5 / unit))
+    mass, pull = torch.cat([pairs, near.sum(1)]), torch.cat([pair_pulls, (near * rises).sum(1)])
+    gossip = gather(voice[1:], around(reaches[1]), 0.0).mean(0)
+    strain = torch.stack([polish.felt(tof - own, 2.0 * unit), polish.felt(pull[4], 1.0)])
+    return torch.cat([mass, polish.felt(pull, unit), slopes, gossip, strain]), mass, pull, weight
 
 
 class Readout(nn.Module):
+    evidence = staticmethod(evidence)
+
     def __init__(self) -> None:
         super().__init__()
-        self.encode = nn.Linear(FEATURES, WIDTH)
-        self.debate = nn.ModuleList(nn.Linear(WIDTH + 4 * MESSAGES + BIDS, WIDTH) for _ in DEBATES)
-        self.score = nn.Linear(WIDTH, 1)
-        self.enter = nn.Linear(WIDTH + len(HANDED_ON) + 1, WIDTH)
-        self.place = nn.Linear(WIDTH, 2)
-        self.polish = nn.ModuleList(nn.Linear(WIDTH + 15, WIDTH) for _ in POLISHES)
-        self.gate = nn.ModuleList(nn.Linear(WIDTH, 5) for _ in POLISHES)
-        self.reflect = nn.Linear(WIDTH + len(HANDED_ON) + 1, WIDTH)
+        self.encode = nn.Linear(TRAITS, WIDTH)
+        self.debate = nn.ModuleList(nn.Linear(WIDTH + HEARD, WIDTH) for _ in DEBATES)
+        self.score = nn.Linear(WIDTH, 2)
+        self.enter = nn.Linear(WIDTH + TRAITS + 1, WIDTH)
+        self.place = nn.Linear(WIDTH, 3)
+        self.polish = nn.ModuleList(nn.Linear(WIDTH + SEEN, WIDTH) for _ in POLISHES)
+        self.gate = nn.ModuleList(nn.Linear(WIDTH, polish.PULLS) for _ in POLISHES)
+        self.reflect = nn.Linear(2 * WIDTH, WIDTH)
         self.conclude = nn.Linear(WIDTH, 3)
 
-    def layers(self) -> list[Any]:
-        """In the order of use."""
-        polishes = [layer for pair in zip(self.polish, self.gate, strict=True) for layer in pair]
-        return [
-            self.encode,
-            *self.debate,
-            self.score,
-            self.enter,
-            self.place,
-            *polishes,
-            self.reflect,
-            self.conclude,
-        ]
+    def forward(self, evidence: Evidence, operators: Operators = PLAIN_OPERATORS) -> Candidates:
+        with torch.autocast(evidence.traits.device.type, enabled=False):
+            return self._read(evidence, operators)
 
-    def forward(self, state: TrackerState, period: Tensor, motion: Tensor) -> Candidates:
-        """`period` (in pulse widths) and `motion` broadcast against (..., H, W) and have at least two
-        axes.
-        """
-        with torch.autocast(state.centre.device.type, enabled=False):
-            return self._read(state, *features(state, period, motion, Tuning()))
-
-    def _read(self, state: TrackerState, traits: Tensor, shift: Tensor, travel: Tensor) -> Candidates:
-        centre, hidden = state.centre[..., :RIVALS, :, :], _apply(self.encode, traits).relu()
+    def _read(self, evidence: Evidence, operators: Operators) -> Candidates:
+        layer_of = operators.hidden_layer
+        hidden = layer_of(self.encode, evidence.traits[:WIDTH], evidence.traits[WIDTH:], False)
         for (distance, tolerance), layer in zip(DEBATES, self.debate, strict=True):
-            heard = _messages(centre, hidden[..., :MESSAGES, :, :], distance, tolerance)
-            bids = hidden[..., -BIDS:, :, :]
-            hidden = (
-                hidden + _apply(layer, hidden, heard, bids.amax(-4, keepdim=True).expand_as(bids))
-            ).relu()
-        logits = 3 * _apply(self.score, hidden).squeeze(-3)
-
-        merit, winner = logits.max(-3, keepdim=True)
-        planes = [traits[..., k, :, :] for k in HANDED_ON] + [centre, shift, travel]
-        carried = torch.cat([hidden, torch.stack(planes, -3)], -3)
-        carried = carried.gather(-4, winner.unsqueeze(-3).expand_as(carried[..., :1, :, :, :])).squeeze(-4)
-        known, tof, own_shift, own_travel = carried.split([WIDTH + len(HANDED_ON), 1, 1, 1], -3)
-        known = torch.cat([known, _squash(merit / 3)], -3)
-        hidden = _apply(self.enter, known).relu()
-        trust, lead = _squash(_apply(self.place, hidden)).split(1, -3)
-        tof = tof + 2 * trust * own_shift + (4 * lead - 2) * own_travel
+            hidden = layer_of(layer, hidden, operators.listen(evidence, hidden, distance, tolerance), True)
+        logits, real_logits = (3 * _apply(self.score, hidden)).unbind()
+        logits = logits - OUTSHONE * evidence.traits[0]
+        merit, winner = logits.max(0, keepdim=True)
+        hidden, known, position = (
+            x.gather(1, winner.expand(len(x), *winner.shape))[:, 0] for x in (hidden, *evidence[:2])
+        )
+        at = Position._make(position.unbind())
+        hidden = entered = layer_of(self.enter, hidden, torch.cat([known, polish.squash(merit / 3)]), False)
+        carried, merit = (
+            torch.stack([polish.placed(at, *_apply(self.place, hidden).unbind()), at.backing]),
+            merit[0],
+        )
         for distance in BORROWS:
-            tof, merit = _borrow(tof, merit, distance)
-        for distances, mix, gate in zip(POLISHES, self.polish, self.gate, strict=True):
-            tof, hidden = _polish(tof, hidden, *distances, mix, gate)
-        hidden = (hidden + _apply(self.reflect, hidden, known[..., WIDTH:, :, :])).relu()
-        spread, signal, presence = _apply(self.conclude, hidden).unbind(-3)
-        std = 0.01 + (spread - 1).clamp(max=3).exp()
-        return Candidates(centre + 0.5 * shift, logits, tof.squeeze(-3), std, signal, 3 * presence + 1)
+            carried, merit = borrow(carried, merit, distance)
+        (tof, backing), own, unit = carried.unbind(), at.centre + at.shift, polish.precision(at)
+        for reaches, mix, gate in zip(POLISHES, self.polish, self.gate, strict=True):
+            seen, mass, pull, weight = look_around(tof, hidden[: 1 + GOSSIP], own, unit, reaches)
+            hidden = layer_of(mix, hidden, seen, True)
+            gates = polish.gate(_apply(gate, hidden))
+            tof = tof + (gates * pull).sum(0) / ((gates * mass).sum(0) + weight)
+        hidden = layer_of(self.reflect, hidden, entered, True)
+        final = polish.concluded(at, tof, logits.amax(0), *_apply(self.conclude, hidden).unbind())
+        options = Position._make(evidence.position.unbind()).place
+        options, logits, real_logits = (field.movedim(0, -3) for field in (options, logits, real_logits))
+        return Candidates._make((options, logits, *final, real_logits, backing))

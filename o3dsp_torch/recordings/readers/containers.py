@@ -17,7 +17,7 @@ from ... import limits
 from ...errors import InputError
 from ..event_table import Table, names_photons
 from ..options import ReadOptions
-from . import hdf5, matlab, numpy_files, text_table, tiff
+from . import hdf5, json_logs, matlab, numpy_files, text_table, tiff
 
 UNNAMED = "the array"
 _SIGNATURES = {
@@ -89,6 +89,8 @@ def format_of(path: Path) -> str:
             return kind
     if suffix in _TEXT:
         return "text"
+    if path.name.lower().removesuffix(".gz").endswith((".json", ".jsonl")):
+        return "json"
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
     if suffix in (".npy", ".npz", ".tif", ".tiff", ".ptu"):
@@ -96,7 +98,7 @@ def format_of(path: Path) -> str:
             f"it does not start as a {suffix} file does; check that it is one, and save it again"
         )
     raise InputError(
-        "it is not a NumPy, MATLAB, HDF5, TIFF, PTU or CSV file; for a raw camera dump, set "
+        "it is not a NumPy, MATLAB, HDF5, TIFF, PTU, JSON or CSV file; for a raw camera dump, set "
         "data.raw=pf32 or data.raw=princeton_lightwave, or describe it under data.layout"
     )
 
@@ -105,7 +107,7 @@ def _with_tables(variables: dict[str, Any]) -> dict[str, Any]:
     """Record arrays as tables, and sibling vectors named row, column and time joined into one."""
     groups: dict[str, dict[str, Any]] = {}
     for name, value in list(variables.items()):
-        if isinstance(value, Table | list) or sparse.issparse(value):
+        if isinstance(value, Table | list | json_logs.Log) or sparse.issparse(value):
             continue
         if value.dtype.names:
             limits.loadable(name, value.shape, value.dtype.itemsize)
@@ -128,7 +130,7 @@ def variables_in(path: Path, files: ExitStack, options: ReadOptions) -> tuple[di
     """The file's variables by name, and whether MATLAB wrote them. Open files are left on `files`.
 
     A variable is an array that reads lazily when sliced, an object array of photon lists, a
-    sparse matrix, a list of histograms or a `Table`.
+    sparse matrix, a list of histograms, a `Table` or a `Log`.
     """
     kind = format_of(path)
     variables: dict[str, Any]
@@ -142,6 +144,8 @@ def variables_in(path: Path, files: ExitStack, options: ReadOptions) -> tuple[di
         variables = hdf5.variables(path, files, from_matlab=kind == "mat73")
     elif kind == "tiff":
         variables = tiff.variables(path, files, UNNAMED)
+    elif kind == "json":
+        variables = json_logs.variables(path, UNNAMED)
     elif kind == "text":
         variables = {UNNAMED: text_table.read(path, options)}
     elif kind == "png":

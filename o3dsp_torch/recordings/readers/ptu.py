@@ -1,9 +1,7 @@
-"""PicoQuant PTU T3 images, through ptufile. Each scan becomes a run of frames."""
+"""PicoQuant PTU T3 images, through ptufile. Each scan becomes a histogram."""
 
 import logging
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import ptufile
@@ -51,12 +49,12 @@ def _read(file: ptufile.PtuFile, size: int, options: ReadOptions, notes: list[st
         notes.append(f"added up the channels {list(channels)} (data.channel)")
     records, channel = file.read_records(), -1 if options.channel is None else options.channel - channels[0]
 
-    def cubes() -> Iterator[Any]:
-        for scan in range(scans):
-            cube = file.decode_image(records=records, frame=scan, channel=channel, dtype=np.uint32)
-            yield sparse.csr_array(cube.reshape(height * width, seen_bins))
-
-    photons = from_cubes(cubes(), shape, bins, options.seed)
+    decoded = (
+        file.decode_image(records=records, frame=scan, channel=channel, dtype=np.uint32)
+        for scan in range(scans)
+    )
+    cubes = [sparse.csr_array(cube.reshape(height * width, seen_bins)) for cube in decoded]
+    photons = from_cubes(cubes.__getitem__, scans, shape, bins, options.seed)
     photons.layout = f"a PicoQuant T3 image, {scans} scans of {bins} bins"
     photons.bin_seconds = file.tcspc_resolution
     chosen = file.number_photons
@@ -64,6 +62,6 @@ def _read(file: ptufile.PtuFile, size: int, options: ReadOptions, notes: list[st
         chosen = int(np.count_nonzero(file.decode_records(records)["channel"] == options.channel))
     photons.lost = (
         ("in other channels", file.number_photons - chosen),
-        ("between lines or in unfinished scans", chosen - len(photons)),
+        ("between lines or in unfinished scans", chosen - round(photons.total())),
     )
     return photons

@@ -1,7 +1,8 @@
 """Raw camera dumps: frames of fixed length, one after another."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from ... import limits
 from ...errors import InputError
 from ...filters import checks
+from ..cubes import Scans, from_cubes
 from ..options import ReadOptions
 from ..photons import Photons
 from ..stack import Decoder, FrameStack
@@ -46,6 +48,7 @@ class RawLayout:
     bins: int | None = None  # of the gate
     bin_seconds: float | None = None
     frame_rate: float | None = None
+    counts: bool = False  # each pixel has `bins` words, which are its histogram
 
     def __post_init__(self) -> None:
         if not self.shape:
@@ -69,6 +72,10 @@ class RawLayout:
             )
         if self.bins is not None:
             checks.count("bins", self.bins, 2)
+        if checks.switch("counts", self.counts):
+            if self.bins is None:
+                raise InputError("raw histograms need their length; set data.layout.bins")
+            limits.loadable("one histogram", (*self.shape, self.bins), 4)
         for name in ("laser_period", "bin_seconds", "frame_rate"):
             if getattr(self, name) is not None:
                 checks.number(name, getattr(self, name), 0, exclusive=True)
@@ -84,12 +91,16 @@ class RawLayout:
                 f"a raw layout has no field {sorted(unknown)}; "
                 f"it has {[f.name for f in dataclasses.fields(cls)]}"
             )
-        general = {"shape": options.shape, "empty": options.empty_codes}
+        general = {
+            "shape": options.shape,
+            "empty": options.empty_codes,
+            "counts": options.kind == "counts" or None,
+        }
         given: dict[str, Any] = {
             name: value for name, value in (*general.items(), *fields.items()) if value is not None
         }
         layout = cls(**PRESETS.get(preset or "", {}) | given)
-        if layout.reverse and layout.laser_period is None:
+        if layout.reverse and layout.laser_period is None and not layout.counts:
             notes.append(
                 f"the timer runs backwards and the laser period is unknown: took {layout._reversal:g} bins, "
                 "so all ranges share an unknown shift (data.layout.laser_period)"
@@ -105,14 +116,22 @@ class RawLayout:
         return self.laser_period or self._largest_code + 1
 
     @property
+    def _frame_shape(self) -> tuple[int, ...]:
+        return (*self.shape, self.bins) if self.counts and self.bins else tuple(self.shape)
+
+    @property
     def frame_bytes(self) -> int:
-        return (self.header_words + self.shape[0] * self.shape[1] + self.footer_words) * self.word_bytes
+        return (self.header_words + math.prod(self._frame_shape) + self.footer_words) * self.word_bytes
 
     @property
     def gate(self) -> tuple[float, float] | None:
         """The first and last time that the camera reports, where the layout says."""
         if self.bins is not None:
-            return (self._reversal - self.bins + 1, self._reversal) if self.reverse else (0, self.bins - 1)
+            return (
+                (self._reversal - self.bins + 1, self._reversal)
+                if self.reverse and not self.counts
+                else (0, self.bins - 1)
+            )
         if self.bit_mask is None:
             return None
         last = self._largest_code - self.offset
@@ -122,7 +141,20 @@ class RawLayout:
         """The pixels' words, (frames, H, W), in a whole number of frames."""
         dtype = np.dtype(f"{'<' if self.byte_order == 'little' else '>'}u{self.word_bytes}")
         frames = np.frombuffer(data, dtype).reshape(-1, self.frame_bytes // self.word_bytes)
-        return frames[:, self.header_words : frames.shape[1] - self.footer_words].reshape(-1, *self.shape)
+        return frames[:, self.header_words : frames.shape[1] - self.footer_words].reshape(
+            -1, *self._frame_shape
+        )
+
+    def scans(self, words: Callable[[int], np.ndarray], count: int, seed: int = 0) -> Scans:
+        """`words(n)` are those of histogram n."""
+        bins, step = self.bins or 1, -1 if self.reverse else 1
+        return from_cubes(
+            lambda n: (words(n) & self._largest_code).reshape(-1, bins)[:, ::step],
+            count,
+            limits.image_shape(self.shape),
+            bins,
+            seed,
+        )
 
     def times(self, words: np.ndarray) -> np.ndarray:
         codes = words & self._largest_code
@@ -130,7 +162,7 @@ class RawLayout:
         return np.where(np.isin(codes, self.empty), np.nan, self._reversal - times if self.reverse else times)
 
 
-def read(path: Path, layout: RawLayout, notes: list[str]) -> Photons:
+def read(path: Path, layout: RawLayout, notes: list[str], seed: int = 0) -> Photons:
     count, rest = divmod(path.stat().st_size - layout.skip_bytes, layout.frame_bytes)
     if count < 1:
         raise InputError(
@@ -147,9 +179,11 @@ def read(path: Path, layout: RawLayout, notes: list[str]) -> Photons:
             file.seek(layout.skip_bytes + start * layout.frame_bytes)
             return layout.words(file.read((stop - start) * layout.frame_bytes))
 
-    stack = FrameStack(
+    stack: Photons = FrameStack(
         words, Decoder(layout.times), count, limits.image_shape(layout.shape), "a raw camera dump"
     )
+    if layout.counts:
+        stack = layout.scans(lambda n: words(n, n + 1), count, seed)
     stack.bin_seconds, stack.frame_rate = layout.bin_seconds, layout.frame_rate
     stack.known_gate = layout.gate if layout.bins or layout.laser_period else None
     return stack

@@ -1,0 +1,107 @@
+"""What chance gives: the background's shape over the period, and its level beside a candidate.
+
+These are equations for one pixel; see `model`.
+"""
+
+from typing import Any, NamedTuple
+
+from .elementwise import Value, maximum, minimum, sqrt
+from .state import KNOTS, Candidate
+
+WINDOW = 3.4  # half-width of the window in which a photon is a hit
+FLANK = 7.2  # a window like it lies this far before a candidate, and another after
+WINDOW_AREA = 16 / 15 * WINDOW
+_LAST = KNOTS - 1
+# The share of an even background that each knot gets.
+KNOT_SHARES = (1 / (3 * _LAST**2), *(2 * k / _LAST**2 for k in range(1, _LAST)), (_LAST - 1 / 3) / _LAST**2)
+_EVEN_PHOTONS = 8.0  # the prior that the background is even
+_SHAPE_PHOTONS = 6.0  # what the shape counts for beside the flanks
+_CREST = 0.3
+_NARROWEST = 12.0  # no background is packed into less time than this
+
+
+class Peaks(NamedTuple):
+    """Of each candidate in a pixel."""
+
+    places: Any
+    shares: Any  # by `peak_share`
+
+
+def ramp(x: Value, start: float, length: float) -> Value:
+    return minimum(maximum((x - start) * (1 / length), 0.0), 1.0)
+
+
+def knot_position(time: Value, period: float) -> Value:
+    """Knots lie closer at short range, where fog and pile-up change fastest."""
+    return _LAST * sqrt(minimum(maximum(time * (1 / period), 1e-9), 1.0))
+
+
+def tent(position: Value, knot: Any) -> Value:
+    return maximum(1.0 - abs(position - knot), 0.0)
+
+
+def total(background: Any) -> Value:
+    result = background[0]
+    for knot in range(1, KNOTS):
+        result = result + background[knot]
+    return result
+
+
+def density(background: Any, time: Value, period: float) -> Value:
+    """Of the background's times, as a multiple of an even one."""
+    position = knot_position(time, period)
+    height = tent(position, 0) * background[0] * (1 / KNOT_SHARES[0])
+    for knot in range(1, KNOTS):
+        height = height + tent(position, knot) * background[knot] * (1 / KNOT_SHARES[knot])
+    return (height + _EVEN_PHOTONS) / (total(background) + _EVEN_PHOTONS)
+
+
+def shape_chance(background: Any, time: Value, period: float) -> Value:
+    """The hit that a background photon gives a window at `time`, on average."""
+    return minimum(density(background, time, period), max(1.0, period / _NARROWEST)) * (WINDOW_AREA / period)
+
+
+def peak_share(slot: Candidate) -> Value:
+    """The share of photons that surely stand above the candidate's emptier flank."""
+    emptier = maximum(minimum(slot.before, slot.after), 0.0)
+    return maximum(slot.hits - 1.5 * emptier - 2.0 * sqrt(emptier + 0.25), 0.0) / (slot.trials + 1.0)
+
+
+def _spill(gap: Value, share: Value) -> Value:
+    """What a peak gives a window `gap` away."""
+    room = maximum(1.0 - gap * gap * (1 / (WINDOW + 1.0) ** 2), 0.0)
+    return share * room * room
+
+
+def _cleared(flank: Value, slot: Candidate, time: Value, peaks: Peaks) -> Value:
+    spilt = _spill(peaks.places[0] - time, peaks.shares[0])
+    for other in range(1, len(peaks.places)):
+        spilt = maximum(spilt, _spill(peaks.places[other] - time, peaks.shares[other]))
+    return maximum(flank - 1.3 * spilt * slot.trials, minimum(slot.before, slot.after))
+
+
+def local_chance(slot: Candidate, time: Value, shaped: Value, peaks: Peaks, period: float) -> Value:
+    """`shaped`, corrected by the flanks as they fill: a gamma-Poisson posterior mean.
+
+    A surface is narrow and background is not, so no error in the shape can last. Another surface in
+    a flank is taken out of it. Where the flanks still differ, the fuller one counts twice; the end of
+    a timer's span is then no surface either. The crest of dense fog stands above both its flanks,
+    and gets an allowance.
+    """
+    before, after = (
+        _cleared(slot.before, slot, time - FLANK, peaks),
+        _cleared(slot.after, slot, time + FLANK, peaks),
+    )
+    flanks, gap = maximum(before + after, 0.0), abs(before - after)
+    flanks = flanks + gap * ramp(gap / sqrt(flanks + 1.0), 1.5, 2.0)
+    crest = 1.0 + _CREST * ramp(shaped * (period / WINDOW_AREA), 1.5, 2.0)
+    return crest * shaped * (flanks + _SHAPE_PHOTONS) / (shaped * slot.trials * 2.0 + _SHAPE_PHOTONS)
+
+
+def share_before(background: Any, time: Value, period: float) -> Value:
+    """Roughly the part of `background` that comes before `time`."""
+    position = knot_position(time, period)
+    result = background[0] * minimum(2.0 * position, 1.0)
+    for knot in range(1, KNOTS):
+        result = result + background[knot] * minimum(maximum(position - (knot - 0.5), 0.0), 1.0)
+    return result

@@ -1,0 +1,27 @@
+"""All that the tracker's equations use besides arithmetic. The kernels bring their own of each name."""
+
+from typing import Any
+
+import torch
+
+Value = Any  # a number for each pixel: a tensor, or a vector of lanes in a kernel
+
+where = torch.where
+sqrt = torch.sqrt
+log2 = torch.log2
+
+
+def maximum(x: Value, y: Value) -> Value:
+    return x.clamp(min=y) if isinstance(y, float) else torch.maximum(x, y)
+
+
+def minimum(x: Value, y: Value) -> Value:
+    return x.clamp(max=y) if isinstance(y, float) else torch.minimum(x, y)
+
+
+def constant(like: Value, value: float) -> Value:
+    return torch.full_like(like, value)
+
+
+def power_of_half(x: Value) -> Value:
+    return torch.exp2(-x)

@@ -1,0 +1,22 @@
+"""What the tracker makes of frames that it never saw."""
+
+import torch
+
+from . import model, neighbours
+from .neighbours import Sensor
+from .state import TrackerState, pack, unpack
+
+_UNSEEN_RETURNS = 32.0  # a scene that was still may have changed once this many have gone unseen
+
+
+def coast(state: TrackerState, frames: int, sensor: Sensor) -> TrackerState:
+    """Forget a settled state as motion would, and go on at its velocity while that is remembered."""
+    slots, pixel, knots = unpack(state)
+    one, rate = torch.ones_like(pixel.photons), model.photon_rate(pixel)
+    now, _ = neighbours.open_round(slots, pixel, knots, (one, rate, rate), torch.inf, sensor)
+    forgetting = now.forgetting + now.tempo / _UNSEEN_RETURNS + 1e-7
+    kept = torch.exp(-(forgetting * frames).clamp(max=30))
+    moved = slots.centre + slots.velocity * (1 - kept) / forgetting
+    faded = type(slots)._make([field * kept for field in slots])._replace(centre=moved, overdue=slots.overdue)
+    counts = {name: getattr(pixel, name) * kept for name in ("photons", "exposure", "recent_photons")}
+    return pack(faded, pixel._replace(**counts), state.background * kept, state.pending)

@@ -1,0 +1,108 @@
+"""What a settled state and its read-out say beyond the strongest surface. Times are in pulse widths."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..base import Estimate
+from ..neighbourhood import shifted
+from . import background, model, traits, walk
+from .evidence import chance_parts
+from .neighbours import SIDES, Sensor, part
+from .readout import Candidates
+from .state import NO_FRAME, TrackerState, unpack
+from .traits import RIVALS, Position
+
+APART = 6.0  # a second surface lies at least this far from the first
+FAINTEST = 0.1  # share of the photons that a surface must return for "nothing is there" to exclude it
+
+
+def _positions(state: TrackerState, sensor: Sensor) -> Position:
+    slots, pixel, knots = unpack(state)
+    chance, none = (
+        chance_parts(slots, knots, model.photon_rate(pixel), sensor),
+        torch.zeros_like(pixel.photons),
+    )
+    return traits.position(part(slots, 0, RIVALS), chance, pixel, none, none)
+
+
+def second_surface(state: TrackerState, found: Candidates, first: Estimate, sensor: Sensor) -> Estimate:
+    """The most credible other candidate, from the pixel's own photons."""
+    apart, at = (found.options - first.tof.unsqueeze(-3)).abs() > APART, _positions(state, sensor)
+    logit, which = torch.where(apart, found.real_logits, -30.0).max(-3, keepdim=True)
+    tof, sigma, share, backing = (
+        field.gather(-3, which).squeeze(-3) for field in (found.options, at.sigma, at.share, at.backing)
+    )
+    presence = torch.minimum(torch.minimum(logit.squeeze(-3).sigmoid(), 10 * backing), first.presence)
+    std = (1.3 * sigma**2 + (NO_FRAME - state.pending.select(-3, 0)).clamp(min=0) ** 2).sqrt()
+    return Estimate(tof.clamp(0, sensor.setting.period), std, share.clamp(max=1), presence)
+
+
+def nearest(state: TrackerState, found: Candidates, first: Estimate, sensor: Sensor) -> Estimate:
+    # Three surfaces in a pixel are rare, but then the nearest may be the weakest.
+    credible = (found.real_logits > 0) & (found.options < first.tof.unsqueeze(-3) - APART)
+    closest = torch.where(credible, found.options, math.inf).argmin(-3, keepdim=True)
+    only = torch.arange(RIVALS, device=closest.device).view(-1, 1, 1) == closest
+    second = second_surface(
+        state, found._replace(real_logits=found.real_logits.where(only, -30.0)), first, sensor
+    )
+    wins = (second.presence > 0.5) & (second.tof < first.tof)
+    return Estimate._make([torch.where(wins, near, far) for near, far in zip(second, first, strict=True)])
+
+
+def light(
+    state: TrackerState, found: Candidates, first: Estimate, second: Estimate, sensor: Sensor
+) -> tuple[Tensor, Tensor]:
+    """The first surface's photons a frame, and those of no surface."""
+    _, pixel, knots = unpack(state)
+    at, pulses, rate = _positions(state, sensor), sensor.setting.pulses, model.photon_rate(pixel)
+    # A detector that fired is blind for the rest of the frame, so more arrived than it counted.
+    fired = walk.fired_per_pulse(pixel, pulses or 1.0)
+    flux = -torch.log1p(-fired) * (pulses or 1.0)
+    flux = (flux if pulses else torch.where(rate > 1.01, rate, flux)).squeeze(-3)
+
+    gap, own = (found.options - first.tof.unsqueeze(-3)).abs().min(-3, keepdim=True)
+    net, share = ((gap < 2) * field.gather(-3, own) for field in (at.returns, at.share))
+    # The read-out's share draws on the neighbours; the pixel's own counts overrule it as they grow.
+    share = torch.lerp(first.signal_prob.unsqueeze(-3), share.clamp(max=1), net / (net + 10)).squeeze(-3)
+    returns = flux * share
+    if pulses:
+        others = at.place.split(1, -3), at.returns.split(1, -3)
+        shares = traits.light_of(at.place.gather(-3, own), net, *others, pixel, knots, sensor.setting.period)
+        exact = pulses * walk.returns_per_pulse(fired, *shares).squeeze(-3)
+        returns = torch.lerp(returns, exact, (net / (net + 10)).squeeze(-3))
+    returns = returns * first.presence
+    return returns, (flux * (1 - second.signal_prob * second.presence) - returns).clamp(min=0)
+
+
+def absence(state: TrackerState, first: Estimate, sensor: Sensor) -> Tensor:
+    """The belief that nothing is there: no surface was found, and one would have been.
+
+    That takes a pixel that still gets photons, no more than its neighbours explain, and enough of
+    them from the far end of the period. A masked, dead, hot, blinded or new pixel has no such evidence.
+    """
+    _, pixel, knots = unpack(state)
+    rate, period = model.photon_rate(pixel), sensor.setting.period
+    far = background.density(knots, torch.full_like(rate, 0.9 * period), period)
+    awake = torch.maximum(far.clamp(max=1), torch.where(rate > 1.01, 0.0, 1 - rate))
+    sound = model.trust(rate, model.median_of_four(*shifted(rate, SIDES)))
+    returns = FAINTEST * pixel.recent_photons * awake * sound**2
+    telling = returns * FAINTEST / (FAINTEST + background.WINDOW_AREA / period)
+    seen = (1 - torch.exp(-((telling / 3) ** 2))) * torch.exp(-((pixel.silence / 8) ** 4))
+    # Where nine pulses in ten end before the far end, a surface there is out of sight.
+    return (1 - first.presence) * (seen * model.ramp(awake, 0.02, 0.08)).squeeze(-3)
+
+
+def photon_density(
+    time: Tensor, state: TrackerState, found: Candidates, pulse: Tensor, sensor: Sensor
+) -> Tensor:
+    """Of the next photon: the surface's pulse on the background's shape. `pulse` is a `Pulse.table`."""
+    (share, delay, width), period = pulse.unbind(), sensor.setting.period
+    gap = (time - found.tof - state.velocity.select(-3, 0)).unsqueeze(-3) - delay
+    spread = width**2 + found.std.unsqueeze(-3) ** 2
+    bell = (share * (-0.5 * gap**2 / spread).clamp(min=-40).exp() * (2 * math.pi * spread).rsqrt()).sum(-3)
+    signal = (found.signal_logit.sigmoid() * found.presence_logit.sigmoid()).clamp(max=0.999)
+    return (
+        signal * bell + (1 - signal) * background.density(state.background.unbind(-3), time, period) / period
+    )

@@ -1,0 +1,392 @@
+"""The tracker's update as equations for one pixel and one candidate. docs/tracker.md explains them.
+
+They use only arithmetic and `elementwise`, so one text serves twice: `rounds` and `counts` call it
+with tensors, and the kernels compile it for vectors of pixels. Times are in pulse widths.
+"""
+
+from typing import Any, NamedTuple
+
+from .background import WINDOW, WINDOW_AREA, ramp
+from .elementwise import Value, constant, log2, maximum, minimum, power_of_half, sqrt, where
+from .state import VACANT, Candidate, Pixel
+
+LN2 = 0.6931471805599453
+# What the window does to a Gaussian pulse, from its moments.
+CAPTURE = 1 - 2 / WINDOW**2 + 3 / WINDOW**4  # the hit that a return gives, on average
+SLOPE = 1 - 4 * (1 / WINDOW**2 - 3 / WINDOW**4) / CAPTURE  # its pull, per hit and unit of error
+SCATTER = (1 - 12 / WINDOW**2 + 90 / WINDOW**4 - 420 / WINDOW**6 + 945 / WINDOW**8) / CAPTURE  # per hit
+
+# Tests of significance. A false alarm only costs memory.
+GONE = 10.0  # nats: a surface has left
+DARK = 14.0  # nats: a pixel has gone dark
+CHANGED = 14.0  # squared standard deviations: a surface has arrived, or has jumped
+
+# Where float32 sums would stop growing, and how long a pixel remembers its light.
+_MOST_HITS, _MOST_TRIALS, _LIGHT_PHOTONS = 2.0**18, 2.0**22, 512.0
+SAME_SURFACE = 2.0  # candidates this close are one surface
+OWN_PRIOR = 2.0  # hits that it takes to move a pixel's own window from the centre
+_KIN_REACH = 25.0  # how far off a known surface a photon may be its kin
+AUTO = -1.0  # as a motion
+MEMORY_PIXELS = 2.0  # any other fixes the memory at the time that the scene takes to move this far
+
+
+class Tuning(NamedTuple):
+    """What no likelihood gives. They were chosen on random episodes, and the read-out is trained to them."""
+
+    latest_returns: float = 0.17  # how many returns each memory lasts for
+    recent_returns: float = 2.0
+    support_returns: float = 3.0
+    least_share: float = 0.004  # of photons that count as returns where no surface is known
+    side_weight: float = 2.3  # of a neighbour's vote
+    corner_weight: float = 1.4
+    boost: float = 0.3  # each return adds this to the weight of a pixel's own vote, which starts at 1
+    chance_cost: float = 1.4  # support lost per vote that background would give
+    hearsay: float = 0.35  # the discount on a neighbour's support
+    kin_support: float = 4.0  # that a newborn gets for lying a little off a known surface
+    even_support: float = 30.0  # at which a candidate is as likely right as not
+    support_inertia: float = 0.3  # the centre's resistance to a vote's pull
+    own_inertia: float = 4.5
+    carry: float = 0.7  # how far a restless pixel's hits move along with the centre
+    steering: float = 2.0  # share of a move that becomes velocity, per unit of forgetting
+    alertness: float = 1.2  # how fast a trend raises the unrest,
+    calming: float = 0.3  # and how fast it falls without one
+
+
+class Setting(NamedTuple):
+    period: float
+    motion: float  # pixels a frame, or AUTO
+    pulses: float  # in a frame; 0 for so many that there is no range walk
+
+
+class Tally(NamedTuple):
+    """What the photons of one round, or of one histogram, say of a candidate."""
+
+    shift: Value  # from the centre to the window in which the pixel's own were counted
+    hits: Value
+    latest_hits: Value
+    pull: Value  # the sum of the hits' distances from that window's middle
+    before: Value
+    after: Value
+    votes: Value  # the neighbours' hits at the centre, weighted
+    their_pull: Value
+
+
+class Round(NamedTuple):
+    """What all candidates of a pixel share in a round. Rates of forgetting are per round."""
+
+    frames: Value
+    photons: Value
+    due: Value  # photons that the pixel's past would have it get
+    voters: Value  # the neighbours' photons, weighted
+    tempo: Value  # returns that the pixels around get, in effect
+    forgetting: Value
+    restless: Value  # 0 while the memory grows, 1 once motion limits it
+    dark: Value  # 1 where the pixel has fallen silent
+    even: Value  # the hit that a photon of an even background gives
+    novelty: Value  # the prior odds of a surface that no neighbour knows of
+
+
+class Offer(NamedTuple):
+    centre: Value
+    velocity: Value
+    support: Value
+
+
+def fade(rate: Value) -> Value:
+    """Close to exp(-rate), and exactly 1 at 0."""
+    return 1.0 / (1.0 + rate * (1.0 + 0.5 * rate))
+
+
+def closeness(gap: Value) -> Value:
+    """The hit that a photon gives a window `gap` away."""
+    room = maximum(1.0 - gap * gap * (1 / WINDOW**2), 0.0)
+    return room * room
+
+
+def own_shift(slot: Candidate) -> Value:
+    return slot.offset / (slot.hits + OWN_PRIOR)
+
+
+def returns(slot: Candidate, chance: Value) -> Value:
+    return maximum(slot.hits - chance * slot.trials, 0.0)
+
+
+def sure_returns(slot: Candidate, chance: Value) -> Value:
+    """Those left after a generous allowance for chance, and for the photon that made the candidate."""
+    expected = chance * slot.trials
+    return maximum(slot.hits - expected - 1.5 * sqrt(expected + 1e-6) - 0.8, 0.0)
+
+
+def is_credible(slot: Candidate, chance: Value) -> Value:
+    """Whether a photon in its window is more likely a return than not."""
+    return sure_returns(slot, chance) > chance * slot.trials + 0.3
+
+
+def photon_rate(pixel: Pixel) -> Value:
+    return pixel.photons / (pixel.exposure + 1e-6)
+
+
+def pace(leader: Candidate, chance: Value, rate: Value) -> Value:
+    """Returns a frame, each counted by how well it can be told from background."""
+    sure = sure_returns(leader, chance)
+    share = sure * sure / ((sure + 1.0) * (leader.trials + 1.0))
+    return rate * share * share / (share + chance)
+
+
+def median_of_four(a: Value, b: Value, c: Value, d: Value) -> Value:
+    return 0.5 * (maximum(minimum(a, b), minimum(c, d)) + minimum(maximum(a, b), maximum(c, d)))
+
+
+def trust(ambient: Value, usual: Value) -> Value:
+    """The weight of a pixel's votes: less where it has far more background than is `usual` around."""
+    return minimum((2.0 * usual + 1e-3) / (ambient + 1e-3), 1.0)
+
+
+def memory_frames(leader: Candidate, pixel: Pixel, frames: Value) -> Value:
+    return (leader.trials + 1.0) * (pixel.exposure + frames) / (pixel.photons + 1.0)
+
+
+def restlessness(pixel: Pixel, memory: Value, setting: Setting) -> Value:
+    if setting.motion == AUTO:
+        return minimum(pixel.unrest * memory, 1.0)
+    return minimum(memory * (setting.motion / MEMORY_PIXELS), 1.0)
+
+
+def begin(
+    pixel: Pixel,
+    leader: Candidate,
+    frames: Value,
+    photons: Value,
+    due: Value,
+    voters: Value,
+    usual_pace: Value,
+    setting: Setting,
+    tuning: Any,
+) -> Round:
+    restless = restlessness(pixel, memory_frames(leader, pixel, frames), setting)
+    if setting.motion == AUTO:
+        forgetting = pixel.unrest * restless
+    else:
+        forgetting = constant(restless, setting.motion / MEMORY_PIXELS)
+    tempo = usual_pace * frames + tuning.least_share * due
+    dark = where(photons > 0.0, 0.0 * due, ramp(pixel.silence + due, DARK, 2.0))
+    even = constant(due, WINDOW_AREA / setting.period)
+    novelty = even / (3.0 + 3.0 * minimum(leader.recent_hits, 5.0))
+    return Round(frames, photons, due, voters, tempo, forgetting * frames, restless, dark, even, novelty)
+
+
+def latest_rate(now: Round, tuning: Any) -> Value:
+    rate = now.tempo * (1 / tuning.latest_returns) + 3.0 * now.forgetting
+    return rate * now.frames / (now.frames + rate)  # and never less than a frame
+
+
+def recent_rate(now: Round, tuning: Any) -> Value:
+    return now.tempo * (1 / tuning.recent_returns) + 1.5 * now.forgetting
+
+
+def birth_support(kin: Value, tuning: Any) -> Value:
+    """Its own photon is about to vote for a newborn, and is little evidence."""
+    return tuning.kin_support * kin - 0.7
+
+
+def kinship(time: Value, places: Any, supports: Any, period: float) -> Value:
+    """Up to 1 for a photon a little off a known surface, as on a slope; less in a short period."""
+    first = supports[0] / (supports[0] + 10.0) * maximum(1.0 - abs(time - places[0]) * (1 / _KIN_REACH), 0.0)
+    second = supports[1] / (supports[1] + 10.0) * maximum(1.0 - abs(time - places[1]) * (1 / _KIN_REACH), 0.0)
+    return maximum(first, second) * min(1.0, period / (40 * _KIN_REACH))
+
+
+def blank(centre: Value, velocity: Value, support: Value) -> Candidate:
+    none = constant(centre, 0.0)
+    return Candidate(centre, velocity, support, none, none, none, none, none, none, none, none)
+
+
+def vacant(like: Value) -> Candidate:
+    return blank(constant(like, VACANT), constant(like, 0.0), constant(like, 0.0))
+
+
+def gain_from(offer: Offer, centres: Any, supports: Any, bar: Value) -> Value:
+    """The support that a neighbour's candidate would add to its like here, or else has over the `bar`."""
+    held = bar
+    for rank in (3, 2, 1, 0):
+        held = where(abs(offer.centre - centres[rank]) < SAME_SURFACE, supports[rank], held)
+    return offer.support - held
+
+
+def entry_bar(weakest: Candidate, chance: Value, now: Round, tuning: Any) -> Value:
+    """The support with which a stranger would outrank the weakest candidate."""
+    halvings = minimum(maximum(merit(weakest, chance, now, tuning) * (-2 / 3 / LN2), -20.0), 20.0)
+    return maximum(weakest.support, tuning.even_support * power_of_half(halvings))
+
+
+def heed(slot: Candidate, offer: Offer, gain: Value, tuning: Any) -> Candidate:
+    """Take on `gain` of a neighbour's support, and move towards its candidate by that weight."""
+    share = gain / (slot.support + gain + slot.hits * (tuning.own_inertia / tuning.support_inertia) + 1e-6)
+    centre = slot.centre + share * (offer.centre - slot.centre)
+    return Candidate(
+        centre,
+        slot.velocity + share * (offer.velocity - slot.velocity),
+        slot.support + gain,
+        slot.hits,
+        slot.recent_hits,
+        slot.latest_hits,
+        slot.offset - slot.hits * (centre - slot.centre),
+        slot.trials,
+        slot.before,
+        slot.after,
+        slot.overdue,
+    )
+
+
+class Outcome(NamedTuple):
+    """A candidate after a round, with what its pixel must know of that round."""
+
+    slot: Candidate
+    upheaval: Value  # 1 where a large part of the pixel's light has come or gone
+    surprise: Value  # the pull on the centre, in standard deviations
+    gain: Value  # the round's share of the centre's memory
+
+
+def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Round, tuning: Any) -> Outcome:
+    """Test the tally for a change, forget what that outdates, and add the tally."""
+    net = returns(slot, chance)
+    share = net / (slot.trials + 1.0)
+
+    # Page's test that the surface has left, with the Poisson likelihood ratio.
+    worth = LN2 * log2(1.0 + share / (chance + 1e-3 * share))
+    overdue = maximum(slot.overdue + share * now.due - worth * tally.hits, 0.0)
+    gone = maximum(ramp(overdue, GONE, 2.0), now.dark)
+
+    # It has arrived if recent hits far outnumber those that its past would give.
+    recently = fade(recent_rate(now, tuning))
+    old_hits, old_trials = slot.recent_hits * recently, minimum(slot.trials, pixel.recent_photons) * recently
+    recent_hits = old_hits + tally.hits
+    usual = (slot.hits + chance) / (slot.trials + 1.0) * (old_trials + now.photons)
+    excess = maximum(recent_hits - usual, 0.0)
+    arrived = ramp(excess * excess / (usual + 0.3 * excess + 0.3), CHANGED, 6.0)
+
+    # A Newton step towards the pixel's own range. Background flattens the slope.
+    purity = maximum((net + excess + 2.0) / (slot.hits + excess + 2.0), 0.35)
+    lead = tally.hits * (tally.shift - own_shift(slot)) + tally.pull / (SLOPE * purity)
+    # After a jump, keep only as much of the past as could have been that far off.
+    doubt = (
+        (SCATTER / SLOPE**2) * (tally.hits + 0.1) * (1.0 + tally.hits / (slot.hits + 1.0)) / (purity * purity)
+    )
+    jump = maximum(lead * lead - CHANGED * doubt, 0.0) / (tally.hits * tally.hits + 1.0)
+    steady = (1.0 - gone) / (1.0 + slot.hits * jump)
+
+    # However fast the scene moves, a faint surface keeps a few of its returns.
+    rate = now.forgetting / (
+        1.0 + now.forgetting * tuning.recent_returns / ((share + chance) * now.due + 1e-9)
+    )
+    keep = fade(rate + tally.hits * (1 / _MOST_HITS) + now.photons * (1 / _MOST_TRIALS)) * steady
+    kept_hits = keep * slot.hits + arrived * minimum(old_hits - keep * slot.hits, 0.0)
+    kept_trials = keep * slot.trials + arrived * minimum(old_trials - keep * slot.trials, 0.0)
+    hits, of_hits, of_trials = (
+        kept_hits + tally.hits,
+        kept_hits / (slot.hits + 1e-9),
+        kept_trials / (slot.trials + 1e-9),
+    )
+
+    # The votes of the 3x3 pixels support the candidate, and move and steer its centre.
+    weight = 1.0 + tuning.boost * minimum(net, 20.0)
+    votes = tally.votes + weight * tally.hits
+    pull = tally.their_pull + weight * SLOPE * (tally.hits * own_shift(slot) + purity * lead)
+    support = slot.support * fade(now.tempo * (1 / tuning.support_returns) + 2.0 * now.forgetting) * steady
+    inertia = (
+        tuning.support_inertia * maximum(support, 0.0) + tuning.own_inertia * of_hits * net + votes + 0.9
+    )
+    move = pull / (SLOPE * inertia + (1.0 - SLOPE) * votes * ramp(-votes, -8.0, 8.0))
+    cost = tuning.chance_cost * chance * (now.voters + weight * now.photons)
+    backing = (votes - cost) * sqrt(
+        minimum(now.even / chance, 5.0)
+    )  # a photon tells more where background is thin
+    steer = minimum(tuning.steering * now.forgetting, 0.7)
+    drag = 0.05 * steer + 2.0 * (1.0 - now.restless) * now.due / (slot.trials + now.due + 1.0)
+    predicted = slot.centre + slot.velocity * now.frames
+    centre = predicted + move
+    recoil = (centre - predicted) * (
+        hits - kept_hits * tuning.carry * now.restless / (1.0 + 0.1 * tally.hits)
+    )
+    return Outcome(
+        Candidate(
+            centre,
+            slot.velocity * fade(drag) * (1.0 - gone) + steer * move / now.frames,
+            maximum(support + backing, 0.0),
+            hits,
+            old_hits * (1.0 - gone) + tally.hits,
+            slot.latest_hits * fade(latest_rate(now, tuning)) * (1.0 - gone) + tally.latest_hits,
+            slot.offset * of_hits + tally.hits * own_shift(slot) + lead - recoil,
+            kept_trials + now.photons,
+            slot.before * of_trials + tally.before,
+            slot.after * of_trials + tally.after,
+            where(gone < 1.0, overdue, 0.0),
+        ),
+        maximum(
+            gone * ramp(share, 0.1, 0.2), arrived * ramp(excess / (old_trials + now.photons + 1.0), 0.1, 0.2)
+        ),
+        pull / sqrt(SCATTER * (tuning.side_weight * tally.votes + weight * weight * tally.hits) + 1.0),
+        votes / inertia,
+    )
+
+
+def prior_merit(support: Value, now: Round, tuning: Any) -> Value:
+    """The log odds of a candidate before the pixel's own photons are heard."""
+    rumour = maximum(support, 0.0) * (1 / tuning.even_support)
+    return LN2 * log2(now.novelty + rumour * sqrt(rumour + 1e-9))
+
+
+def merit(slot: Candidate, chance: Value, now: Round, tuning: Any) -> Value:
+    """What slots are ranked by: log odds, for a surface about as bright as those around."""
+    usual = minimum(now.tempo / (now.due + 1e-6), 1.0) * slot.trials * 0.5
+    net, settled = returns(slot, chance), usual / (usual + 1.0)
+    odds = slot.hits * log2(1.0 + (net + 1.0) * settled / (chance * slot.trials + 1e-6))
+    own = (LN2 * odds - net * settled) / (1.0 + 0.3 * slot.overdue) - LN2 * log2(1.0 + minimum(usual, 6.0))
+    return where(slot.centre < VACANT / 2, -50.0, prior_merit(slot.support, now, tuning) + own)
+
+
+def light_kept(upheaval: Value, now: Round) -> Value:
+    """What a round leaves of a pixel's `photons`, `exposure` and `background`."""
+    rate = now.due * (1 / _LIGHT_PHOTONS) + now.frames * (1 / _MOST_TRIALS)
+    return fade(rate) * (1.0 - maximum(upheaval, now.dark))
+
+
+def mixing(pixel: Pixel, now: Round) -> Value:
+    """How far a pixel's background takes on the shape of those around it in this round."""
+    return minimum(6.0 * now.due / (pixel.photons + now.due + 1.0), 0.8)
+
+
+def stirred(pixel: Pixel, leader: Outcome, usual_unrest: Value, now: Round, tuning: Any) -> Any:
+    """The next `unrest` and `trend`. A filter whose pulls keep one sign remembers too long."""
+    gain = minimum(leader.gain, 0.7)
+    fresh = sqrt(gain + 1e-9) * leader.surprise
+    proven = leader.slot.support / (leader.slot.support + 10.0)
+    change = tuning.alertness * proven * pixel.trend * fresh - tuning.calming * gain
+    change = minimum(maximum(change, -0.7), 4.0)
+    unrest = pixel.unrest + minimum(8.0 * gain, 0.8) * (usual_unrest - pixel.unrest)
+    unrest = unrest * (1.0 + change)
+    least = 0.1 / (memory_frames(leader.slot, pixel, now.frames) + 10.0 * now.frames / (now.tempo + 1e-6))
+    trend = minimum(maximum(pixel.trend * sqrt(1.0 - gain) + fresh, -8.0), 8.0)
+    return minimum(maximum(unrest, least), 2.0 / now.frames), trend
+
+
+def end(pixel: Pixel, leader: Outcome, kept: Value, usual_unrest: Value, now: Round, tuning: Any) -> Pixel:
+    unrest, trend = stirred(pixel, leader, usual_unrest, now, tuning)
+    return Pixel(
+        pixel.photons * kept + now.photons,
+        pixel.exposure * kept + now.frames,
+        pixel.recent_photons * fade(recent_rate(now, tuning)) * (1.0 - now.dark) + now.photons,
+        where(now.photons > 0.0, 0.0 * now.due, minimum(pixel.silence + now.due, 2.0 * DARK)),
+        unrest,
+        trend,
+    )
+
+
+def counted_histograms(pixel: Pixel) -> Value:
+    """1 where a pixel's rate is one that no frames can give, and so says nothing of the frames to come."""
+    return ramp(pixel.photons - 1.001 * pixel.exposure, 0.01, 0.01)
+
+
+def due_in_frames(pixel: Pixel, stale: Value, frames: Value, photons: Value) -> Value:
+    known = 1.0 - stale
+    return frames * (known * pixel.photons + photons) / (known * pixel.exposure + frames)

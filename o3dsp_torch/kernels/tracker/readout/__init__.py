@@ -1,1 +1,0 @@
-"""The fused twin of `filters.tracker.readout.Readout`, which explains the network."""

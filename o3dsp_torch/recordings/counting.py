@@ -1,0 +1,88 @@
+"""Turns histograms that were normalised, or had their background taken off, back into photons.
+
+The filters weigh evidence by Poisson noise, so what matters is how much of a value is one photon.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_FLOOR_PHOTONS = 25.0  # to put under a histogram whose own floor cannot be told
+_MOST_PHOTONS = 1e6  # of a pixel, where the values show no noise at all
+
+
+class Counted(NamedTuple):
+    counts: np.ndarray  # (pixels, bins)
+    unit: np.ndarray  # (pixels,): the value of one photon
+
+
+def _lattice(values: np.ndarray) -> np.ndarray:
+    """The step of which each pixel's values are whole multiples apart; NaN where there is none."""
+    gaps = np.diff(np.sort(values, -1), axis=-1)
+    real = gaps > 1e-5 * np.ptp(values, axis=-1, keepdims=True)
+    # Subtracting a floor and clipping at zero leaves one gap, the lowest, that is no multiple.
+    clipped = (values.min(-1) == 0) & (real.sum(-1) > 3)
+    real[np.flatnonzero(clipped), real[clipped].argmax(-1)] = False
+    with np.errstate(invalid="ignore"):
+        step = np.where(real, gaps, np.inf).min(-1, keepdims=True)
+        misfit = np.where(real, abs(gaps / step - np.rint(gaps / step)), 0).max(-1)
+    repeats = real.sum(-1) < 0.6 * values.shape[-1]
+    return np.where((misfit < 0.02) & repeats & real.any(-1), step[:, 0], np.nan)
+
+
+def _floor(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's mean and variance away from its peaks, and from any padding at its ends."""
+    filled = np.flatnonzero(values.any(0))
+    values = values[:, filled[0] : filled[-1] + 1] if len(filled) > 8 else values
+    level, bends = (
+        (values[:, 2:] + values[:, 1:-1] + values[:, :-2]) / 3,
+        np.diff(values, 2, axis=-1) ** 2 / 6,
+    )
+    low, high = np.quantile(level, (0.1, 0.7), axis=-1, keepdims=True)
+    calm = level <= high + (high - low)
+    return np.mean(level, -1, where=calm), np.mean(bends, -1, where=calm)
+
+
+def lost_scale(values: np.ndarray) -> str | None:
+    """What was done to (pixels, bins) histograms, if they are not plain counts."""
+    if values.dtype.kind in "ub" or not values.any() or values.shape[-1] < 8:
+        return None
+    if values.min() < 0:
+        return "have had their background taken off"
+    totals = values.sum(-1, dtype=np.float64)
+    lit = totals[totals > 0]
+    if (values == np.rint(values)).all():
+        return None
+    if np.allclose(lit, lit[0], 1e-3) or np.allclose(values.max(-1)[totals > 0], 1):
+        return "are normalised"
+    if np.allclose(lit, np.rint(lit).clip(1), 0, 1e-3):
+        return None  # resampled, with each pixel's photons kept
+    unit = np.median(counted(values).unit)
+    return "are scaled" if values.max() <= 1 or not 1 / 3 < unit < 3 else None
+
+
+def counted(values: np.ndarray) -> Counted:
+    values = values.astype(np.float64)
+    (mean, variance), step, subtracted = _floor(values), _lattice(values), values.min() < 0
+    if subtracted:
+        guess = np.sqrt(variance / _FLOOR_PHOTONS)
+    else:
+        # A Poisson floor's variance is its mean. One scale for all is steadier, unless each has its own.
+        totals = values.sum(-1)
+        own = np.allclose(totals[totals > 0], totals.max(), 1e-3) or np.allclose(
+            values.max(-1)[totals > 0], values.max()
+        )
+        guess = (
+            variance / np.maximum(mean, 1e-300)
+            if own
+            else np.full_like(mean, variance.sum() / max(mean.sum(), 1e-300))
+        )
+    unit = step if np.isfinite(step).mean() > 0.8 else np.full_like(step, np.nan)
+    unit = np.where(np.isfinite(unit), unit, np.maximum(guess, abs(values).sum(-1) / _MOST_PHOTONS))
+    unit = np.where(unit > 0, unit, 1.0)
+    counts = values / unit[:, None]
+    if subtracted:
+        counts += np.maximum(
+            variance / unit**2 - mean / unit, np.where(np.isfinite(step), -counts.min(-1), 0)
+        )[:, None]
+    return Counted(counts.clip(0).astype(np.float32), unit)

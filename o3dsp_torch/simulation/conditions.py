@@ -1,0 +1,118 @@
+"""What lies between a scene and a real sensor: sun, fog, glass, a wide beam and a detector that piles up."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from ..filters import checks
+
+
+class Surface(NamedTuple):
+    """The fields broadcast to (frames, H, W)."""
+
+    tof: np.ndarray  # +inf where there is none
+    returns: np.ndarray  # photons that arrive in a frame
+
+
+class Light(NamedTuple):
+    """The photons that arrive in a frame, by source. Rates broadcast to (frames, H, W)."""
+
+    surfaces: list[Surface]  # the scene's own comes first
+    ambient: np.ndarray
+    fog: np.ndarray
+    glass: np.ndarray
+    depth_span: np.ndarray  # of the scene's surface within a pixel
+
+    def rates(self) -> list[np.ndarray]:
+        return [*(surface.returns for surface in self.surfaces), self.glass, self.fog, self.ambient]
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Keys under `data.conditions`. Rates are photons a frame, and times are in the scene's unit."""
+
+    pulses_per_frame: int | None = None  # the first photon of a pulse wins; None is many weak pulses
+    gain: float = 1.0  # of the scene's returns; bright targets walk
+    sun: float = 0.0
+    sun_gradient: float = 0.0  # log of the top row's light over the bottom row's
+    sun_swing: float = 0.0  # clouds move the log of the light this far each way,
+    sun_frames: float = 1000.0  # once in so many frames
+    fog: float = 0.0  # backscatter, whose times follow a gamma distribution
+    fog_shape: float = 2.0  # 1 for water at the window, 2 for fog, more for a plume of smoke
+    fog_scale: float = 150.0
+    fog_gradient: float = 0.0  # as `sun_gradient`
+    fog_growth: float = 0.0  # share of `fog` that each frame adds
+    extinction: float = 0.0  # of returns, per unit of time of flight
+    glass: float = 0.0  # the reflection of the sensor's cover, which is no surface
+    glass_tof: float = 0.0
+    screen: float = 0.0  # a see-through surface before the scene
+    screen_tof: float = 0.0
+    spill: float = 0.0  # share of a pixel's returns that a wide beam brings from its diagonal neighbour
+    footprint: float = 0.0  # side of a pixel's view, in pixels; a slope stretches the pulse across it
+    distance: float = 0.0  # added to the scene's times of flight
+    wrap: bool = False  # late photons arrive in the next period, where otherwise they are lost
+    timer_span: float = 1.0  # share of the period after which the timer stops
+
+    def __post_init__(self) -> None:
+        if self.pulses_per_frame is not None:
+            checks.count("pulses_per_frame", self.pulses_per_frame)
+        checks.switch("wrap", self.wrap)
+        lowest = {"sun_gradient": -20, "fog_gradient": -20, "fog_growth": -1}
+        highest = {"spill": 1, "timer_span": 1, "sun_gradient": 20, "fog_gradient": 20, "sun_swing": 20}
+        for name in (field.name for field in fields(self) if field.type is float):
+            checks.number(
+                name,
+                getattr(self, name),
+                lowest.get(name, 0),
+                highest.get(name, np.inf),
+                exclusive=name in ("sun_frames", "fog_shape", "fog_scale", "timer_span"),
+            )
+
+    def light(
+        self, scene: Surface, ambient: np.ndarray, frames: np.ndarray, shape: tuple[int, int], period: float
+    ) -> Light:
+        """What arrives in the frames with these indices, from a scene with its own `ambient` light."""
+        tof = scene.tof + np.float32(self.distance)
+        returns = scene.returns * np.float32(self.gain)
+        if self.extinction:
+            returns = returns * np.exp(-np.float32(self.extinction) * tof)
+        tof, returns = (np.broadcast_to(f, np.broadcast_shapes(f.shape, (1, *shape))) for f in (tof, returns))
+        surfaces = [Surface(tof, returns * np.float32(1 - self.spill))]
+        if self.spill:
+            tof_aside, aside = (
+                np.pad(f, ((0, 0), (0, 1), (0, 1)), "edge")[:, 1:, 1:] for f in (tof, returns)
+            )
+            surfaces.append(Surface(tof_aside, aside * np.float32(self.spill)))
+        if self.screen:
+            surfaces.append(
+                Surface(*(np.asarray(value, np.float32) for value in (self.screen_tof, self.screen)))
+            )
+        if self.wrap:
+            with np.errstate(invalid="ignore"):
+                surfaces = [Surface(np.where(np.isinf(t), t, t % period), rate) for t, rate in surfaces]
+
+        time = frames[:, None, None].astype(np.float32)
+        height = ((shape[0] - 1) / 2 - np.arange(shape[0], dtype=np.float32)[:, None]) / max(shape[0] - 1, 1)
+        sun, fog = (
+            self.sun * np.exp(self.sun_gradient * height),
+            self.fog * np.exp(self.fog_gradient * height),
+        )
+        if self.sun_swing:  # a cloud's edge passes quickly
+            sun = sun * np.exp(self.sun_swing * np.tanh(8 * np.sin(2 * np.pi / self.sun_frames * time)))
+        if self.fog_growth:
+            fog = fog * np.maximum(1 + self.fog_growth * time, 0)
+        span = self.footprint * _slope(tof) if self.footprint else np.zeros((), np.float32)
+        return Light(surfaces, ambient + sun, fog, np.asarray(self.glass, np.float32), span)
+
+
+def _slope(tof: np.ndarray) -> np.ndarray:
+    """Time of flight per pixel. The gentler side of each axis counts, so that an edge is no slope."""
+    squares = np.zeros(tof.shape, np.float32)
+    for axis in (-2, -1):
+        with np.errstate(invalid="ignore"):
+            steps = abs(np.diff(tof, axis=axis, prepend=np.nan, append=np.nan))
+        steps = np.moveaxis(steps, axis, 0)
+        gentler = np.moveaxis(np.fmin(steps[:-1], steps[1:]), 0, axis)
+        squares += np.nan_to_num(gentler, posinf=0) ** 2
+    return np.sqrt(squares)

@@ -1,0 +1,189 @@
+"""The tracker on a sensor as it really is."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from o3dsp_torch import PooledHistogram, Pulse, SurfaceTracker
+from o3dsp_torch.filters.tracker import background, model, walk
+
+from helpers import gross, real_photons, step_scene
+
+PERIOD = 200.0
+ROOM = step_scene(20, 24) / 12.5
+SKY = np.where(np.arange(20)[:, None] < 5, np.inf, ROOM)
+
+
+def watched(frames, **told):
+    tracker = SurfaceTracker(PERIOD, 1.0, **told)
+    state = tracker.advance(frames)
+    return tracker.estimate(state), tracker.extra_maps(state)
+
+
+def wrong(estimate, truth):
+    found = np.where(estimate.presence > 0.5, estimate.tof, np.inf)
+    with np.errstate(invalid="ignore"):
+        return 1 - np.mean((abs(found - truth) < 3) | (found == truth))
+
+
+@pytest.mark.parametrize(
+    "conditions",
+    [
+        {"sun": 2.5, "sun_gradient": 1.0},
+        {"sun": 0.5, "sun_swing": 1.2, "sun_frames": 1100.0},
+        {"fog": 0.8, "fog_scale": 12.0, "fog_gradient": -1.5, "fog_growth": 0.001},
+        {"fog": 0.5, "fog_shape": 8.0, "fog_scale": 6.0},
+    ],
+    ids=["sun", "clouds", "fog", "smoke"],
+)
+def test_sees_a_scene_and_its_sky_through(conditions):
+    frames = real_photons(SKY, 0.15, 0.02, 1200, pulses_per_frame=1, **conditions)
+    assert wrong(watched(frames)[0], SKY) < 0.01
+
+
+@pytest.mark.parametrize("tof", [3.0, 14.0, 100.0, 197.0])
+def test_a_flat_wall_is_never_background(tof):
+    frames = real_photons(np.full((12, 12), tof), 0.1, 0.1, 6000, fog=0.2, fog_scale=15.0)
+    estimate = watched(frames)[0]
+    assert wrong(estimate, tof) == 0
+    assert abs(estimate.tof.mean() - tof) < 0.15
+
+
+def test_the_predictive_density_follows_the_background():
+    frames = real_photons(np.full((12, 12), np.inf), 0, 0, 600, fog=0.6, fog_scale=20.0).double()
+    tracker = SurfaceTracker(PERIOD, 1.0)
+    state, last = tracker.advance(frames[:-10]), frames[-10:]
+    ours = sum(tracker.log_likelihood(frame, state).sum() for frame in last) / last.isfinite().sum()
+    assert stats.gamma(2, scale=20).logpdf(last[last.isfinite()]).mean() - 0.1 < ours > 0.5 - np.log(PERIOD)
+
+
+@pytest.mark.parametrize("per_pixel", [False, True])
+def test_told_of_its_glass_it_sees_past_it_and_still_sees_what_touches_it(per_pixel):
+    rates = 0.3 * np.diff(stats.norm(8).cdf(np.linspace(0, PERIOD, 301))) + 0.05 / 300
+    truth, returns = SKY.copy(), np.full(SKY.shape, 0.05)
+    truth[12:18, 16:22], returns[12:18, 16:22] = 9, 0.8
+    frames = real_photons(truth, returns, 0.05, 1000, glass=0.3, glass_tof=8.0)
+    clutter = np.broadcast_to(rates, (20, 24, 300)) if per_pixel else rates
+    assert wrong(watched(frames, clutter=clutter)[0], truth) < 0.01
+    assert wrong(watched(frames)[0], truth) > 0.8
+
+
+@pytest.mark.parametrize(("photons", "pulses"), [(0.5, 1), (3.0, 1), (0.4, 6)])
+def test_range_walk_is_corrected_when_told(photons, pulses):
+    frames = real_photons(ROOM, photons * pulses, 0.1, 1500, pulses_per_frame=pulses)
+    (told, extras), untold = watched(frames, pulses_per_frame=pulses), watched(frames)[0]
+    assert np.median(untold.tof - ROOM) < -0.2 * photons
+    assert abs(np.median(told.tof - ROOM)) < 0.04
+    assert np.mean(abs(told.tof.numpy() - ROOM) < 1.96 * told.std.numpy()) > 0.88
+    assert extras["reflectivity"].median() == pytest.approx(photons * pulses, rel=0.1)
+
+
+def test_the_constants_of_the_window_and_the_walk_match_quadrature():
+    x = torch.linspace(-8, 8, 4001, dtype=torch.float64)
+    bell, hit = (-0.5 * x**2).softmax(0), model.closeness(x)
+    slope = (bell * model.closeness(x + 1e-4) * (x + 1e-4)).sum() / 1e-4
+    moments = [(bell * hit).sum(), slope / model.CAPTURE, (bell * (hit * x) ** 2).sum() / model.CAPTURE]
+    assert moments == pytest.approx([model.CAPTURE, model.SLOPE, model.SCATTER], rel=0.05)
+    assert sum(background.KNOT_SHARES) == pytest.approx(1)
+    for photons in (0.05, 1.0, 4.0, 15.0):
+        first, place = bell * torch.exp(-photons * bell.cumsum(0)), 0.0
+        for _ in range(40):
+            place = (first * model.closeness(x - place) * x).sum() / (
+                first * model.closeness(x - place)
+            ).sum()
+        assert walk.walk(torch.tensor(photons)) == pytest.approx(-place, abs=0.03)
+
+
+def test_finds_a_surface_that_returns_one_photon_in_two_hundred():
+    estimate = watched(real_photons(SKY, 0.0025, 0.5, 12_000))[0]
+    assert wrong(estimate, SKY) < 0.03
+
+
+def test_a_still_scene_needs_no_motion_and_neither_does_a_moving_one():
+    frames = real_photons(ROOM, 0.01, 0.03, 1500)
+    errors = [
+        np.abs(watched(frames, motion=motion)[0].tof.numpy() - ROOM).clip(0, 3).mean()
+        for motion in ("auto", 0, 0.1)
+    ]
+    assert errors[0] < 1.2 * errors[1] < 0.7 * errors[2]
+    creeping = torch.cat([real_photons(ROOM - 0.01 * k, 0.2, 0.1, 10, seed=k) for k in range(300)])
+    lags = [
+        np.median(watched(creeping, motion=motion)[0].tof.numpy() - (ROOM - 2.99)) for motion in ("auto", 0)
+    ]
+    assert abs(lags[0]) < 0.1 < lags[1]
+
+
+def test_tells_nothing_there_from_no_evidence():
+    frames = real_photons(np.full((12, 30), np.inf), 0, 0.3, 800)
+    frames[:, :, :5] = torch.nan  # dead
+    frames[-120:, :, 5:10] = torch.nan  # masked of late
+    frames[:, :, 10:15] = real_photons(np.full((12, 5), np.inf), 0, 0, 800, sun=12.0, pulses_per_frame=1)
+    frames[:, :, 20:] = torch.where(torch.rand(800, 12, 10) < 0.3, frames[:, :, 20:], torch.nan)
+    frames[:, 6, 25] = PERIOD * torch.rand(800)  # hot
+    estimate, extras = watched(frames)
+    assert estimate.presence.max() < 0.5
+    assert extras["absence"][:, :14].max() < 0.1
+    assert extras["absence"][6, 25] < 0.2
+    assert extras["absence"][:, 17:23].min() > 0.7
+    assert watched(frames[:10])[1]["absence"].max() < 0.1
+    assert watched(real_photons(ROOM, 0.1, 0.1, 400))[1]["absence"].max() < 0.05
+
+
+@pytest.mark.parametrize("gap", [7.5, 40.0])
+def test_the_nearest_surface_need_not_be_the_strongest(gap):
+    tracker = SurfaceTracker(PERIOD, 1.0)
+    state = tracker.advance(
+        real_photons(np.full((14, 14), 90.0), 0.2, 0.1, 800, screen=0.05, screen_tof=90 - gap)
+    )
+    nearest = tracker.nearest(state)
+    assert gross(tracker.estimate(state).tof, 90, 1) == gross(nearest.tof, 90 - gap, 1) == 0
+    assert nearest.presence.min() > 0.5
+    assert ((nearest.tof - 90 + gap).abs() < 1.96 * nearest.std).float().mean() > 0.88
+    alone = tracker.advance(real_photons(ROOM, 0.2, 0.1, 800))
+    assert gross(tracker.nearest(alone).tof, ROOM, 1) < 0.01
+
+
+def test_the_second_surfaces_presence_is_calibrated():
+    beliefs, truths = [], []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        screen = 0.1 * np.exp(rng.uniform(np.log(0.15), 0)) * (seed % 3 == 0)
+        frames = real_photons(
+            ROOM, 0.1, rng.uniform(0.05, 1), rng.integers(40, 250), seed=seed, screen=screen, screen_tof=30.0
+        )
+        extras = watched(frames)[1]
+        tof = extras["second_tof"].numpy()
+        truths.append((abs(tof - ROOM) < 3) | ((abs(tof - 30) < 3) & (screen > 0)))
+        beliefs.append(extras["second_presence"].numpy())
+    beliefs, truths = np.ravel(beliefs), np.ravel(truths)
+    assert (beliefs > 0.9).sum() > 500
+    assert truths[beliefs > 0.9].mean() > 0.9
+    assert truths[beliefs < 0.1].mean() < 0.1
+    assert abs(beliefs.mean() - truths.mean()) < 0.06
+
+
+def test_the_histograms_background_correction_sees_through_fog():
+    frames = real_photons(ROOM, 0.03, 0.02, 600, fog=0.8, fog_scale=12.0)
+    errors = {
+        kind: gross(PooledHistogram(PERIOD, 1.0, pool=0.5, background=kind).scan(frames)[0].tof, ROOM, 1)
+        for kind in (None, "common", "smooth")
+    }
+    assert errors[None] > 0.8
+    assert max(errors["common"], errors["smooth"]) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("keywords", "text"),
+    [
+        ({"motion": "fast"}, "'auto' or a number"),
+        ({"pulses_per_frame": 0}, "pulses_per_frame"),
+        ({"clutter": np.ones((3, 50))}, r"\(bins,\) or \(H, W, bins\)"),
+        ({"clutter": [0.1, np.nan]}, "finite"),
+        ({"clutter": np.ones((3, 3, 50))}, r"clutter is for frames of \(3, 3\)"),
+        ({"clutter": np.ones((3, 3, 50)), "pulse": Pulse.gaussian(1.0, torch.zeros(4, 4))}, "the pulse for"),
+    ],
+)
+def test_what_it_is_told_is_checked(keywords, text):
+    with pytest.raises(ValueError, match=text):
+        SurfaceTracker(PERIOD, **{"pulse": Pulse.gaussian(1.0), **keywords})(torch.zeros(4, 4))
