@@ -61,6 +61,13 @@ def shape_chance(background: Any, time: Value, period: float) -> Value:
     return minimum(density(background, time, period), max(1.0, period / _NARROWEST)) * (WINDOW_AREA / period)
 
 
+def cut_short(background: Any, time: Value, period: float) -> Value:
+    """From 0 to 1: that there is background at `time` and next to none at an end of the period."""
+    emptier = minimum(background[0] * (1 / KNOT_SHARES[0]), background[_LAST] * (1 / KNOT_SHARES[_LAST]))
+    here = density(background, time, period) * (total(background) + _EVEN_PHOTONS)
+    return 1.0 - ramp((emptier + _EVEN_PHOTONS) / here, 0.13, 0.08)
+
+
 def peak_share(slot: Candidate) -> Value:
     """The share of photons that surely stand above the candidate's emptier flank."""
     emptier = maximum(minimum(slot.before, slot.after), 0.0)
@@ -80,20 +87,23 @@ def _cleared(flank: Value, slot: Candidate, time: Value, peaks: Peaks) -> Value:
     return maximum(flank - 1.3 * spilt * slot.trials, minimum(slot.before, slot.after))
 
 
+def cleared_flanks(slot: Candidate, time: Value, peaks: Peaks) -> Any:
+    """The flanks before and after, without the pixel's other surfaces."""
+    return _cleared(slot.before, slot, time - FLANK, peaks), _cleared(slot.after, slot, time + FLANK, peaks)
+
+
 def local_chance(slot: Candidate, time: Value, shaped: Value, peaks: Peaks, period: float) -> Value:
     """`shaped`, corrected by the flanks as they fill: a gamma-Poisson posterior mean.
 
     A surface is narrow and background is not, so no error in the shape can last. Another surface in
-    a flank is taken out of it. Where the flanks still differ, the fuller one counts twice; the end of
-    a timer's span is then no surface either. The crest of dense fog stands above both its flanks,
+    a flank is taken out of it. Where the flanks still differ, or the period cuts one off, the fuller
+    one counts twice. The crest of dense fog stands above both its flanks,
     and gets an allowance.
     """
-    before, after = (
-        _cleared(slot.before, slot, time - FLANK, peaks),
-        _cleared(slot.after, slot, time + FLANK, peaks),
-    )
+    before, after = cleared_flanks(slot, time, peaks)
     flanks, gap = maximum(before + after, 0.0), abs(before - after)
-    flanks = flanks + gap * ramp(gap / sqrt(flanks + 1.0), 1.5, 2.0)
+    cut_off = 1.0 - ramp(minimum(time, period - time), FLANK - 1.0, 3.0)
+    flanks = flanks + gap * maximum(ramp(gap / sqrt(flanks + 1.0), 1.5, 2.0), cut_off)
     crest = 1.0 + _CREST * ramp(shaped * (period / WINDOW_AREA), 1.5, 2.0)
     return crest * shaped * (flanks + _SHAPE_PHOTONS) / (shaped * slot.trials * 2.0 + _SHAPE_PHOTONS)
 

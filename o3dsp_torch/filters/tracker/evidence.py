@@ -5,14 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..neighbourhood import Offsets, shifted
+from ..neighbourhood import Offsets, gather, shifted
 from . import background, clutter, model, traits
 from .neighbours import SIDES, Sensor, part, peaks_of
 from .state import VACANT, Candidate, TrackerState, unpack
-from .traits import RIVALS, Chance, Context, Position
+from .traits import RIVALS, Chance, Context, Pooled, Position
 
 AXES = ((0, 1), (1, 0), (1, 1), (1, -1))
 COLLINEAR_TOLERANCE = 2.5
+POOL_DISTANCES, POOL_TOLERANCE = (1, 2, 4), 6.0
 
 
 class Evidence(NamedTuple):
@@ -38,6 +39,25 @@ def chance_parts(slots: Candidate, knots: tuple[Tensor, ...], rate: Tensor, sens
     return Chance(background.local_chance(slots, time, shaped, peaks, period) + glint, shaped, glint)
 
 
+def with_checked_backing(at: Position, state: TrackerState, shaped: Tensor, period: float) -> Position:
+    """`at` and `shaped` are of the rivals."""
+    slots, _, knots = unpack(state)
+    peaks, slots = peaks_of(slots), part(slots, 0, RIVALS)
+    places = slots.centre + model.own_shift(slots)
+    shown = torch.stack([places, slots.hits - 1, slots.trials, slots.before, slots.after]).unsqueeze(-4)
+    pooled = shown[1:].squeeze(-4)
+    for distance in POOL_DISTANCES:
+        theirs = gather(shown, around(distance), 0.0)
+        pooled = pooled + (
+            traits.likeness(theirs[:, :1] - places.unsqueeze(-3), POOL_TOLERANCE) * theirs[:, 1:]
+        ).sum((0, -3))
+    cleared, cut = (
+        background.cleared_flanks(slots, places, peaks),
+        background.cut_short(knots, places, period),
+    )
+    return traits.unless_flat(at, slots, shaped, cut, cleared, Pooled._make(pooled.unbind()))
+
+
 def evidence(state: TrackerState, sensor: Sensor) -> Evidence:
     slots, pixel, knots = unpack(state)
     rate = model.photon_rate(pixel)
@@ -45,7 +65,9 @@ def evidence(state: TrackerState, sensor: Sensor) -> Evidence:
     places, nets = slots.centre + model.own_shift(slots), model.returns(slots, chance.whole)
     others = places.split(1, -3), nets.split(1, -3)
     early, doubt = traits.walked(places, nets, *others, pixel, knots, sensor.setting)
-    position: Position = traits.position(slots, chance, pixel, early, doubt)
+    position = with_checked_backing(
+        traits.position(slots, chance, pixel, early, doubt), state, chance.shaped, sensor.setting.period
+    )
 
     leaders = torch.stack(shifted(places.narrow(-3, 0, 1), around(1), 100 * VACANT))
     collinear = traits.likeness(0.5 * (leaders[:4] + leaders[4:]) - places, COLLINEAR_TOLERANCE)

@@ -21,6 +21,7 @@ from .lobes import lobes, without_echoes
 from .model import AUTO, Setting, Tuning
 from .neighbours import Sensor
 from .readout import Candidates, Readout, choose
+from .spikes import without_spikes
 from .state import AXES, NO_FRAME, NO_PHOTON, VACANT, TrackerState, fresh_state
 
 if TYPE_CHECKING:
@@ -117,7 +118,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
     def candidates(self, state: TrackerState) -> Candidates:
         """The read-out's own result, in pulse widths: what it chose from, and how it scored them."""
-        return self._read(self.settled(state))
+        return self._run_network(self.settled(state))
 
     def settled(self, state: TrackerState) -> TrackerState:
         """The state as the read-out takes it: with the frames of its unfinished round weighed."""
@@ -258,6 +259,10 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         )
 
     def _read(self, state: TrackerState) -> Candidates:
+        found = self._run_network(state)
+        return without_spikes(found) if isinstance(self.readout, Readout) else found
+
+    def _run_network(self, state: TrackerState) -> Candidates:
         if not (self.runs_fused(*state) and isinstance(self.readout, Readout)):
             return self.readout(self.readout.evidence(state, self.sensor))
         from ...kernels.tracker.readout import Network, candidates

@@ -40,7 +40,8 @@ class Tuning(NamedTuple):
     side_weight: float = 2.3  # of a neighbour's vote
     corner_weight: float = 1.4
     boost: float = 0.3  # each return adds this to the weight of a pixel's own vote, which starts at 1
-    chance_cost: float = 1.4  # support lost per vote that background would give
+    chance_margin: float = 0.35  # by which a young candidate's votes must beat chance;
+    patience: float = 8.0  # it halves once chance has given the pixel this many hits
     hearsay: float = 0.35  # the discount on a neighbour's support
     kin_support: float = 4.0  # that a newborn gets for lying a little off a known surface
     even_support: float = 30.0  # at which a candidate is as likely right as not
@@ -297,7 +298,9 @@ def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Roun
         tuning.support_inertia * maximum(support, 0.0) + tuning.own_inertia * of_hits * net + votes + 0.9
     )
     move = pull / (SLOPE * inertia + (1.0 - SLOPE) * votes * ramp(-votes, -8.0, 8.0))
-    cost = tuning.chance_cost * chance * (now.voters + weight * now.photons)
+    # The longer a candidate has lasted, the fainter the surface that it is tested for.
+    margin = tuning.chance_margin / (1.0 + chance * kept_trials * (1 / tuning.patience))
+    cost = (1.05 + margin) * chance * (now.voters + weight * now.photons)
     backing = (votes - cost) * sqrt(
         minimum(now.even / chance, 5.0)
     )  # a photon tells more where background is thin

@@ -12,7 +12,7 @@ STEPS = 4  # of a window towards its peak
 NARROW = (
     WINDOW / 2
 )  # a bright peak has photons to spare, and a tail or a neighbour moves its top less than its bulk
-SEARCH_SUPPORT = 2.0  # that a newborn has for each unit of its peak's score
+SEARCH_SUPPORT = 15.0  # that a newborn has for each unit of its peak's score
 PULL_PER_SLOPE = SLOPE * (1 + WINDOW**2 / 5.5)  # of the window's response to a pulse, near its top
 _BRIGHT = 60.0  # hits at which a peak is placed half by the narrow window
 
@@ -89,7 +89,7 @@ def sharpened(
 
 
 def blur(wide: Moments, floor: Value, windows: Windows) -> Value:
-    """The doubt about a peak's place that no photons remove: it is broader than the pulse, or fits in a bin."""
+    """Doubt of a peak's place that no photons remove: it is broader than the pulse, or fits in a bin."""
     net = maximum(wide.hits - floor, 0.0) + 1.0
     spread = (wide.spread - floor * (windows.wide**2 / 7) - 3.0 * sqrt(wide.hits + 1.0)) / net
     broader = 0.7 * minimum(maximum(spread - (SLOPE + windows.bin_width**2 / 24), 0.0), 2.0)
@@ -97,5 +97,5 @@ def blur(wide: Moments, floor: Value, windows: Windows) -> Value:
 
 
 def claim(merit: Value, rank: Value) -> Value:
-    """A hair of a lead for the earlier slot settles ties, which backends would otherwise break differently."""
+    """A hair of a lead for the earlier slot settles ties, which backends would break differently."""
     return merit - (abs(merit) * 1e-5 + 1e-3) * rank

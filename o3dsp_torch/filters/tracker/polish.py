@@ -71,7 +71,7 @@ def concluded(at: Position, tof: Value, merit: Value, spread: Value, signal: Val
     share = minimum(at.share, 0.97) + 0.01
     return (
         where(merit >= 0.0, leashed(tof, at), tof),
-        precision(at) * scale(spread - 1.0, 5.0),
+        maximum(precision(at) * scale(spread - 1.0, 5.0), at.doubt),  # neighbours share a range walk
         signal + LN2 * log2(share / (1.0 - share)) * at.returns / (at.returns + 5.0),
         3.0 * presence + 1.0,
     )

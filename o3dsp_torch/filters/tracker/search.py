@@ -15,10 +15,10 @@ from .background import WINDOW
 from .elementwise import Value, maximum, minimum, sqrt
 from .state import KNOTS, VACANT
 
-OWN_PIXELS = 1.5  # what a pixel's own photons count for beside the pools
+OWN_WEIGHT = 0.3  # what a pixel's own photons count for beside the pools
 PEAKS = 4  # of the pooled score; the pixel's own highest comes before them
 BLOCK = 8  # pixels a side that share a floor
-POOLS = ((1, 7.1), (2, 33.9), (4, 142.0))  # each blur's step, and the pixels pooled so far, in effect
+POOLS = ((1, 1.5), (2, 17.0), (4, 280.0))  # each blur's step, and the weight of the pool so far
 _WIDEST_PEAK = 8.0  # half-width of what the floor leaves out
 _TILE = 2**20  # cells of all pixels that are pooled at once
 
@@ -155,10 +155,10 @@ def peaks(
         excess = own_excess(response[..., tile], chance if glints is None else chance + glints[..., tile])
         excess = functional.pad(excess, (int(start == 0), int(start + step >= grid.cells)))
         own.append(_tops(excess.clamp(min=0), start - 1, 1, 0.0))
-        score, excess = pooled_gain(excess, OWN_PIXELS), tamed(excess)
-        for distance, pixels in POOLS:
+        score, excess = pooled_gain(excess, OWN_WEIGHT), tamed(excess)
+        for distance, weight in POOLS:
             excess = _pooled(excess, distance)
-            score = score * pooled_gain(excess, pixels)
+            score = score * pooled_gain(excess, weight)
         pooled.append(_tops(score, start - 1, PEAKS, 1.0))
 
     def best(parts: list[Tensor]) -> Tensor:

@@ -43,6 +43,15 @@ class Context(NamedTuple):
     collinear: Value  # how well it lies between the leaders of opposite neighbours
 
 
+class Pooled(NamedTuple):
+    """Sums over the candidates at a like range in the pixels around."""
+
+    hits: Value  # less one each, which made the candidate
+    trials: Value
+    before: Value
+    after: Value
+
+
 class Position(NamedTuple):
     """Where a candidate is, in pulse widths and corrected for range walk."""
 
@@ -101,7 +110,7 @@ def walked(
         return walk(photons), walk_doubt(photons, pixel, setting.pulses)
     near, far = knots[1] + knots[2] + knots[3] + knots[4], knots[5] + knots[6]
     falling = ramp((near + 10.0) / (far + 10.0), 1.7, 1.0) * (1.0 - ramp(photon_rate(pixel), 1.01, 0.1))
-    return 0.0 * photons, 0.7 * falling * walk(photons)
+    return 0.0 * photons, falling * walk(photons)
 
 
 def position(slot: Candidate, chance: Chance, pixel: Pixel, early: Value, doubt: Value) -> Position:
@@ -125,6 +134,35 @@ def position(slot: Candidate, chance: Chance, pixel: Pixel, early: Value, doubt:
 def height(slot: Candidate, chance: Value) -> Value:
     """Of its peak in the latest histogram."""
     return slot.latest_hits * returns(slot, chance) / (slot.hits + 1.0)
+
+
+def _pooled_flank(pooled: Value, own: Value, cleared: Value, expected: Value) -> Value:
+    """Another surface is taken out of a flank only where that stands far above the background's shape."""
+    clearing = ramp((pooled - 2.5 * expected) / (expected + 1.0), 0.0, 1.0)
+    return maximum(pooled * (1.0 - clearing * (own - cleared) / (maximum(own, 0.0) + 0.5)), 0.0)
+
+
+def unless_flat(
+    at: Position, slot: Candidate, shaped: Value, cut: Value, cleared: Any, pooled: Pooled
+) -> Position:
+    """Takes the backing away where the pixels around show a step or a plateau, and no peak above it.
+
+    One pixel's flanks fill too slowly to tell the end of a timer's span from a faint wall. `cut` says
+    whether the background has such an end.
+    """
+    before = _pooled_flank(pooled.before, slot.before, cleared[0], shaped * pooled.trials)
+    after = _pooled_flank(pooled.after, slot.after, cleared[1], shaped * pooled.trials)
+    flank, hits = maximum(before, after), maximum(pooled.hits, 0.0)
+    noise = sqrt(hits + flank + 1.0)
+    step = ramp((0.75 * flank - minimum(before, after)) / sqrt(flank + 1.0), 0.5, 1.0)
+    # The knots round a step off, so beside one the flanks stand above the shape.
+    step = maximum(step, ramp((flank - 1.15 * shaped * pooled.trials) / sqrt(flank + 1.0), 1.0, 0.8))
+    flat = maximum(step, ramp((1.5 * flank - hits) / noise, 1.0, 1.0))
+    peak = ramp((hits - (1.1 + 0.5 * step) * flank) / noise, 2.0, 1.5)
+    backing = at.backing * (1.0 - cut * flat * (1.0 - peak))
+    return Position(
+        at.place, at.centre, at.shift, at.returns, at.sigma, at.doubt, at.travel, at.lag, at.share, backing
+    )
 
 
 def tone(pixel: Pixel) -> Any:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..neighbourhood import shifted
 from . import model, traits
 from .background import KNOT_SHARES, WINDOW_AREA
-from .evidence import Evidence, around, chance_parts
+from .evidence import Evidence, around, chance_parts, with_checked_backing
 from .neighbours import SIDES, Sensor, part
 from .readout import Candidates, borrow
 from .state import TrackerState, fresh_state, unpack
@@ -103,7 +103,9 @@ def evidence(state: TrackerState, sensor: Sensor) -> Evidence:
     slots, pixel, knots = unpack(state)
     parts, tuning = chance_parts(slots, knots, model.photon_rate(pixel), sensor), Tuning()
     slots, none = part(slots, 0, RIVALS), torch.zeros_like(parts.whole)
-    at = traits.position(slots, parts, pixel, none, none)
+    at = with_checked_backing(
+        traits.position(slots, parts, pixel, none, none), state, parts.shaped, sensor.setting.period
+    )
     # A pixel's light was remembered no longer than its candidates. Only a round makes `unrest` positive.
     kept = torch.where(pixel.unrest > 0, (slots.trials.amax(-3, keepdim=True) + 1) / (pixel.photons + 1), 1.0)
     count, exposure = (kept.clamp(max=1) * field for field in (pixel.photons, pixel.exposure))

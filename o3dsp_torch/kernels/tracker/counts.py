@@ -109,7 +109,7 @@ def _moments(
 def _sample(
     work: Any, cubes: Cubes, cube: Any, side: int, row: int, column: int, times: Vector, cell_width: float
 ) -> Any:
-    """As `search.sample`, for the pixels from `row` and `column` on. `side` pixels each way share a histogram."""
+    """As `search.sample`, for pixels from `row` and `column` on. `side` each way share a histogram."""
     positions, across = times / cell_width - 0.5, -(-cubes.width // side)
     start = min(max(row, 0), cubes.height - 1) // side * across
     for k in range(LANES):

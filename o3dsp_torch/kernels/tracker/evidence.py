@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from ...filters.tracker import background, clutter, model, traits
-from ...filters.tracker.evidence import COLLINEAR_TOLERANCE
-from ...filters.tracker.model import Setting
-from ...filters.tracker.state import VACANT
-from ...filters.tracker.traits import RIVALS, TRAITS, Chance, Context, Position
-from ..simd import LANES, Vector, full, inlined, load, maximum, store, where
+from ...filters.tracker.evidence import COLLINEAR_TOLERANCE, POOL_DISTANCES, POOL_TOLERANCE
+from ...filters.tracker.model import OWN_PRIOR, Setting
+from ...filters.tracker.state import SLOTS, VACANT, TrackerState
+from ...filters.tracker.traits import RIVALS, TRAITS, Chance, Context, Pooled, Position
+from ..simd import LANES, Vector, any_lane, full, inlined, load, maximum, store, where
 from ..tiling import Arrays
 from .blocks import BLOCK, SLOT, SUPPORT, fetch_block, load_knots, load_pixel, load_slot
 from .chance import GLINT_ROOM, glint_at, peaks_of
@@ -20,8 +22,13 @@ photon_rate, returns, glint_chance = map(for_lanes, (model.photon_rate, model.re
 likeness, position, tone, walked = map(
     for_lanes, (traits.likeness, traits.position, traits.tone, traits.walked)
 )
+cleared_flanks, cut_short = map(for_lanes, (background.cleared_flanks, background.cut_short))
+unless_flat = for_lanes(traits.unless_flat)
 height, traits_of = map(for_lanes, (traits.height, traits.traits))
 
+# Planes that neighbours see: the rivals' places, hits, trials and flanks, then the photon rate.
+_HITS, _TRIALS, _BEFORE, _AFTER, _RATE = range(RIVALS, 6 * RIVALS, RIVALS)
+SHOWN = _RATE + 1
 # In the scratch: a block of the state, each rival's chance, place and returns, then the results.
 _STATE = GLINT_ROOM
 _CHANCE = _STATE + BLOCK
@@ -61,6 +68,29 @@ def _beside(
 
 
 @inlined
+def _pooled(grid: Any, shown: Any, at: int, size: Any, slot: Any, place: Vector) -> Pooled:
+    hits, trials, before, after, pitch = slot.hits - 1.0, slot.trials, slot.before, slot.after, shown.shape[1]
+    for distance in POOL_DISTANCES:
+        for way in range(8):
+            other, inside = neighbour(grid, at, way % 4, distance if way < 4 else -distance, size)
+            for rival in range(other, other + RIVALS * pitch, pitch):
+                weight = where(inside, likeness(load(shown, rival) - place, POOL_TOLERANCE), 0.0)
+                hits += weight * (load(shown, _HITS * pitch + rival) - 1.0)
+                trials += weight * load(shown, _TRIALS * pitch + rival)
+                before += weight * load(shown, _BEFORE * pitch + rival)
+                after += weight * load(shown, _AFTER * pitch + rival)
+    return Pooled(hits, trials, before, after)
+
+
+def show(planes: np.ndarray, state: TrackerState) -> None:
+    """Fill the first `SHOWN` of `planes` (count, pixels) from one image's flat fields."""
+    fields = state.centre, state.offset, state.hits, state.trials, state.before, state.after
+    centre, offset, *counts = (field.reshape(SLOTS, -1)[:RIVALS] for field in fields)
+    planes[:_RATE] = np.concatenate([centre + offset / (counts[0] + OWN_PRIOR), *counts])
+    planes[_RATE] = model.photon_rate(state)  # type: ignore[arg-type]
+
+
+@inlined
 def gather_evidence(
     work: Any,
     state: Arrays,
@@ -74,7 +104,7 @@ def gather_evidence(
 ) -> Any:
     """Fill the scratch for the pixels from `index` on, which lie `at` in the planes. Gives their tone.
 
-    `shown` holds each pixel's leading place, and its photon rate.
+    `shown` is what `show` filled.
     """
     fetch_block(work, _STATE, state, index, size[0] * size[1])
     pixel, knots, zero = load_pixel(work, _STATE), load_knots(work, _STATE), full(work, 0.0)
@@ -95,10 +125,10 @@ def gather_evidence(
 
     places, nets = _of_rivals(work, _PLACE, LANES), _of_rivals(work, _RETURNS, LANES)
     usual = median_of_four(
-        _beside(grid, shown, 1, at, 1, -1, size, rate),
-        _beside(grid, shown, 1, at, 1, 1, size, rate),
-        _beside(grid, shown, 1, at, 0, -1, size, rate),
-        _beside(grid, shown, 1, at, 0, 1, size, rate),
+        _beside(grid, shown, _RATE, at, 1, -1, size, rate),
+        _beside(grid, shown, _RATE, at, 1, 1, size, rate),
+        _beside(grid, shown, _RATE, at, 0, -1, size, rate),
+        _beside(grid, shown, _RATE, at, 0, 1, size, rate),
     )
     for rival in range(RIVALS):
         slot, collinear = load_slot(work, _STATE + rival * SLOT), zero
@@ -112,6 +142,11 @@ def gather_evidence(
             _most(_of_rivals(work, _STATE + SUPPORT, SLOT)), _most(nets), highest, usual, 0.5 * collinear
         )
         where_it_is = position(slot, Chance(whole, shaped, glint), pixel, early, doubt)
+        cut = cut_short(knots, places[rival], setting.period)
+        if any_lane(cut > 0.0):
+            cleared = cleared_flanks(slot, places[rival], peaks)
+            pooled = _pooled(grid, shown, at, size, slot, places[rival])
+            where_it_is = unless_flat(where_it_is, slot, shaped, cut, cleared, pooled)
         for k in range(len(where_it_is)):
             store(work, POSITION + rival * POSITION_SIZE + k * LANES, where_it_is[k])
         values = traits_of(slot, Chance(whole, shaped, glint), where_it_is, pixel, context, setting)

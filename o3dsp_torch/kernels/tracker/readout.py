@@ -12,7 +12,7 @@ import numpy as np
 
 from ...filters.base import as_array
 from ...filters.tracker import polish
-from ...filters.tracker.model import OWN_PRIOR, Setting
+from ...filters.tracker.model import Setting
 from ...filters.tracker.readout import (
     BIDS,
     BORROWS,
@@ -38,10 +38,12 @@ from .evidence import (
     EVIDENCE_ROOM,
     POSITION,
     POSITION_SIZE,
+    SHOWN,
     TRAIT,
     TRAIT_SIZE,
     gather_evidence,
     load_position,
+    show,
 )
 from .voices import PLACE, TONE, TONE_VARIANCE, best_bid, hear_axis, neighbour
 
@@ -374,7 +376,7 @@ def _space_for(size: tuple[int, int], dtype: Any) -> tuple[Space, np.ndarray, np
     if getattr(_spaces, "key", None) != (size, dtype):
         blocks = voices.aligned(-(-size[0] * size[1] // LANES) * _BLOCK, dtype)
         result, *turns = (
-            voices.planes(n, size, dtype) for n in (_FINAL_BACKING + 1, *[MESSAGES * RIVALS] * 2)
+            voices.planes(n, size, dtype) for n in (_FINAL_BACKING + 1, *[max(MESSAGES * RIVALS, SHOWN)] * 2)
         )
         _spaces.kept = (
             Space(voices.new_grid(size, dtype), blocks, result, voices.margin_of(size[1]), size),
@@ -397,9 +399,7 @@ def _read(
     def stage(function: Any, *arguments: Any) -> None:
         run_spans(function, pixels, _COST, space, *arguments)
 
-    shown = voices.inside(then, size)
-    shown[0] = state.centre[:pixels] + state.offset[:pixels] / (state.hits[:pixels] + OWN_PRIOR)
-    shown[1] = state.photons / (state.exposure + 1e-6)
+    show(voices.inside(then, size), state)
     stage(_encode, then, now, tuple(state), network.encode, network.know, glints, setting)
     for table, reach in zip(network.debate, DEBATES, strict=True):
         stage(_debate, now, then, table, *reach)

@@ -12,7 +12,7 @@ from ...filters.base import as_array
 from ...filters.binned import Grid
 from ...filters.tracker import search
 from ...filters.tracker.background import WINDOW
-from ...filters.tracker.search import BLOCK, OWN_PIXELS, PEAKS, POOLS
+from ...filters.tracker.search import BLOCK, OWN_WEIGHT, PEAKS, POOLS
 from ..binned import respond
 from ..simd import LANES, any_lane, full, inlined, kernel, lane, load, load_within, maximum, store, where
 from ..tiling import run_spans
@@ -153,7 +153,7 @@ def _search(
                     glint = _row(glints, rows[2], first + at, steps)
                 excess = _own_excess(hits, shape * level[pixel] + glint)
                 store(plain, pixel * _TILE + at, maximum(excess, 0.0))
-                store(score, pixel * _TILE + at, _pooled_gain(excess, OWN_PIXELS))
+                store(score, pixel * _TILE + at, _pooled_gain(excess, OWN_WEIGHT))
                 store(now, pixel * _TILE + at, _tamed(excess))
             _scan(plain, pixel, first, cells, own[pixel])
         for step, count in POOLS:

@@ -1,0 +1,57 @@
+"""A prior on where surfaces are: a doubtful one is unlikely far beyond all the sure ones around."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .readout import NOBODY, Candidates
+
+_SURE = 0.99
+_REACH = 12  # pixels
+_MARGIN, _PER_NAT, _MOST_NATS = 12.0, 6.0, 6.0  # pulse widths that are free, and that then cost a nat
+
+
+def _around(images: Tensor, pool: Callable[..., Tensor]) -> Tensor:
+    flat = images.reshape(-1, 1, *images.shape[-2:])
+    for size, padding in (((1, 2 * _REACH + 1), (0, _REACH)), ((2 * _REACH + 1, 1), (_REACH, 0))):
+        flat = pool(flat, size, 1, padding)
+    return flat.view(images.shape)
+
+
+def without_spikes(found: Candidates) -> Candidates:
+    """Choose again among the options where the prior overturns the choice.
+
+    Where no option is left, the range is the mean of the sure ones around, and no surface is reported.
+    """
+    tof, near = found.tof.unsqueeze(-3), (found.options - found.tof.unsqueeze(-3)).abs() < 3
+    belief = (found.log_probs()[..., :-1, :, :].exp() * near).sum(-3, keepdim=True)
+    sure = (belief > _SURE) & (found.presence_logit.unsqueeze(-3) > 0)
+    ends = torch.where(sure, torch.cat([tof, -tof], -3), NOBODY)
+    sums = torch.where(sure, torch.cat([tof, torch.ones_like(tof)], -3), 0.0)
+    local_ends, local_sums = _around(ends, functional.max_pool2d), _around(sums, functional.avg_pool2d)
+    # With nothing sure nearby, the whole image speaks.
+    nearby = local_ends[..., :1, :, :] > NOBODY
+    farthest, nearest = torch.where(nearby, local_ends, ends.amax((-2, -1), keepdim=True)).split(1, -3)
+    total, count = torch.where(nearby, local_sums, sums.mean((-2, -1), keepdim=True)).split(1, -3)
+
+    def cost(times: Tensor) -> Tensor:
+        beyond = torch.maximum(times - farthest, -nearest - times)
+        return ((beyond - _MARGIN) / _PER_NAT).clamp(0, _MOST_NATS) * (count > 0)
+
+    logits, own_cost = found.logits - cost(found.options), cost(tof)
+    merit, winner = logits.max(-3, keepdim=True)
+    stands = (own_cost == 0) | (near.gather(-3, winner) & (merit >= 0))
+    logit, which = torch.where(cost(found.options) > 0, NOBODY, logits).max(-3, keepdim=True)
+    lost = (~stands & (logit < -3)).squeeze(-3)
+    other = torch.where(
+        lost, (total / count.clamp(min=1e-9)).squeeze(-3), found.options.gather(-3, which).squeeze(-3)
+    )
+    stands = stands.squeeze(-3)
+    return found._replace(
+        logits=logits,
+        tof=torch.where(stands, found.tof, other),
+        std=torch.where(stands, found.std, found.std.clamp(min=1)),
+        presence_logit=torch.where(lost, found.presence_logit.clamp(max=-0.2), found.presence_logit),
+    )
