@@ -4,9 +4,10 @@ import torch
 
 from . import model, neighbours
 from .neighbours import Sensor
-from .state import TrackerState, pack, unpack
+from .state import NO_FRAME, TrackerState, pack, unpack
 
 _UNSEEN_RETURNS = 32.0  # a scene that was still may have changed once this many have gone unseen
+_UNSEEN_DRIFT = 1.0  # pulse widths that it may have moved by the time it is forgotten
 
 
 def coast(state: TrackerState, frames: int, sensor: Sensor) -> TrackerState:
@@ -19,4 +20,6 @@ def coast(state: TrackerState, frames: int, sensor: Sensor) -> TrackerState:
     moved = slots.centre + slots.velocity * (1 - kept) / forgetting
     faded = type(slots)._make([field * kept for field in slots])._replace(centre=moved, overdue=slots.overdue)
     counts = {name: getattr(pixel, name) * kept for name in ("photons", "exposure", "recent_photons")}
-    return pack(faded, pixel._replace(**counts), state.background * kept, state.pending)
+    blur = NO_FRAME - state.pending
+    blur = blur + (_UNSEEN_DRIFT - blur).clamp(min=0) * (1 - kept)
+    return pack(faded, pixel._replace(**counts), state.background * kept, NO_FRAME - blur)

@@ -72,6 +72,7 @@ def concluded(at: Position, tof: Value, merit: Value, spread: Value, signal: Val
     return (
         where(merit >= 0.0, leashed(tof, at), tof),
         maximum(precision(at) * scale(spread - 1.0, 5.0), at.doubt),  # neighbours share a range walk
-        signal + LN2 * log2(share / (1.0 - share)) * at.returns / (at.returns + 5.0),
+        signal / (1.0 + 1e-3 * at.returns)
+        + LN2 * log2(share / (1.0 - share)) * at.returns / (at.returns + 5.0),
         3.0 * presence + 1.0,
     )

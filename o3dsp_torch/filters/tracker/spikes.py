@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from .readout import NOBODY, Candidates
 
-_SURE = 0.99
+_SURE = 0.9
 _REACH = 12  # pixels
 _MARGIN, _PER_NAT, _MOST_NATS = 12.0, 6.0, 6.0  # pulse widths that are free, and that then cost a nat
 

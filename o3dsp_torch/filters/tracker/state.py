@@ -11,7 +11,7 @@ SLOTS = 4
 ROUND = 8  # frames that are weighed together
 KNOTS = 7  # of the background's shape
 VACANT = -100.0  # where an unused slot waits: out of every photon's reach
-NO_PHOTON, NO_FRAME = -1.0, -2.0  # in `pending`; a histogram leaves NO_FRAME less its `blur` there
+NO_PHOTON, NO_FRAME = -1.0, -2.0  # in `pending`; a histogram or a gap leaves NO_FRAME less its `blur` there
 
 _OF_VERSION_2: Tensor = None  # type: ignore[assignment]  # a layer fills these in for a state of version 1
 

@@ -82,8 +82,10 @@ def _run(frames: np.ndarray, span: range | None, state: Arrays, waiting: int, pl
                 _COST,
             )
         )
+    if span is None:
+        return (*fields, np.minimum(pending, NO_FRAME))
     batch, count, height, width = frames.shape
-    sensor, span = np.array([plan.period, plan.per_time, NO_PHOTON], frames.dtype), span or range(0)
+    sensor = np.array([plan.period, plan.per_time, NO_PHOTON], frames.dtype)
     flat = pending.reshape(batch, ROUND - 1, height * width), frames.reshape(batch, count, height * width)
     return (*fields, _left_over(*flat, span.start, span.stop, left, sensor))
 
