@@ -20,8 +20,8 @@ from . import counts, gaps, maps, peaks, rounds, v1
 from .lobes import lobes, without_echoes
 from .model import AUTO, Setting, Tuning
 from .neighbours import Sensor
+from .priors import cautious, without_spikes
 from .readout import Candidates, Readout, choose
-from .spikes import without_spikes
 from .state import AXES, NO_FRAME, NO_PHOTON, VACANT, TrackerState, fresh_state
 
 if TYPE_CHECKING:
@@ -260,7 +260,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
     def _read(self, state: TrackerState) -> Candidates:
         found = self._run_network(state)
-        return without_spikes(found) if isinstance(self.readout, Readout) else found
+        return without_spikes(cautious(found)) if isinstance(self.readout, Readout) else found
 
     def _run_network(self, state: TrackerState) -> Candidates:
         if not (self.runs_fused(*state) and isinstance(self.readout, Readout)):

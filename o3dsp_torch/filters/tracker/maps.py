@@ -27,10 +27,25 @@ def _positions(state: TrackerState, sensor: Sensor) -> Position:
     return traits.position(part(slots, 0, RIVALS), chance, pixel, none, none)
 
 
+def _real_logits(found: Candidates, first: Estimate, at: Position) -> Tensor:
+    """That an option is a surface. One in front that stands far above chance needs no network's word."""
+    hits = (at.sigma * (at.returns + 0.5)) ** 2
+    plain = (at.returns > 0.7 * hits) & (found.options < first.tof.unsqueeze(-3) - APART)
+    return torch.maximum(found.real_logits, torch.where(plain, 3 * (1 / at.sigma - 3.5), -30.0))
+
+
 def second_surface(state: TrackerState, found: Candidates, first: Estimate, sensor: Sensor) -> Estimate:
     """The most credible other candidate, from the pixel's own photons."""
     apart, at = (found.options - first.tof.unsqueeze(-3)).abs() > APART, _positions(state, sensor)
-    logit, which = torch.where(apart, found.real_logits, -30.0).max(-3, keepdim=True)
+    return _most_credible(
+        torch.where(apart, _real_logits(found, first, at), -30.0), at, state, found, first, sensor
+    )
+
+
+def _most_credible(
+    logits: Tensor, at: Position, state: TrackerState, found: Candidates, first: Estimate, sensor: Sensor
+) -> Estimate:
+    logit, which = logits.max(-3, keepdim=True)
     tof, sigma, share, backing = (
         field.gather(-3, which).squeeze(-3) for field in (found.options, at.sigma, at.share, at.backing)
     )
@@ -41,12 +56,12 @@ def second_surface(state: TrackerState, found: Candidates, first: Estimate, sens
 
 def nearest(state: TrackerState, found: Candidates, first: Estimate, sensor: Sensor) -> Estimate:
     # Three surfaces in a pixel are rare, but then the nearest may be the weakest.
-    credible = (found.real_logits > 0) & (found.options < first.tof.unsqueeze(-3) - APART)
+    at = _positions(state, sensor)
+    logits = _real_logits(found, first, at)
+    credible = (logits > 0) & (at.backing > 0.05) & (found.options < first.tof.unsqueeze(-3) - APART)
     closest = torch.where(credible, found.options, math.inf).argmin(-3, keepdim=True)
     only = torch.arange(RIVALS, device=closest.device).view(-1, 1, 1) == closest
-    second = second_surface(
-        state, found._replace(real_logits=found.real_logits.where(only, -30.0)), first, sensor
-    )
+    second = _most_credible(logits.where(only & credible, -30.0), at, state, found, first, sensor)
     wins = (second.presence > 0.5) & (second.tof < first.tof)
     return Estimate._make([torch.where(wins, near, far) for near, far in zip(second, first, strict=True)])
 

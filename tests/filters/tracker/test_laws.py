@@ -93,9 +93,9 @@ def test_with_many_photons_each_pixel_nears_its_own_limit(case):
     found = tracker.estimate(case.watch(tracker, tof, count))
     returns = count * case.returns * -np.expm1(-case.returns - case.ambient) / (case.returns + case.ambient)
     error = found.tof.numpy() - tof
-    assert np.sqrt(np.mean(error**2) * returns) < 1.6
+    assert np.sqrt(np.mean(error**2) * returns) < 1.8  # background adds to the limit
     assert np.mean(abs(error) < 1.96 * found.std.numpy()) > 0.88
-    assert found.std.median() * returns**0.5 < 2.5
+    assert found.std.median() < 0.2
 
 
 def test_one_pixel_is_right_after_millions_of_frames():

@@ -84,7 +84,9 @@ def test_the_constants_of_the_window_and_the_walk_match_quadrature():
     bell, hit = (-0.5 * x**2).softmax(0), model.closeness(x)
     slope = (bell * model.closeness(x + 1e-4) * (x + 1e-4)).sum() / 1e-4
     moments = [(bell * hit).sum(), slope / model.CAPTURE, (bell * (hit * x) ** 2).sum() / model.CAPTURE]
-    assert moments == pytest.approx([model.CAPTURE, model.SLOPE, model.SCATTER], rel=0.05)
+    assert [moment.item() for moment in moments] == pytest.approx(
+        [model.CAPTURE, model.SLOPE, model.SCATTER], rel=0.05
+    )
     assert sum(background.KNOT_SHARES) == pytest.approx(1)
     for photons in (0.05, 1.0, 4.0, 15.0):
         first, place = bell * torch.exp(-photons * bell.cumsum(0)), 0.0
@@ -92,12 +94,12 @@ def test_the_constants_of_the_window_and_the_walk_match_quadrature():
             place = (first * model.closeness(x - place) * x).sum() / (
                 first * model.closeness(x - place)
             ).sum()
-        assert walk.walk(torch.tensor(photons)) == pytest.approx(-place, abs=0.03)
+        assert walk.walk(torch.tensor(photons)).item() == pytest.approx(-float(place), abs=0.03)
 
 
 def test_finds_a_surface_that_returns_one_photon_in_two_hundred():
-    estimate = watched(real_photons(SKY, 0.0025, 0.5, 12_000))[0]
-    assert wrong(estimate, SKY) < 0.03
+    for truth in (ROOM, np.full(ROOM.shape, np.inf)):
+        assert wrong(watched(real_photons(truth, 0.0025, 0.5, 12_000))[0], truth) < 0.03
 
 
 def test_a_still_scene_needs_no_motion_and_neither_does_a_moving_one():

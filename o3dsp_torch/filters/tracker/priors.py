@@ -1,4 +1,4 @@
-"""A prior on where surfaces are: a doubtful one is unlikely far beyond all the sure ones around."""
+"""What is believed of scenes beyond what the read-out learnt from its small ones."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,7 @@ from .readout import NOBODY, Candidates
 
 _SURE = 0.9
 _REACH = 12  # pixels
+_CAUTION = 2.0  # nats
 _MARGIN, _PER_NAT, _MOST_NATS = 12.0, 6.0, 6.0  # pulse widths that are free, and that then cost a nat
 
 
@@ -20,8 +21,17 @@ def _around(images: Tensor, pool: Callable[..., Tensor]) -> Tensor:
     return flat.view(images.shape)
 
 
+def cautious(found: Candidates) -> Candidates:
+    """Lower the presence where no option is believed.
+
+    Most training pixels have a surface, so the read-out expects one even where it finds none.
+    """
+    none = found.log_probs().select(-3, -1).exp()
+    return found._replace(presence_logit=found.presence_logit - _CAUTION * (2 * none).clamp(max=1))
+
+
 def without_spikes(found: Candidates) -> Candidates:
-    """Choose again among the options where the prior overturns the choice.
+    """A doubtful surface is unlikely far beyond all the sure ones around: choose again there.
 
     Where no option is left, the range is the mean of the sure ones around, and no surface is reported.
     """
