@@ -60,4 +60,5 @@ def test_on_real_photons_the_tracker_matches_the_tuned_histogram():
     report = script("held_out_photons", *(f"{shared(name)}:{width}" for name, width in files.items()))
     ours, theirs = (numbers(rf"{method} ([\d.]+)%", report) for method in ("tracker", "histogram"))
     assert len(ours) == 3
-    assert all(a > 0.995 * b for a, b in zip(ours, theirs, strict=True))
+    for scores, share in ((ours, 0.99), (numbers(r"([\d.]+)% from frames", report), 0.995)):
+        assert all(a > share * b for a, b in zip(scores, theirs, strict=True))

@@ -72,7 +72,7 @@ def table(rates: Tensor, period: float, delay: Tensor) -> Tensor:
 def glint_at(glints: Tensor, time: Tensor, period: float) -> Glint:
     """Look `time` (..., K, H, W) up in a `table`."""
     cells = glints.shape[1] - 1
-    position = (time * (cells / period)).clamp(0, cells - 1e-3)
+    position = (time * (cells / period)).clamp(0.0, cells - 1e-3)
     low = position.detach().floor().clamp(max=cells - 1)
     flat = glints.to(time).expand(-1, -1, *time.shape[-2:])
     index = low.long().reshape(1, -1, *time.shape[-2:]).expand(4, -1, -1, -1)

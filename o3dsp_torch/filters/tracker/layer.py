@@ -20,7 +20,7 @@ from . import counts, gaps, maps, peaks, rounds, v1
 from .lobes import lobes, without_echoes
 from .model import AUTO, Setting, Tuning
 from .neighbours import Sensor
-from .priors import cautious, without_spikes
+from .priors import cautious, with_plain_peaks, without_spikes
 from .readout import Candidates, Readout, choose
 from .state import AXES, NO_FRAME, NO_PHOTON, VACANT, TrackerState, fresh_state
 
@@ -260,7 +260,9 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
     def _read(self, state: TrackerState) -> Candidates:
         found = self._run_network(state)
-        return without_spikes(cautious(found)) if isinstance(self.readout, Readout) else found
+        if not isinstance(self.readout, Readout):
+            return found
+        return without_spikes(with_plain_peaks(cautious(found), state, self.sensor))
 
     def _run_network(self, state: TrackerState) -> Candidates:
         if not (self.runs_fused(*state) and isinstance(self.readout, Readout)):

@@ -51,7 +51,7 @@ def _most_credible(
     )
     presence = torch.minimum(torch.minimum(logit.squeeze(-3).sigmoid(), 10 * backing), first.presence)
     std = (1.3 * sigma**2 + (NO_FRAME - state.pending.select(-3, 0)).clamp(min=0) ** 2).sqrt()
-    return Estimate(tof.clamp(0, sensor.setting.period), std, share.clamp(max=1), presence)
+    return Estimate(tof.clamp(0.0, sensor.setting.period), std, share.clamp(max=1), presence)
 
 
 def nearest(state: TrackerState, found: Candidates, first: Estimate, sensor: Sensor) -> Estimate:
@@ -100,6 +100,7 @@ def absence(state: TrackerState, first: Estimate, sensor: Sensor) -> Tensor:
     _, pixel, knots = unpack(state)
     rate, period = model.photon_rate(pixel), sensor.setting.period
     far = background.density(knots, torch.full_like(rate, 0.9 * period), period)
+    far = torch.stack([far, *shifted(far, SIDES)]).amin(0)  # a blinded pixel borrows its neighbours' shape
     awake = torch.maximum(far.clamp(max=1), torch.where(rate > 1.01, 0.0, 1 - rate))
     sound = model.trust(rate, model.median_of_four(*shifted(rate, SIDES)))
     returns = FAINTEST * pixel.recent_photons * awake * sound**2

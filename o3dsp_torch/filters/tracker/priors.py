@@ -6,11 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from . import clutter, model
+from .neighbours import Sensor, part
 from .readout import NOBODY, Candidates
+from .state import TrackerState, unpack
+from .traits import RIVALS
 
 _SURE = 0.9
 _REACH = 12  # pixels
-_CAUTION = 2.0  # nats
+_CAUTION, _PLAIN = 2.0, 3.0  # nats
 _MARGIN, _PER_NAT, _MOST_NATS = 12.0, 6.0, 6.0  # pulse widths that are free, and that then cost a nat
 
 
@@ -28,6 +32,27 @@ def cautious(found: Candidates) -> Candidates:
     """
     none = found.log_probs().select(-3, -1).exp()
     return found._replace(presence_logit=found.presence_logit - _CAUTION * (2 * none).clamp(max=1))
+
+
+def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> Candidates:
+    """Where the read-out doubts that there is a surface, a peak far above both its flanks is one."""
+    slots, pixel, _ = unpack(state)
+    slots = part(slots, 0, RIVALS)
+    floor = torch.maximum(slots.before, slots.after).clamp(min=0)
+    if sensor.glints is not None:
+        glint = clutter.glint_at(sensor.glints, slots.centre, sensor.setting.period)
+        floor = floor + clutter.glint_chance(glint, model.photon_rate(pixel)) * slots.trials
+    plain = (slots.hits > 3 * floor + 8) & (slots.overdue < 5) & (pixel.silence < 4)
+    hits, which = (slots.hits * plain).max(-3, keepdim=True)
+    taken = (hits.squeeze(-3) > 0) & (found.presence_logit < 1)
+    chosen = (torch.arange(RIVALS, device=which.device).view(-1, 1, 1) == which) & taken.unsqueeze(-3)
+    return found._replace(
+        logits=torch.where(chosen, found.logits.clamp(min=_PLAIN), found.logits),
+        tof=torch.where(taken, found.options.gather(-3, which).squeeze(-3), found.tof),
+        std=torch.where(taken, (2 / (hits.squeeze(-3) + 1) + 0.01).sqrt(), found.std),
+        presence_logit=torch.where(taken, _PLAIN, found.presence_logit),
+        backing=torch.where(taken, found.backing.clamp(min=1), found.backing),
+    )
 
 
 def without_spikes(found: Candidates) -> Candidates:
@@ -48,7 +73,7 @@ def without_spikes(found: Candidates) -> Candidates:
 
     def cost(times: Tensor) -> Tensor:
         beyond = torch.maximum(times - farthest, -nearest - times)
-        return ((beyond - _MARGIN) / _PER_NAT).clamp(0, _MOST_NATS) * (count > 0)
+        return ((beyond - _MARGIN) / _PER_NAT).clamp(0.0, _MOST_NATS) * (count > 0)
 
     logits, own_cost = found.logits - cost(found.options), cost(tof)
     merit, winner = logits.max(-3, keepdim=True)

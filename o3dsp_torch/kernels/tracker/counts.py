@@ -228,9 +228,9 @@ def _weigh(
     """One block. Gives its leaders' blur."""
     block, index, period, photons = (
         spot.block,
-        spot.index,
+        spot.flat_index,
         setting.period,
-        _surveyed(cubes, _TOTAL, spot.index),
+        _surveyed(cubes, _TOTAL, spot.flat_index),
     )
     due = maximum(photons, photon_rate(load_pixel(work, block)))
     opened = open_round(work, spot, full(work, 1.0), due, glints, setting, tuning)

@@ -49,7 +49,7 @@ class Spot(NamedTuple):
     """Where a block is."""
 
     block: int  # in the workspace
-    index: int  # of its first pixel in the image
+    flat_index: int  # of its first pixel in the image
     own: int  # in the ring of staged rows,
     around: Any  # as are its neighbours at `SIDES` and `CORNERS`,
     afar: Any  # and those at `AFAR`
@@ -200,7 +200,7 @@ def absorbed(
     tuning: Any,
 ) -> Any:
     """A candidate's outcome and its chance. `opened` is what `open_round` gave."""
-    (now, neighbours), index = opened, spot.index
+    (now, neighbours), index = opened, spot.flat_index
     centre = slot.centre + slot.velocity * now.frames
     if len(glints):
         glint = glint_at(work, glints, index, centre + tally.shift, period)

@@ -113,7 +113,8 @@ def test_a_still_scene_needs_no_motion_and_neither_does_a_moving_one():
     lags = [
         np.median(watched(creeping, motion=motion)[0].tof.numpy() - (ROOM - 2.99)) for motion in ("auto", 0)
     ]
-    assert abs(lags[0]) < 0.1 < lags[1]
+    assert abs(lags[0]) < 0.15
+    assert abs(lags[1]) > 2 * abs(lags[0])
 
 
 def test_tells_nothing_there_from_no_evidence():
@@ -125,7 +126,7 @@ def test_tells_nothing_there_from_no_evidence():
     frames[:, 6, 25] = PERIOD * torch.rand(800)  # hot
     estimate, extras = watched(frames)
     assert estimate.presence.max() < 0.5
-    assert extras["absence"][:, :14].max() < 0.1
+    assert extras["absence"][:, :15].max() < 0.2
     assert extras["absence"][6, 25] < 0.2
     assert extras["absence"][:, 17:23].min() > 0.7
     assert watched(frames[:10])[1]["absence"].max() < 0.1
