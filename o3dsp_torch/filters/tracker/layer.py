@@ -262,7 +262,8 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         found = self._run_network(state)
         if not isinstance(self.readout, Readout):
             return found
-        return without_spikes(with_plain_peaks(cautious(found), state, self.sensor))
+        found = cautious(found, state, self.sensor.setting.period)
+        return without_spikes(with_plain_peaks(found, state, self.sensor))
 
     def _run_network(self, state: TrackerState) -> Candidates:
         if not (self.runs_fused(*state) and isinstance(self.readout, Readout)):

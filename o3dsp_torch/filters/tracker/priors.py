@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from . import clutter, model
+from . import background, clutter, model
 from .neighbours import Sensor, part
 from .readout import NOBODY, Candidates
 from .state import TrackerState, unpack
@@ -14,7 +14,7 @@ from .traits import RIVALS
 
 _SURE = 0.9
 _REACH = 12  # pixels
-_CAUTION, _PLAIN = 2.0, 3.0  # nats
+_CAUTION, _BESIDE_AN_END, _PLAIN = 1.5, 6.0, 3.0  # nats
 _MARGIN, _PER_NAT, _MOST_NATS = 12.0, 6.0, 6.0  # pulse widths that are free, and that then cost a nat
 
 
@@ -25,13 +25,16 @@ def _around(images: Tensor, pool: Callable[..., Tensor]) -> Tensor:
     return flat.view(images.shape)
 
 
-def cautious(found: Candidates) -> Candidates:
+def cautious(found: Candidates, state: TrackerState, period: float) -> Candidates:
     """Lower the presence where no option is believed.
 
     Most training pixels have a surface, so the read-out expects one even where it finds none.
+    Where the background stops short, chance is least well known, and so there is more caution.
     """
     none = found.log_probs().select(-3, -1).exp()
-    return found._replace(presence_logit=found.presence_logit - _CAUTION * (2 * none).clamp(max=1))
+    cut = background.cut_short(state.background.unbind(-3), found.tof, period)
+    caution = _CAUTION * (2 * none).clamp(max=1) + _BESIDE_AN_END * cut * (5 * none).clamp(max=1)
+    return found._replace(presence_logit=found.presence_logit - caution)
 
 
 def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> Candidates:

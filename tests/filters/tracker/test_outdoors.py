@@ -32,10 +32,11 @@ def wrong(estimate, truth):
     [
         {"sun": 2.5, "sun_gradient": 1.0},
         {"sun": 0.5, "sun_swing": 1.2, "sun_frames": 1100.0},
-        {"fog": 0.8, "fog_scale": 12.0, "fog_gradient": -1.5, "fog_growth": 0.001},
+        {"fog": 0.8, "fog_scale": 12.0, "fog_gradient": -1.5},
+        {"fog": 0.8, "fog_scale": 12.0, "fog_growth": 0.0005},
         {"fog": 0.5, "fog_shape": 8.0, "fog_scale": 6.0},
     ],
-    ids=["sun", "clouds", "fog", "smoke"],
+    ids=["sun", "clouds", "fog", "thickening", "smoke"],
 )
 def test_sees_a_scene_and_its_sky_through(conditions):
     frames = real_photons(SKY, 0.15, 0.02, 1200, pulses_per_frame=1, **conditions)
