@@ -38,12 +38,19 @@ class _Estimate(_Step):
 def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) -> None:
     exporter = logging.getLogger("torch.onnx")
     level = exporter.level
+    is_small = len(program.graph.nodes) < 2000  # the optimiser takes many minutes on more
     exporter.setLevel(logging.ERROR)  # it reports every optional package that it does not find
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
             converted = torch.onnx.export(
-                program, (), input_names=inputs, output_names=outputs, dynamo=True, verbose=False
+                program,
+                (),
+                input_names=inputs,
+                output_names=outputs,
+                dynamo=True,
+                verbose=False,
+                optimize=is_small,
             )
     finally:
         exporter.setLevel(level)
