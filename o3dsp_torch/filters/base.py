@@ -46,6 +46,11 @@ def is_traced() -> bool:
     )
 
 
+def can_peek(like: Tensor) -> bool:
+    """Whether a look at a tensor's values, to skip needless work, costs nothing and breaks no trace."""
+    return like.is_cpu and not is_traced()
+
+
 class PhotonFilter(nn.Module, ABC, Generic[State]):
     """An online filter over frames of photon times. It keeps no state and changes no input."""
 

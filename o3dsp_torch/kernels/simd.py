@@ -3,7 +3,7 @@
 LLVM's auto-vectoriser gives up on inner loops, aliased arrays and short rows. Kernels written on
 `Lanes` are vectorised by construction, and LLVM still maps them onto whatever the CPU has (AVX2,
 AVX-512, NEON). Scalars in an expression take the vector's precision, so one kernel serves float32
-and float64. The only fast-math licence is fusing a multiply with an add: NaN tests survive.
+and float64. No fast-math licence touches NaN, so tests for it survive.
 """
 
 import hashlib
@@ -23,6 +23,8 @@ from numba.extending import lower_builtin, models, register_model
 _FEATURES = numba.config.CPU_FEATURES if numba.config.CPU_NAME else get_host_cpu_features()  # type: ignore[attr-defined]
 LANES = 16 if "+avx512f" in (_FEATURES or "") else 8
 _FUSE = ("contract",)
+# A 512-bit division is slower than a reciprocal and a Newton step. No kernel divides by zero.
+_DIVIDE = (*_FUSE, "arcp", "ninf") if LANES == 16 else _FUSE
 _INT = ir.IntType(32)
 
 intrinsic: Any = numba.extending.intrinsic  # its type hints count the typing context as an argument
@@ -113,9 +115,10 @@ def _overload(op: Any, arity: int, emit: Callable[..., Any], result: Lanes | Non
 
 
 for _name, _op in {"fadd": "add", "fsub": "sub", "fmul": "mul", "fdiv": "truediv"}.items():
+    _flags = _DIVIDE if _name == "fdiv" else _FUSE
     for _form in (_op, f"i{_op}"):
         _overload(
-            getattr(operator, _form), 2, lambda b, x, y, name=_name: getattr(b, name)(x, y, flags=_FUSE)
+            getattr(operator, _form), 2, lambda b, x, y, n=_name, f=_flags: getattr(b, n)(x, y, flags=f)
         )
 for _name, _op in {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq"}.items():
     _overload(getattr(operator, _op), 2, lambda b, x, y, name=_name: b.fcmp_ordered(name, x, y), _MASK)

@@ -38,7 +38,6 @@ class _Estimate(_Step):
 def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) -> None:
     exporter = logging.getLogger("torch.onnx")
     level = exporter.level
-    is_small = len(program.graph.nodes) < 2000  # the optimiser takes many minutes on more
     exporter.setLevel(logging.ERROR)  # it reports every optional package that it does not find
     try:
         with warnings.catch_warnings():
@@ -50,7 +49,7 @@ def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) 
                 output_names=outputs,
                 dynamo=True,
                 verbose=False,
-                optimize=is_small,
+                optimize=False,  # it takes a guard such as + 1e-9 for + 0, and drops it
             )
     finally:
         exporter.setLevel(level)

@@ -20,7 +20,8 @@ from .simulator import Simulation, Truth
 
 _MOMENTS = 5
 _WINDOW = 3.6  # pulse widths in which background can pass for a return
-_HISTOGRAM_SHARE = 0.36
+_HISTOGRAM_SHARE = 0.3
+_FAINT_SHARE = 0.3
 _CHANGES = ("vanish", "appear", "obstacle", "nudge", "mask", "sunrise")
 
 
@@ -111,6 +112,9 @@ def _regime(rng: np.random.Generator, scenes: RandomScenes, piled_up: bool) -> _
         scenes.frames if rng.random() < 0.15 else max(scenes.frames // 5, 8),
     )
     watched = log_uniform(rng, 30, 3000) if rng.random() < 0.2 else log_uniform(rng, 2, 50)
+    faint = rng.random() < (_FAINT_SHARE if still else _FAINT_SHARE / 2)
+    if faint:
+        watched, longest = log_uniform(rng, 0.9, 8), scenes.frames if still else longest
     crossing, odds = (
         log_uniform(rng, 0.15, 25),
         np.array(scenes.signal_prob) / (1 - np.array(scenes.signal_prob) + 1e-6),
@@ -122,6 +126,8 @@ def _regime(rng: np.random.Generator, scenes: RandomScenes, piled_up: bool) -> _
         )
         rate = log_uniform(rng, 1, 4.5) if rng.random() < (0.2 if piled_up else 0.03) else rate
         share = 1 / (1 + 1 / log_uniform(rng, *odds))
+        if faint:  # a surface's window holds about as much background as it has returns
+            share = min(max(_WINDOW / period * log_uniform(rng, 0.3, 6), scenes.signal_prob[0]), share)
         returns, ambient = rate * share, rate * (1 - share)
         pace = -math.expm1(-rate) * share * returns / (returns + _WINDOW * ambient / period)
         speed = 0.0 if still else min(pace / crossing, scenes.speed[1])
@@ -142,10 +148,10 @@ def _conditions(rng: np.random.Generator, regime: _Regime, pulses: int | None) -
         if rng.random() < 0.5:
             keys |= {"sun_swing": rng.uniform(0, 1.3), "sun_frames": regime.frames * log_uniform(rng, 0.5, 3)}
         left *= 0.2
-    if rng.random() < (0.45 if empty else 0.18):
+    if rng.random() < (0.45 if empty else 0.24):
         shape = rng.choice([1, 2, 2, 2, 3, 8])
         keys |= {
-            "fog": min(ambient * log_uniform(rng, 0.5, 8), 2),
+            "fog": min(max(ambient, returns) * log_uniform(rng, 0.5, 16), 2),
             "fog_shape": shape,
             "fog_gradient": rng.normal(0, 0.8),
         }

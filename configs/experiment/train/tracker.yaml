@@ -10,11 +10,11 @@ data:
     shape: [32, 32]
     period: [24, 2500]
     detect_prob: [0.01, 0.95]
-    signal_prob: [0.006, 0.98]
+    signal_prob: [0.004, 0.98]
     speed: [0.0001, 0.7]
     still_share: 0.42
     sky_share: 0.12
-    skew_share: [0.1, 0.2]
+    skew_share: [0.1, 0.3]
     skew: 1.3
     slope: [0.02, 3.0]
     sunlit_share: 0.45

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..base import can_peek
 from ..neighbourhood import Offsets, gather, shifted
 from . import background, clutter, model, traits
 from .neighbours import SIDES, Sensor, part, peaks_of
@@ -44,6 +45,9 @@ def with_checked_backing(at: Position, state: TrackerState, shaped: Tensor, peri
     slots, _, knots = unpack(state)
     peaks, slots = peaks_of(slots), part(slots, 0, RIVALS)
     places = slots.centre + model.own_shift(slots)
+    cut = background.cut_short(knots, places, period)
+    if can_peek(cut) and not cut.any():
+        return at
     shown = torch.stack([places, slots.hits - 1, slots.trials, slots.before, slots.after]).unsqueeze(-4)
     pooled = shown[1:].squeeze(-4)
     for distance in POOL_DISTANCES:
@@ -51,10 +55,7 @@ def with_checked_backing(at: Position, state: TrackerState, shaped: Tensor, peri
         pooled = pooled + (
             traits.likeness(theirs[:, :1] - places.unsqueeze(-3), POOL_TOLERANCE) * theirs[:, 1:]
         ).sum((0, -3))
-    cleared, cut = (
-        background.cleared_flanks(slots, places, peaks),
-        background.cut_short(knots, places, period),
-    )
+    cleared = background.cleared_flanks(slots, places, peaks)
     return traits.unless_flat(at, slots, shaped, cut, cleared, Pooled._make(pooled.unbind()))
 
 

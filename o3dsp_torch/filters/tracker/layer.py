@@ -12,7 +12,7 @@ from torch.nn import functional
 from ...errors import InputError
 from ...resources import shipped
 from .. import checks
-from ..base import Array, Estimate, PhotonFilter, as_array, has_photon, is_traced
+from ..base import Array, Estimate, PhotonFilter, as_array, can_peek, has_photon
 from ..pulse import Pulse
 from ..weights import CHECKPOINT_KEY, read_checkpoint
 from . import clutter as glints
@@ -213,7 +213,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
     def _torch_steps(self, frames: Tensor, state: TrackerState) -> TrackerState:
         times = torch.where(has_photon(frames, self.period), frames * (1 / self.time_unit), NO_PHOTON)
-        return rounds.advance(state, times, self.delay.to(frames), self.sensor, _can_peek(frames))
+        return rounds.advance(state, times, self.delay.to(frames), self.sensor, can_peek(frames))
 
     def _fused_steps(self, frames: Array, span: range | None, state: tuple[Array, ...]) -> tuple[Array, ...]:
         from ...kernels.tracker.schedule import advance
@@ -243,7 +243,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     def _settle(self, state: TrackerState) -> TrackerState:
         like = state.photons
         if not self.runs_fused(*state):
-            return rounds.settle(state, self.delay.to(like), self.sensor, _can_peek(like))
+            return rounds.settle(state, self.delay.to(like), self.sensor, can_peek(like))
         return self._run_kernel(
             like.new_empty(like.shape[:-2].numel(), 0, *like.shape[-2:]).numpy(), None, state
         )
@@ -298,7 +298,3 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
     def _coast(self, state: TrackerState, frames: int) -> TrackerState:
         return gaps.coast(self._settle(state), frames, self.sensor)
-
-
-def _can_peek(like: Tensor) -> bool:
-    return like.is_cpu and not is_traced()

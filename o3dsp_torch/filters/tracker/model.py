@@ -36,6 +36,7 @@ class Tuning(NamedTuple):
     latest_returns: float = 0.17  # how many returns each memory lasts for
     recent_returns: float = 2.0
     support_returns: float = 3.0
+    least_returns: float = 1.5  # and for how many the support does, however fast the scene moves
     least_share: float = 0.004  # of photons that count as returns where no surface is known
     side_weight: float = 2.3  # of a neighbour's vote
     corner_weight: float = 1.4
@@ -293,7 +294,8 @@ def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Roun
     weight = 1.0 + tuning.boost * minimum(net, 20.0)
     votes = tally.votes + weight * tally.hits
     pull = tally.their_pull + weight * SLOPE * (tally.hits * own_shift(slot) + purity * lead)
-    support = slot.support * fade(now.tempo * (1 / tuning.support_returns) + 2.0 * now.forgetting) * steady
+    outrun = minimum(2.0 * now.forgetting, now.tempo * (1 / tuning.least_returns) + 0.08 * now.due)
+    support = slot.support * fade(now.tempo * (1 / tuning.support_returns) + outrun) * steady
     inertia = (
         tuning.support_inertia * maximum(support, 0.0) + tuning.own_inertia * of_hits * net + votes + 0.9
     )

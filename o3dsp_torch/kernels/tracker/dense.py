@@ -10,7 +10,7 @@ from ...filters.tracker import readout
 from ...filters.tracker.readout import WIDTH
 from ..simd import LANES, Vector, full, inlined, kernel, load, maximum, spread, store, where
 
-_CHUNK = 8 * LANES  # pixels whose inputs and outputs fit the first cache together
+_CHUNK = 512  # pixels: long enough runs of each plane for the prefetcher
 
 
 def packed(layer: Any, residual: bool, dtype: Any = None) -> np.ndarray:
