@@ -13,6 +13,7 @@ from .filters.histogram import PooledHistogram
 from .filters.o3dsp.layer import O3DSP
 from .filters.o3dsp.step import O3DSPState
 from .filters.pulse import Pulse
+from .filters.sequential import FramesToMaps
 from .filters.tracker.layer import SurfaceTracker
 from .filters.tracker.state import TrackerState
 from .filters.trained import load_filter
@@ -33,6 +34,7 @@ __all__ = [
     "O3DSP",
     "Camera",
     "Estimate",
+    "FramesToMaps",
     "InputError",
     "MapStream",
     "O3DSPState",

@@ -13,9 +13,24 @@ import torch
 
 from .atomic import atomic_path
 from .errors import InputError
-from .filters.base import PhotonFilter
+from .filters.base import Estimate, PhotonFilter
+from .filters.histogram import HistogramState
+from .filters.o3dsp.step import O3DSPState
+from .filters.tracker.state import TrackerState
 
 STATE_VERSION = 2  # the tracker's state of version 1 has only the first ten fields
+
+# So that the default `torch.load` takes them. The names are where version 0.1 kept two of them.
+torch.serialization.add_safe_globals(
+    [
+        Estimate,
+        HistogramState,
+        O3DSPState,
+        TrackerState,
+        (O3DSPState, f"{__package__}.filters.o3dsp_step.O3DSPState"),
+        (TrackerState, f"{__package__}.filters.tracker_step.TrackerState"),
+    ]
+)
 
 
 def save_state(

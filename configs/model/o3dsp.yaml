@@ -11,3 +11,4 @@ border_weight: null
 newcomer_prob: 0.0
 dither: 0.0
 backend: auto
+gather: auto  # conv or slice, for the torch step

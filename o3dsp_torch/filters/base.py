@@ -7,13 +7,24 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.autograd import forward_ad
+from torch.utils.checkpoint import checkpoint
 
 from . import checks
+from .backends import can_fuse, is_traced, needs_gradient
 from .pulse import Pulse
 
-Array = Any  # numpy.ndarray; only the kernels import NumPy
 State = TypeVar("State", bound=tuple[Tensor, ...])
+_RECOMPUTED_FRAMES = 16  # the torch path keeps one state in so many for a backward pass
+
+
+def fields_to(fields: Any, *args: Any, **kwargs: Any) -> Any:
+    """Every field through `Tensor.to`."""
+    return fields._make([None if field is None else field.to(*args, **kwargs) for field in fields])
+
+
+def fields_detached(fields: Any) -> Any:
+    """Every field cut off from its history."""
+    return fields._make([None if field is None else field.detach() for field in fields])
 
 
 class Estimate(NamedTuple):
@@ -24,31 +35,15 @@ class Estimate(NamedTuple):
     signal_prob: Tensor  # the chance that a detection is a laser return
     presence: Tensor  # the chance that the pixel sees a surface
 
+    def to(self, *args: Any, **kwargs: Any) -> "Estimate":
+        return fields_to(self, *args, **kwargs)
+
+    def detach(self) -> "Estimate":
+        return fields_detached(self)
+
 
 def has_photon(frame: Tensor, period: float) -> Tensor:
     return (frame >= 0) & (frame < period)
-
-
-def as_array(tensor: Tensor) -> Array:
-    """A contiguous NumPy view of a CPU tensor. Each torch call here is felt by `forward`."""
-    array = (tensor.detach() if tensor.requires_grad else tensor).numpy()
-    return array if array.flags.c_contiguous else array.copy()
-
-
-def is_traced() -> bool:
-    """True under compile, export, tracing, `torch.func` and modes such as fake tensors."""
-    return (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack() > 0
-        or forward_ad._current_level >= 0
-    )
-
-
-def can_peek(like: Tensor) -> bool:
-    """Whether a look at a tensor's values, to skip needless work, costs nothing and breaks no trace."""
-    return like.is_cpu and not is_traced()
 
 
 class PhotonFilter(nn.Module, ABC, Generic[State]):
@@ -74,8 +69,21 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         checks.choice("backend", backend, ("auto", "torch", "fused"))
         self.pulse, self.backend = pulse, backend
         self.time_unit = pulse.std  # buffers and learned values are in this unit, so they transfer
-        self.register_buffer("pulse_table", pulse.table(self.time_unit).float(), persistent=False)
+        self._derived: dict[str, Tensor] = {}
+        self._register_derived("pulse_table", pulse.table(self.time_unit))
         self._pixels = ("the pulse", pulse.pixels) if pulse.pixels else None  # what fixes the size of frames
+
+    def _register_derived(self, name: str, table: Tensor) -> None:
+        """A buffer that follows from the arguments, and so is in no `state_dict`."""
+        self._derived[name] = table = table.float()
+        self.register_buffer(name, table.to(torch.get_default_device(), copy=True), persistent=False)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        """Also refills the derived buffers, which a layer that was built on `meta` has lost."""
+        super()._load_from_state_dict(*args, **kwargs)
+        for name, table in self._derived.items():
+            buffer = self.get_buffer(name)
+            setattr(self, name, table.to("cpu" if buffer.is_meta else buffer.device, buffer.dtype, copy=True))
 
     @abstractmethod
     def _state_axes(self) -> tuple[tuple[int, ...], ...]:
@@ -85,11 +93,10 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     def _initial_state(self, frame: Tensor) -> State: ...
 
     @abstractmethod
-    def _torch_step(self, frame: Tensor, state: State) -> State: ...
+    def _torch_steps(self, frames: Tensor, state: State) -> State: ...
 
     @abstractmethod
-    def _fused_steps(self, frames: Array, span: range, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Filter `frames[:, span]`, a contiguous (B, N, H, W) array. The state's fields are flat."""
+    def _fused_steps(self, frames: Tensor, state: State) -> State: ...
 
     @abstractmethod
     def _weigh_histogram(self, counts: Tensor, state: State) -> State: ...
@@ -112,11 +119,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     def forward(self, frame: Tensor, state: State | None = None) -> State:
         """The state after one more frame (..., H, W). NaN, or any time outside the period, is no photon."""
         checks.photon_times("frame", frame, ("H", "W"))
-        state = self._state_for(frame, frame.shape, state)
-        if self.runs_fused(frame, *state):
-            frames = as_array(frame)
-            return self._run_kernel(frames.reshape(-1, 1, *frames.shape[-2:]), range(1), state)
-        return self._torch_step(frame, state)
+        return self._steps(frame.unsqueeze(-3), self._state_for(frame, frame.shape, state))
 
     def forward_counts(self, counts: Tensor, state: State | None = None) -> State:
         """The state after one histogram (..., H, W, bins), which counts as one frame.
@@ -128,8 +131,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
 
     def advance(self, frames: Tensor, state: State | None = None) -> State:
         """The state after `frames` (..., N, H, W), with no read-out."""
-        source, state = self._prepare(frames, state)
-        return self._steps(source, range(frames.shape[-3]), state)
+        return self._steps(frames, self._state_before(frames, state))
 
     def scan(
         self, frames: Tensor, state: State | None = None, every: int | None = None
@@ -138,12 +140,11 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
 
         A map follows every `every`-th frame of this call; with `every=None`, one follows the last.
         """
-        source, state = self._prepare(frames, state)
-        total, done, maps = frames.shape[-3], 0, []
-        for stop in [total] if every is None else range(checks.count("every", every), total + 1, every):
-            state, done = self._steps(source, range(done, stop), state), stop
-            maps.append(self._estimate(state))
-        state = self._steps(source, range(done, total), state)
+        state, maps = self._state_before(frames, state), []
+        for part in [frames] if every is None else frames.split(checks.count("every", every), -3):
+            state = self._steps(part, state)
+            if every is None or part.shape[-3] == every:
+                maps.append(self._estimate(state))
         if not maps:
             return Estimate(*(field.unsqueeze(-3)[..., :0, :, :] for field in self._estimate(state))), state
         return Estimate(*(torch.stack(fields, -3) for fields in zip(*maps, strict=True))), state
@@ -158,6 +159,11 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         A filter may use the state's `estimate`, if it is given, to save work.
         """
         return {}
+
+    def all_maps(self, state: State) -> dict[str, Tensor]:
+        """The fields of `estimate` and the `extra_maps` by name, for the cost of one read-out."""
+        estimate = self.estimate(state)
+        return {**estimate._asdict(), **self.extra_maps(state, estimate)}
 
     def log_likelihood(self, frame: Tensor, state: State | None = None) -> Tensor:
         """Log density (..., H, W) of the next frame's photon times; 0 where it has none."""
@@ -212,49 +218,32 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
 
     def runs_fused(self, *tensors: Tensor) -> bool:
         """Whether a call on `tensors` takes the fused CPU kernel."""
-        if self.backend == "torch":
-            return False
-        if is_traced():
-            obstacle = "cannot be compiled, traced or exported"
-        elif not tensors[0].is_cpu or type(tensors[0]) not in (Tensor, nn.Parameter):
-            obstacle = f"needs plain CPU tensors, got {type(tensors[0]).__name__} on {tensors[0].device}"
-        elif torch.is_grad_enabled() and (True in [t.requires_grad for t in tensors] or self._is_learning()):
-            obstacle = "gives no gradients, and one is needed here (or call under torch.no_grad())"
-        else:
-            return True
-        if self.backend == "fused":
-            raise RuntimeError(f"backend='fused' {obstacle}; use backend='auto'")
-        return False
+        return can_fuse(tensors[0], self.backend)
 
-    def _is_learning(self) -> bool:
-        return any(parameter.requires_grad for parameter in self.parameters())
-
-    def _prepare(self, frames: Tensor, state: State | None) -> tuple[Tensor | Array, State]:
-        """The frames as the torch step or the kernel takes them, and the state to start from."""
+    def _state_before(self, frames: Tensor, state: State | None) -> State:
         checks.photon_times("frames", frames, ("N", "H", "W"))
-        state = self._state_for(frames, (*frames.shape[:-3], *frames.shape[-2:]), state)
-        if self.runs_fused(frames, *state):
-            return as_array(frames).reshape(frames.shape[:-3].numel(), *frames.shape[-3:]), state
-        return frames, state
+        return self._state_for(frames, (*frames.shape[:-3], *frames.shape[-2:]), state)
 
-    def _run_kernel(self, frames: Array, span: Any, state: State) -> State:
-        shapes, flat = [], []
-        for field in state:
-            array = as_array(field)
-            shapes.append(array.shape)
-            flat.append(array.ravel())
-        after = self._fused_steps(frames, span, tuple(flat))
-        return self.state_type(*map(torch.from_numpy, map(type(frames).reshape, after, shapes)))
-
-    def _steps(self, frames: Tensor | Array, span: range, state: State) -> State:
-        if not isinstance(frames, Tensor):
-            return self._run_kernel(frames, span, state) if span else state
-        return self._torch_steps(frames.narrow(-3, span.start, len(span)), state) if span else state
-
-    def _torch_steps(self, frames: Tensor, state: State) -> State:
-        for frame in frames.unbind(-3):
-            state = self._torch_step(frame, state)
+    def _steps(self, frames: Tensor, state: State) -> State:
+        if not frames.shape[-3]:
+            return state
+        if self.runs_fused(frames):
+            return self._fused_steps(frames, state)
+        short = frames.shape[-3] <= _RECOMPUTED_FRAMES
+        if short or is_traced() or not needs_gradient(frames, *state, *self._step_parameters()):
+            return self._torch_steps(frames, state)
+        for part in frames.split(_RECOMPUTED_FRAMES, -3):
+            state = checkpoint(
+                self._stepper(part), part, *state, use_reentrant=False, preserve_rng_state=False
+            )
         return state
+
+    def _step_parameters(self) -> list[Tensor]:
+        return []
+
+    def _stepper(self, like: Tensor) -> Callable[..., State]:
+        """`_torch_steps` over a state's fields, as it is now: a backward pass will call it again."""
+        return lambda frames, *fields: self._torch_steps(frames, self.state_type(*fields))
 
     def _image_of(self, state: State) -> Tensor:
         """A view of the state that is shaped like a frame."""

@@ -87,24 +87,22 @@ def near(counts: Tensor, times: Tensor, reach: float, bin_width: float) -> tuple
     return torch.where(bins == inside, cleaned(photons), 0.0), (bins + 0.5) * bin_width - times
 
 
-def overlaps(bins: int, others: int) -> tuple[Tensor, Tensor]:
+def overlaps(bins: int, others: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Of `others` equal bins over the same span: the first of `bins` that each overlaps, and the shares
     (K, others) of that and the next ones that it takes.
     """
-    edges = torch.arange(others + 1, dtype=torch.float64, device="cpu") * (bins / others)
-    starts = edges[:-1].floor() + torch.arange(-(-bins // others) + 1, device="cpu")[:, None]
-    return starts[0].long(), (torch.minimum(starts + 1, edges[1:]) - torch.maximum(starts, edges[:-1])).clamp(
-        min=0
-    )
+    lows = torch.arange(others, device=like.device) * bins  # in whole parts of a bin, so nothing rounds
+    starts = lows // others + torch.arange(-(-bins // others) + 1, device=like.device).unsqueeze(1)
+    parts = torch.minimum((starts + 1) * others, lows + bins) - torch.maximum(starts * others, lows)
+    return starts.select(0, 0), parts.clamp(min=0).to(like.dtype) / others
 
 
 def rebinned(counts: Tensor, others: int) -> Tensor:
     """(..., others, H, W): the same photons, spread evenly within each of their bins."""
-    (first, shares), bins, parts = overlaps(counts.shape[-1], others), counts.shape[-1], []
+    (first, shares), bins, parts = overlaps(counts.shape[-1], others, counts), counts.shape[-1], []
     for slab in map(cleaned, slabs(counts)):
         taken = (
-            slab.index_select(-1, (first + k).clamp(max=bins - 1).to(slab.device)) * share.to(slab)
-            for k, share in enumerate(shares)
+            slab.index_select(-1, (first + k).clamp(max=bins - 1)) * share for k, share in enumerate(shares)
         )
         parts.append(sum(taken, slab.new_zeros(())).movedim(-1, -3))
     return torch.cat(parts, -2)

@@ -1,14 +1,16 @@
 """The cross-correlation estimator, with the decay and pooling that make it a strong baseline."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import binned, checks
-from .base import Array, Estimate, PhotonFilter, as_array, has_photon
+from .backends import as_array
+from .base import Estimate, PhotonFilter, fields_detached, fields_to, has_photon
 from .neighbourhood import blur, gather, gaussian_taps
+from .operators import Numbers, Operator, Tensors, next_state
 from .pulse import Pulse
 
 _FLOOR_POOL, _FLOOR_QUANTILE, _FLOOR_WIDTHS = 2.0, 0.3, 8.0  # pixels; a share; pulse widths each way
@@ -16,6 +18,12 @@ _FLOOR_POOL, _FLOOR_QUANTILE, _FLOOR_WIDTHS = 2.0, 0.3, 8.0  # pixels; a share; 
 
 class HistogramState(NamedTuple):
     counts: Tensor  # (..., bins, H, W)
+
+    def to(self, *args: Any, **kwargs: Any) -> "HistogramState":
+        return fields_to(self, *args, **kwargs)
+
+    def detach(self) -> "HistogramState":
+        return fields_detached(self)
 
 
 def correlate(counts: Tensor, matched: tuple[float, ...]) -> Tensor:
@@ -43,6 +51,80 @@ def peaks(counts: Tensor, pool: tuple[float, ...], matched: tuple[float, ...]) -
     best = response[..., 1:-1, :, :].argmax(-3, keepdim=True)
     around = [response.gather(-3, best + k) for k in range(3)]
     return torch.cat([best.to(counts), *around, pooled.sum(-3, keepdim=True)], -3)
+
+
+def _bin_of(photon: Tensor, period: float, bins: int) -> Tensor:
+    return (photon * (bins / period)).long().clamp(max=bins - 1).unsqueeze(-3)
+
+
+def _plain_steps(inputs: Tensors, tables: Tensors, numbers: Numbers) -> Tensors:
+    (frames, counts), (period, decay) = inputs, numbers
+    for frame in frames.unbind(-3):
+        seen = has_photon(frame, period)
+        slot = _bin_of(torch.where(seen, frame, 0.0), period, counts.shape[-3])
+        counts = (counts * decay).scatter_add(-3, slot, seen.to(frame).unsqueeze(-3))
+    return [counts]
+
+
+def _fused_steps(inputs: Tensors, tables: Tensors, numbers: Numbers) -> Tensors:
+    from ..kernels.histogram import accumulate
+
+    (frames, counts), (period, decay) = map(as_array, inputs), numbers
+    batch, (bins, height, width), kept = (
+        math.prod(counts.shape[:-3]),
+        counts.shape[-3:],
+        decay ** frames.shape[-3],
+    )
+    counts, number = counts * (kept if kept > 1e-12 else 0.0), counts.dtype.type
+    flat = (x.reshape(batch, x.shape[-3], height * width) for x in (frames, counts))
+    accumulate(*flat, decay, number(period), number(bins / period))
+    return [torch.from_numpy(counts)]
+
+
+def _plain_sum(inputs: Tensors, tables: Tensors, numbers: Numbers) -> Tensors:
+    return [inputs[1] * numbers[0] + binned.rebinned(inputs[0], inputs[1].shape[-3])]
+
+
+def _fused_sum(inputs: Tensors, tables: Tensors, numbers: Numbers) -> Tensors:
+    from ..kernels.binned import add_rebinned
+
+    histogram, kept = inputs[0], as_array(inputs[1]) * numbers[0]
+    (*_, height, width, bins), batch = histogram.shape, histogram.shape[:-3].numel()
+    add_rebinned(
+        as_array(histogram).reshape(batch, height * width, bins),
+        *map(as_array, binned.overlaps(bins, kept.shape[-3], histogram)),
+        kept.reshape(batch, kept.shape[-3], height * width),
+    )
+    return [torch.from_numpy(kept)]
+
+
+def _split_taps(numbers: Numbers) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    return tuple(numbers[1 : 1 + int(numbers[0])]), tuple(numbers[1 + int(numbers[0]) :])
+
+
+def _empty_peaks(inputs: Tensors, tables: Tensors, numbers: Numbers) -> Tensors:
+    return [inputs[0].new_empty(*inputs[0].shape[:-3], 5, *inputs[0].shape[-2:])]
+
+
+def _fused_peaks(inputs: Tensors, tables: Tensors, numbers: Numbers) -> Tensors:
+    from ..kernels import histogram
+
+    counts, result = inputs[0], _empty_peaks(inputs, tables, numbers)[0]
+    source, target = (as_array(field).reshape(-1, *field.shape[-3:]) for field in (counts, result))
+    histogram.peaks(source, *(counts.new_tensor(taps).numpy() for taps in _split_taps(numbers)), target)
+    return [result]
+
+
+# Inputs: frames or a histogram, and the state. Numbers: the period (for frames) and the decay.
+_steps = Operator("histogram_steps", _fused_steps, _plain_steps, next_state(1))
+_sum = Operator("histogram_sum", _fused_sum, _plain_sum, next_state(1))
+# Inputs: the counts. Numbers: how many taps the pool has, those taps, and the pulse's.
+_peaks = Operator(
+    "histogram_peaks",
+    _fused_peaks,
+    lambda inputs, _, numbers: [peaks(inputs[0], *_split_taps(numbers))],
+    _empty_peaks,
+)
 
 
 class PooledHistogram(PhotonFilter[HistogramState]):
@@ -100,7 +182,7 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         self._width = self.period / self.bins
         spread = (self.pulse.stds**2 + self._width**2 / 12).sqrt()
         lead = min(self.bins, math.ceil(float((self.pulse.offsets.abs() + 3 * spread).max()) / self._width))
-        delays = torch.arange(-lead, lead + 1, dtype=torch.float64) * self._width
+        delays = torch.arange(-lead, lead + 1, dtype=torch.float64, device="cpu") * self._width
         taps = Pulse(self.pulse.weights, self.pulse.offsets, spread).density(delays)
         self._matched = tuple((taps / taps.sum()).tolist())
         self._overlap = sum(tap**2 for tap in self._matched)
@@ -114,41 +196,15 @@ class PooledHistogram(PhotonFilter[HistogramState]):
     def _initial_state(self, frame: Tensor) -> HistogramState:
         return HistogramState(frame.new_zeros(*frame.shape[:-2], self.bins, *frame.shape[-2:]))
 
-    def _bin_of(self, photon: Tensor) -> Tensor:
-        return (photon.double() * (1 / self._width)).long().clamp(max=self.bins - 1).unsqueeze(-3)
+    def _torch_steps(self, frames: Tensor, state: HistogramState) -> HistogramState:
+        return HistogramState(*_steps.plain([frames, *state], [], [self.period, self._decay]))
 
-    def _torch_step(self, frame: Tensor, state: HistogramState) -> HistogramState:
-        seen = has_photon(frame, self.period)
-        slot = self._bin_of(torch.where(seen, frame, 0.0))
-        return HistogramState(
-            (state.counts * self._decay).scatter_add(-3, slot, seen.to(frame).unsqueeze(-3))
-        )
-
-    def _fused_steps(self, frames: Array, span: range, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        from ..kernels.histogram import accumulate
-
-        flat = frames.reshape(*frames.shape[:2], frames.shape[2] * frames.shape[3])
-        kept = self._decay ** len(span)
-        counts = (state[0] * (kept if kept > 1e-12 else 0.0)).reshape(len(flat), self.bins, flat.shape[2])
-        accumulate(
-            flat, span.start, span.stop, counts, self._decay, flat.dtype.type(self.period), 1 / self._width
-        )
-        return (counts,)
+    def _fused_steps(self, frames: Tensor, state: HistogramState) -> HistogramState:
+        return HistogramState(*_steps([frames.detach(), *state], [], [self.period, self._decay]))
 
     def _weigh_histogram(self, counts: Tensor, state: HistogramState) -> HistogramState:
-        kept = (state.counts * self._decay).contiguous()
-        if not self.runs_fused(counts, *state):
-            return HistogramState(kept + binned.rebinned(counts, self.bins))
-        from ..kernels.binned import add_rebinned
-
-        (starts, shares), batch = binned.overlaps(counts.shape[-1], self.bins), counts.shape[:-3].numel()
-        pixels = counts.shape[-3] * counts.shape[-2]
-        source, target = (
-            as_array(counts).reshape(batch, pixels, counts.shape[-1]),
-            kept.numpy().reshape(batch, self.bins, pixels),
-        )
-        add_rebinned(source, starts.numpy(), shares.to(counts).numpy(), target)
-        return HistogramState(kept)
+        add = _sum if self.runs_fused(counts) else _sum.plain
+        return HistogramState(*add([counts, *state], [], [self._decay]))
 
     def levelled(self, state: HistogramState) -> HistogramState:
         """The counts with their `background` replaced by an even one of the same noise."""
@@ -164,16 +220,8 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         return HistogramState((state.counts - floor) * (1.02 * even / (floor + 0.02 * even)).sqrt() + even)
 
     def _peaks(self, counts: Tensor) -> Tensor:
-        if not self.runs_fused(counts):
-            return peaks(counts, self._pool, self._matched)
-        from ..kernels import histogram
-
-        result = counts.new_empty(*counts.shape[:-3], 5, *counts.shape[-2:])
-        source, target = (as_array(field).reshape(-1, *field.shape[-3:]) for field in (counts, result))
-        histogram.peaks(
-            source, *(counts.new_tensor(taps).numpy() for taps in (self._pool, self._matched)), target
-        )
-        return result
+        find = _peaks if self.runs_fused(counts) else _peaks.plain
+        return find([counts], [], [float(len(self._pool)), *self._pool, *self._matched])[0]
 
     def _estimate(self, state: HistogramState) -> Estimate:
         best, left, top, right, mass = self._peaks(self.levelled(state).counts).unbind(-3)
@@ -199,7 +247,8 @@ class PooledHistogram(PhotonFilter[HistogramState]):
     def _log_density(self, photon: Tensor, state: HistogramState) -> Tensor:
         response = correlate(blur(state.counts, self._pool), self._matched) + 1 / self.bins
         return (
-            response.gather(-3, self._bin_of(photon)).squeeze(-3) / (response.sum(-3) * self._width)
+            response.gather(-3, _bin_of(photon, self.period, self.bins)).squeeze(-3)
+            / (response.sum(-3) * self._width)
         ).log()
 
     def _coast(self, state: HistogramState, frames: int) -> HistogramState:

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .backends import is_transformed
+
 Offsets = tuple[tuple[int, int], ...]
 
 
@@ -22,9 +24,7 @@ NEIGHBOURHOODS = {1: _within(0), 5: _within(1), 9: _within(2), 13: _within(4), 2
 def shifted(image: Tensor, offsets: Offsets, outside: float | None = None) -> list[Tensor]:
     """Views of `image` (..., H, W) in which each pixel shows its neighbour at each offset.
 
-    This is a convolution with one-hot kernels, done by slicing: `conv2d` would round the values
-    under TF32 or autocast and spread one NaN to every channel. Beyond the image lies `outside`,
-    or by default the nearest pixel.
+    Beyond the image lies `outside`, or by default the nearest pixel.
     """
     height, width = image.shape[-2:]
     rows = max([abs(row) for row, _ in offsets])
@@ -43,6 +43,33 @@ def shifted(image: Tensor, offsets: Offsets, outside: float | None = None) -> li
 def gather(image: Tensor, offsets: Offsets, outside: float | None = None) -> Tensor:
     """`shifted`, stacked as (len(offsets), ..., H, W)."""
     return torch.stack(shifted(image, offsets, outside))
+
+
+def _one_hot(offsets: Offsets, reach: int, device: torch.device) -> Tensor:
+    """(len(offsets), 1, side, side). It is made on the device, since a copy there would wait on the host."""
+    side = 2 * reach + 1
+    every = torch.eye(side * side, dtype=torch.float32, device=device).view(-1, 1, side, side).unbind()
+    return torch.stack([every[(reach + row) * side + reach + column] for row, column in offsets])
+
+
+def gather_by_conv(image: Tensor, offsets: Offsets) -> Tensor:
+    """`gather`, as one `conv2d` with one-hot kernels.
+
+    TF32 and autocast round a convolution's input to as few as 8 bits, and one NaN would spread
+    through the kernel's zeros. So it is each value's bytes that are convolved, and they survive both.
+    """
+    (height, width), size = image.shape[-2:], image.element_size()
+    reach = max([max(abs(row), abs(column)) for row, column in offsets])
+    parts = image.detach().reshape(-1, height, width, 1).contiguous().view(torch.uint8).movedim(-1, 1)
+    padded = functional.pad(parts.float().reshape(-1, 1, height, width), (reach,) * 4, mode="replicate")
+    # Winograd's and Fourier's convolutions are off by a little, which rounding takes away.
+    moved = functional.conv2d(padded, _one_hot(offsets, reach, image.device)).round().to(torch.uint8)
+    moved = moved.view(-1, size, len(offsets), height, width).permute(2, 0, 3, 4, 1).reshape(-1)
+    result = moved.contiguous().view(image.dtype).view(len(offsets), *image.shape)
+    if not (image.requires_grad or is_transformed()):
+        return result
+    finite = image.nan_to_num()
+    return result + gather(finite - finite.detach(), offsets)  # zeros that carry the gradient
 
 
 def gaussian_taps(std: float, truncate: float = 4.0) -> tuple[float, ...]:

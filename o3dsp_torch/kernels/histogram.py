@@ -8,20 +8,18 @@ from .simd import LANES, full, kernel, load, load_within, spread, store, store_r
 @kernel
 def accumulate(
     frames: np.ndarray,
-    first: int,
-    last: int,
     counts: np.ndarray,
     decay: float,
     period: float,
     per_time: float,
 ) -> None:
-    """Add `frames[:, first:last]` (B, N, pixels) to `counts` (B, bins, pixels), already decayed."""
+    """Add `frames` (B, N, pixels) to `counts` (B, bins, pixels), already decayed."""
     batch, bins, pixels = counts.shape
     slots = np.empty(pixels, np.int32)
     present = np.empty(pixels, np.int32)
     for b in range(batch):
-        for n in range(first, last):
-            weight, frame, found = decay ** (last - 1 - n), frames[b, n], 0
+        for n in range(frames.shape[1]):
+            weight, frame, found = decay ** (frames.shape[1] - 1 - n), frames[b, n], 0
             if weight < 1e-12:
                 continue
             # Packing the photons first leaves no branch for their random pattern to defeat.

@@ -6,11 +6,9 @@ AVX-512, NEON). Scalars in an expression take the vector's precision, so one ker
 and float64. No fast-math licence touches NaN, so tests for it survive.
 """
 
-import hashlib
 import math
 import operator
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba.extending
@@ -20,6 +18,9 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import lower_builtin, models, register_model
 
+from .compiling import inlined as inlined
+from .compiling import kernel as kernel
+
 _FEATURES = numba.config.CPU_FEATURES if numba.config.CPU_NAME else get_host_cpu_features()  # type: ignore[attr-defined]
 LANES = 16 if "+avx512f" in (_FEATURES or "") else 8
 _FUSE = ("contract",)
@@ -28,30 +29,8 @@ _DIVIDE = (*_FUSE, "arcp", "ninf") if LANES == 16 else _FUSE
 _INT = ir.IntType(32)
 
 intrinsic: Any = numba.extending.intrinsic  # its type hints count the typing context as an argument
-_COMPILED = (Path(__file__).parent, Path(__file__).parent.parent / "filters" / "tracker")
-_SOURCES = hashlib.sha256(
-    b"".join(file.read_bytes() for folder in _COMPILED for file in sorted(folder.rglob("*.py")))
-).hexdigest()[:8]
 
 Vector = Any  # what annotations call a `Lanes` value; it exists only inside compiled code
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL, cached on disk where there is somewhere to write."""
-    # The cache watches a function's own file only. Its name makes it see a change in any kernel file.
-    function.__qualname__ += f"_{_SOURCES}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a helper into its caller. It may index arrays but not allocate them."""
-    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
-    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # Python never calls it
-    return numba.njit(**options)(function)
 
 
 class Lanes(types.Type):

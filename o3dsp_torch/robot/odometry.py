@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..filters.backends import can_peek
 from ..filters.base import PhotonFilter, State
 from ..geometry import Camera, Timing
 
@@ -29,14 +30,18 @@ class StateWarper:
         self._layer, self._camera, self._timing = layer, camera, timing
         self._left_over: Tensor | None = None  # (..., 2, H, W): where each pixel's content really is
 
-    def __call__(self, state: State, rotation: Any, translation: Any = (0.0, 0.0, 0.0)) -> State:
+    def __call__(self, state: State, rotation: Any, translation: Any = None) -> State:
         """`state` as the camera sees it after moving. Pixels that come into view start afresh.
 
         `rotation` (..., 3, 3) and `translation` (..., 3), in metres, are the new pose in the old
         optical frame: a point at p for the new camera was at rotation @ p + translation.
+
+        A pose that is not finite is an error on the CPU. Elsewhere, looking would wait for the device,
+        so that sequence starts afresh.
         """
         layer, camera, timing = self._layer, self._camera, self._timing
         tof = layer.leading_tof(layer.check_state(state))
+        translation = tof.new_zeros(3) if translation is None else translation
         rotation, translation = (
             torch.as_tensor(value, dtype=tof.dtype, device=tof.device) for value in (rotation, translation)
         )
@@ -53,14 +58,21 @@ class StateWarper:
                 f"rotation and translation must be (..., 3, 3) and (..., 3), got {tuple(rotation.shape)} "
                 f"and {tuple(translation.shape)}"
             )
-        if not (rotation.isfinite().all() and translation.isfinite().all()):
+        known = rotation.isfinite().flatten(-2).all(-1) & translation.isfinite().all(-1)
+        if can_peek(known) and not known.all():
             raise ValueError(
                 "the pose must be finite, got NaN or infinity; skip the warp while odometry is lost"
             )
+        rotation, translation = (value.nan_to_num(0.0, 0.0, 0.0) for value in (rotation, translation))
         rotation, translation = rotation[..., None, None, :, :], translation[..., None, None, :]
         pixels = camera.pixels(tof).expand(*tof.shape, 2)
-        if self._left_over is None or self._left_over.shape[:-3] != tof.shape[:-2]:
-            self._left_over = torch.zeros_like(pixels).movedim(-1, -3)
+        kind = tof.shape[:-2], tof.dtype, tof.device
+        if (
+            self._left_over is None
+            or (self._left_over.shape[:-3], self._left_over.dtype, self._left_over.device) != kind
+        ):
+            with torch.inference_mode(False):  # it is changed in place, in any mode
+                self._left_over = tof.new_zeros(*tof.shape[:-2], 2, *tof.shape[-2:])
         contents = torch.cat([self._left_over, timing.metres(tof).clamp(min=1e-3).unsqueeze(-3)], -3)
 
         # Where a pixel came from depends on the range found there, so look twice.
@@ -77,8 +89,9 @@ class StateWarper:
             found = _take(contents, index).movedim(-3, -1)
             old_rays = camera.rays(source + found[..., :2])
         arrived = camera.project(((old_rays * found[..., 2:] - translation)[..., None] * rotation).sum(-2))
-        self._left_over = (arrived - pixels).clamp(-0.5, 0.5).movedim(-1, -3).detach()
-        unseen = (source != torch.stack([column, row], -1)).any(-1)
+        # In place, so that a captured CUDA graph remembers it from one replay to the next.
+        self._left_over.copy_((arrived - pixels).clamp(-0.5, 0.5).movedim(-1, -3).detach())
+        unseen = (source != torch.stack([column, row], -1)).any(-1) | ~known[..., None, None]
 
         along, squared = (
             (old_rays * translation).sum(-1).unsqueeze(-3),

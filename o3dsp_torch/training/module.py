@@ -81,7 +81,7 @@ class FilterModule(lightning.LightningModule):
             if scored:
                 score = score + layer.log_likelihood(frames[:, n], state).sum()
             state = advance(state, n, n + step)
-        self._carried[self.training] = type(state)(*(field.detach() for field in state))
+        self._carried[self.training] = state.detach()
         photons = has_photon(window, layer.period).sum()
         return layer, state, score + photons * math.log(layer.time_unit), photons
 

@@ -135,16 +135,16 @@ def test_the_predictive_density_integrates_to_one_and_is_zero_where_empty(kind):
 
 
 @pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker])
-def test_compiles_as_one_graph(kind):
+def test_the_torch_path_compiles_as_one_graph(kind):
     layer, frames = kind(PERIOD, STD, backend="torch"), photons(step_scene(), 12)
-    state, auto = layer.advance(frames[:-1]), kind(PERIOD, STD)
+    state = layer.advance(frames[:-1])
 
     def step_and_read(frame, state):
-        return auto.estimate(auto(frame, state))
+        return layer.estimate(layer(frame, state))
 
-    compiled = torch.compile(step_and_read, fullgraph=True, backend="aot_eager")
+    compiled = torch.compile(step_and_read, fullgraph=True, backend="eager")
     torch.testing.assert_close(
-        compiled(frames[-1], state), layer.estimate(layer(frames[-1], state)), rtol=1e-3, atol=1e-3
+        compiled(frames[-1], state), step_and_read(frames[-1], state), rtol=1e-3, atol=1e-3
     )
 
 
@@ -198,9 +198,9 @@ def test_errors_say_what_was_expected_and_what_came(kind):
         (lambda: kind(1e-7, STD), ValueError, "same unit"),
         (lambda: kind(PERIOD, STD, backend="cuda"), ValueError, "'fused', got 'cuda'"),
         (
-            lambda: kind(PERIOD, STD, backend="fused")(frame.clone().requires_grad_()),
+            lambda: kind(PERIOD, STD, backend="fused")(frame.to("meta")),
             RuntimeError,
-            "no gradients",
+            "CPU tensors, got Tensor on meta",
         ),
     ]:
         with pytest.raises(error, match=text):

@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 from torch.func import functional_call
@@ -61,11 +63,12 @@ def test_learnable_starts_at_the_given_values():
 @pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker])
 def test_learned_values_reach_the_fused_path_at_once(kind):
     layer, frames = kind(PERIOD, STD, learnable=True), photons(step_scene(), 8).double()
-    assert not layer.runs_fused(frames)
+    plain = copy.copy(layer)  # with the same parameters
+    plain.backend = "torch"
     for _ in range(2):
         for parameter in layer.parameters():
             parameter.data += 0.1 * torch.randn_like(parameter)
         with torch.no_grad():
             assert layer.runs_fused(frames)
             fused = layer.scan(frames)[0]
-        torch.testing.assert_close(fused, layer.scan(frames)[0], rtol=1e-5, atol=1e-6)
+        torch.testing.assert_close(fused, plain.scan(frames)[0], rtol=1e-5, atol=1e-6)

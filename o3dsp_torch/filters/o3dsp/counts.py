@@ -92,6 +92,6 @@ def weigh_histogram(
 
     believed = posterior.weight[: logits.shape[0] * logits.shape[1]].unflatten(0, logits.shape[:2]).sum(1)
     verdict = (believed * returns).sum(0) / (total + 1e-9)
-    pace = 1 - (total * torch.log(torch.as_tensor(1 - settings.signal_rate).to(total) + 1e-30)).exp()
+    pace = 1 - (total * torch.log(total.new_ones(()) - settings.signal_rate + 1e-30)).exp()
     signal_prob = signal_prob + pace * (verdict - signal_prob)
     return O3DSPState(mean, variance.clamp(max=settings.period**2), blur(signal_prob, settings.blur_taps))

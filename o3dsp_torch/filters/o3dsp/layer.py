@@ -1,25 +1,38 @@
 """The filter of Altmann, McLaughlin and Davies as an `nn.Module`."""
 
-import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from itertools import groupby
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from .. import binned, checks
-from ..base import Array, Estimate, PhotonFilter, as_array
-from ..neighbourhood import NEIGHBOURHOODS, gaussian_taps
+from ..backends import is_traced, needs_gradient
+from ..base import Estimate, PhotonFilter
+from ..neighbourhood import NEIGHBOURHOODS, gather_by_conv
 from ..pulse import Pulse
-from . import counts
+from . import counts, operators
 from .bounded import Bounded
-from .step import SIGNAL_FLOOR, O3DSPState, Settings, border_weights, log_density, step, wide_belief
-
-if TYPE_CHECKING:
-    from ...kernels.o3dsp.step import Plan
+from .step import Constants, O3DSPState, Settings, log_density, settings_of, steps, wide_belief
 
 _LOGIT_LIMIT = 15.0  # neighbour weights stay clear of zero, where they would stop learning
+_RANGES = {"walk": (1e-8, 1e4), "width": (1e-2, 1e2), "rate": (1e-6, 1.0)}
+_KEYS = ("neighbour_logits", "walk.raw", "rate.raw", "width.raw")
+
+
+def _parameters_for(values: tuple[float, ...], holder: nn.Module) -> nn.Module:
+    """`holder`, given the parameters that stand for `values`."""
+    start = dict(zip(_RANGES, values, strict=False))
+    for name in ("walk", "rate", "width"):  # the order in which an optimiser's saved state lists them
+        holder.add_module(name, Bounded(start[name], *_RANGES[name]))
+    holder.neighbour_logits = nn.Parameter(torch.tensor(values[3:]).clamp(min=1e-6).log())
+    return holder
+
+
+def _values_of(holder: Any, like: Tensor) -> Tensor:
+    weights = holder.neighbour_logits.to(like).clamp(-_LOGIT_LIMIT, _LOGIT_LIMIT).softmax(0)
+    return torch.cat([torch.stack([holder.walk(), holder.width(), holder.rate()]).to(like), weights])
 
 
 class O3DSP(PhotonFilter[O3DSPState]):
@@ -47,9 +60,15 @@ class O3DSP(PhotonFilter[O3DSPState]):
         dither: width of coarse time bins. The pulse is averaged over a uniform dither this wide.
         learnable: make walk variance, neighbour weights, signal rate and pulse width parameters.
         backend: "fused" (the CPU kernel), "torch", or "auto" for the kernel wherever it can run.
+        gather: how the torch step finds neighbours: by "conv" or by "slice". Naming one picks the torch
+            step. "auto" convolves on CUDA.
     """
 
     state_type = O3DSPState
+    walk: Bounded
+    rate: Bounded
+    width: Bounded
+    neighbour_logits: nn.Parameter
 
     def __init__(
         self,
@@ -67,53 +86,64 @@ class O3DSP(PhotonFilter[O3DSPState]):
         dither: float = 0.0,
         learnable: bool = False,
         backend: str = "auto",
+        gather: str = "auto",
     ) -> None:
         super().__init__(period, pulse_std, pulse, backend)
+        checks.choice("gather", gather, ("auto", "conv", "slice"))
+        if gather != "auto" and backend == "fused":
+            raise ValueError(
+                f"gather={gather!r} is for the torch step, not backend='fused'; remove one of them"
+            )
+        self.gather = gather
         checks.choice("neighbourhood", neighbourhood, tuple(NEIGHBOURHOODS))
         self._dither = checks.number("dither", dither, 0, self.period)
         if dither:
-            self.pulse_table = self.pulse.dithered(dither).table(self.time_unit).float()
+            self._register_derived("pulse_table", self.pulse.dithered(dither).table(self.time_unit))
         walk_variance = self.time_unit**2 / 20 if walk_variance is None else walk_variance
-        self._walk_variance = checks.number("walk_variance", walk_variance, 0, self.period**2)
-        self._stay_prob = checks.number("stay_prob", stay_prob, 0, 1)
-        self._signal_rate = checks.number("signal_rate", signal_rate, 0, 1)
+        walk = checks.number("walk_variance", walk_variance, 0, self.period**2) / self.time_unit**2
+        stay, rate = (
+            checks.number("stay_prob", stay_prob, 0, 1),
+            checks.number("signal_rate", signal_rate, 0, 1),
+        )
         self._smoothing = checks.number("signal_smoothing", signal_smoothing, 0, 16)
-        self._blur_taps = gaussian_taps(self._smoothing)
         if border_weight is None:
-            border_weight = 0.0 if stay_prob == 1 or neighbourhood == 1 else 0.7 * self._signal_rate
+            border_weight = 0.0 if stay == 1 or neighbourhood == 1 else 0.7 * rate
         self._border_weight = checks.number("border_weight", border_weight, 0, 1)
         self._newcomer_prob = checks.number("newcomer_prob", newcomer_prob, 0, 1)
-        self._offsets = NEIGHBOURHOODS[1 if stay_prob == 1 and not learnable else neighbourhood]
+        others = [(1 - stay) / (neighbourhood - 1) for _ in range(neighbourhood - 1)]
+        self._fix((walk, 1.0, rate, stay if others else 1.0, *others))
         usual = (self.pulse.weights * self.pulse.offsets).sum(0)
         # How far from a surface a histogram's photons are weighed. A faint, long tail is left to the floor.
         self._reach = (
             min(float(((self.pulse.offsets - usual).abs() + 5 * self.pulse.stds).max()), 12 * self.time_unit)
             + dither
         )
-        self._plan: tuple[Any, Plan] | None = None
+        self._cached_values: tuple[Any, Tensor] | None = None
         self.learnable = bool(learnable)
         if learnable:
-            self.walk = Bounded(self._walk_variance / self.time_unit**2, 1e-8, 1e4)
-            self.rate = Bounded(self._signal_rate, 1e-6, 1.0)
-            self.width = Bounded(1.0, 1e-2, 1e2)
-            self.neighbour_logits = nn.Parameter(self._fixed_weights(torch.empty(())).clamp(min=1e-6).log())
+            _parameters_for(self._given, self)
+
+    def runs_fused(self, *tensors: Tensor) -> bool:
+        return self.gather == "auto" and super().runs_fused(*tensors)
 
     def current_values(self) -> dict[str, float]:
         """The settings that training can change, as the constructor would take them."""
         with torch.no_grad():
-            settings = self._settings(torch.empty((), dtype=torch.float64))
-            return {
-                "pulse_std": self.time_unit * (float(self.width()) if self.learnable else 1.0),
-                "walk_variance": float(settings.walk_variance),
-                "stay_prob": float(settings.neighbour_weights[0]),
-                "signal_rate": float(settings.signal_rate),
-            }
+            like = torch.empty((), dtype=torch.float64, device="cpu")
+            known = self.learnable and not self.neighbour_logits.is_meta
+            walk, width, rate, stay, *_ = _values_of(self, like).tolist() if known else self._given
+        return {
+            "pulse_std": self.time_unit * width,
+            "walk_variance": walk * self.time_unit**2,
+            "stay_prob": stay,
+            "signal_rate": rate,
+        }
 
     def unit_free_options(self) -> dict[str, Any]:
         """The keywords that a checkpoint needs besides the parameters. `dither` is in pulse widths."""
         return {
             "signal_smoothing": self._smoothing,
-            "neighbourhood": len(self._offsets),
+            "neighbourhood": len(self._given) - 3,
             "border_weight": self._border_weight,
             "newcomer_prob": self._newcomer_prob,
             "dither": self._dither / self.time_unit,
@@ -137,31 +167,70 @@ class O3DSP(PhotonFilter[O3DSPState]):
 
     def extra_repr(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.current_values().items())
-        return f"period={self.period:g}, {values}, neighbourhood={len(self._offsets)}"
+        return f"period={self.period:g}, {values}, neighbourhood={len(self._given) - 3}"
 
-    def _fixed_weights(self, like: Tensor) -> Tensor:
-        others = len(self._offsets) - 1
-        if not others:
-            return like.new_ones(1)
-        return torch.cat(
-            [like.new_full((1,), self._stay_prob), like.new_full((others,), (1 - self._stay_prob) / others)]
+    def _fix(self, values: tuple[float, ...]) -> None:
+        """Take the values of `settings_of`. Pixels that are independent need no neighbours."""
+        self._given = values
+        self._fixed = values[:4] if values[3] == 1 else values
+        self._runs = tuple((value, len(list(run))) for value, run in groupby(self._fixed))
+
+    def _twin(self) -> nn.Module:
+        """The parameters that a fixed layer would have if it were learnable."""
+        with torch.device("cpu"):
+            return _parameters_for(self._given, nn.Module())
+
+    def _save_to_state_dict(self, destination: Any, prefix: Any, keep_vars: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not self.learnable:
+            for key, value in self._twin().state_dict().items():
+                destination[prefix + key] = value.to(self.pulse_table.device)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: Any, *rest: Any, **more: Any) -> None:
+        """Fixed and learnable layers take each other's values. A fixed one of version 0.1 saved none."""
+        given = {key: state_dict[prefix + key] for key in _KEYS if prefix + key in state_dict}
+        if self.learnable and not given:
+            state_dict.update(self.state_dict(prefix=prefix))
+        elif not self.learnable and len(given) == len(_KEYS):
+            twin = self._twin()
+            own = twin.state_dict()
+            if not all(x.is_meta or torch.equal(x.to(own[key]), own[key]) for key, x in given.items()):
+                twin.load_state_dict(given)
+                self._fix(tuple(_values_of(twin, own["walk.raw"]).tolist()))
+            for key in _KEYS:
+                del state_dict[prefix + key]
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
+
+    def _step_parameters(self) -> list[Tensor]:
+        return [self.neighbour_logits, self.walk.raw, self.rate.raw, self.width.raw] if self.learnable else []
+
+    def _values(self, like: Tensor) -> Tensor:
+        if not self.learnable:
+            if like.is_cpu:
+                return like.new_tensor(self._fixed)
+            # Filled where they are needed: a copy from the host would wait for it.
+            return torch.cat([like.new_full((count,), value) for value, count in self._runs])
+        parameters = self._step_parameters()
+        if not like.is_cpu or is_traced() or needs_gradient(*parameters):
+            return _values_of(self, like)
+        key, cached = (like.dtype, [x.tolist() for x in parameters]), self._cached_values
+        if cached is None or cached[0] != key:
+            with torch.inference_mode(False), torch.no_grad():
+                cached = self._cached_values = key, _values_of(self, like)
+        return cached[1]
+
+    def _constants(self) -> Constants:
+        return Constants(
+            self.period, self.time_unit, self._smoothing, self._border_weight, self._newcomer_prob
         )
 
     def _settings(self, like: Tensor) -> Settings:
-        share, delay, width = self.pulse_table.to(like).unbind()
-        walk: Tensor | float = self._walk_variance
-        rate: Tensor | float = self._signal_rate
-        if self.learnable:
-            width = width * self.width().to(like)
-            walk, rate = self.walk().to(like) * self.time_unit**2, self.rate().to(like)
-            weights = self.neighbour_logits.to(like).clamp(-_LOGIT_LIMIT, _LOGIT_LIMIT).softmax(0)
-        else:
-            weights = self._fixed_weights(like)
-        pulse = torch.stack([share, delay * self.time_unit, (width * self.time_unit) ** 2])
-        return Settings(
-            self.period, pulse, self._offsets, weights, walk, rate,
-            self._blur_taps, self._border_weight, self._newcomer_prob,
-        )  # fmt: skip
+        settings = settings_of(self._values(like), self.pulse_table, self._constants())
+        convolves = like.is_cuda if self.gather == "auto" else self.gather == "conv"
+        # ONNX has no operator that shows a float's bytes.
+        if convolves and not (torch.compiler.is_exporting() or torch.jit.is_tracing()):
+            return settings._replace(gather=gather_by_conv)
+        return settings
 
     def _state_axes(self) -> tuple[tuple[int, ...], ...]:
         return (), (), ()
@@ -169,30 +238,21 @@ class O3DSP(PhotonFilter[O3DSPState]):
     def _initial_state(self, frame: Tensor) -> O3DSPState:
         return O3DSPState(*wide_belief(frame, self.period), torch.full_like(frame, 0.5))
 
-    def _torch_step(self, frame: Tensor, state: O3DSPState) -> O3DSPState:
-        return step(frame, state, self._settings(frame))
+    def _torch_steps(self, frames: Tensor, state: O3DSPState) -> O3DSPState:
+        return steps(frames, state, self._settings(frames))
+
+    def _stepper(self, like: Tensor) -> Callable[..., O3DSPState]:
+        settings = self._settings(like)
+        return lambda frames, *fields: steps(frames, O3DSPState(*fields), settings)
+
+    def _fused_steps(self, frames: Tensor, state: O3DSPState) -> O3DSPState:
+        inputs = [frames, *state, self._values(frames)]
+        return O3DSPState(*operators.steps(inputs, [self.pulse_table], self._constants()))
 
     def _weigh_histogram(self, histogram: Tensor, state: O3DSPState) -> O3DSPState:
         grid = binned.Grid.of(self.period / self.time_unit, histogram.shape[-1])
-        taps = grid.taps(counts.WINDOW)
-        if self.runs_fused(histogram, *state):
-            from ...kernels.binned import strongest
-            from ...kernels.tiling import run_spans
-
-            found, flat = (
-                histogram.new_empty(2, *histogram.shape[:-1]),
-                as_array(histogram).reshape(-1, histogram.shape[-1]),
-            )
-            arguments = (
-                flat,
-                grid.merged,
-                histogram.new_tensor(taps).numpy(),
-                *found.numpy().reshape(2, len(flat)),
-            )
-            run_spans(strongest, len(flat), histogram.shape[-1] // 4 + 1, *arguments)
-            highest, photons = found.unbind()
-        else:
-            highest, photons = binned.strongest(histogram, grid, taps)
+        search = operators.strongest if self.runs_fused(histogram) else operators.strongest.plain
+        highest, photons = search([histogram], [], [grid.period])
         reach = self._reach + grid.cell_width * self.time_unit
         return counts.weigh_histogram(
             histogram, highest, photons, state, self._settings(histogram), grid, self.time_unit, reach
@@ -208,46 +268,3 @@ class O3DSP(PhotonFilter[O3DSPState]):
     def _coast(self, state: O3DSPState, frames: int) -> O3DSPState:
         variance = state.variance + frames * self._settings(state.mean).walk_variance
         return state._replace(variance=variance.clamp(max=self.period**2))
-
-    def _is_learning(self) -> bool:
-        return self.learnable and super()._is_learning()
-
-    def _fused_steps(self, frames: Array, span: range, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        key = (
-            self.period,
-            frames.shape[2:],
-            frames.itemsize,
-            self.learnable and [p.tolist() for p in self.parameters()],
-        )
-        cached = self._plan
-        if cached is None or cached[0] != key:
-            cached = self._plan = key, self._make_plan(torch.from_numpy(frames).new_empty(frames.shape[2:]))
-        return cached[1].advance(frames, span, state)
-
-    @torch.no_grad()
-    def _make_plan(self, like: Tensor) -> "Plan":
-        from ...kernels.o3dsp.step import LANES, Plan
-
-        def flat(values: Any) -> Any:
-            """With slack at the end, so that the kernel may read whole vectors."""
-            values = torch.as_tensor(values, dtype=like.dtype, device="cpu").flatten()
-            return functional.pad(values, (0, LANES), value=float(values[-1])).numpy()
-
-        settings = self._settings(like.double())
-        # A power of two rescales without rounding, and keeps times in seconds clear of denormals.
-        scale = 2.0 ** -round(math.log2(self.time_unit))
-        pulse = settings.pulse * settings.pulse.new_tensor([1, scale, scale**2])[:, None, None, None]
-        table = flat(pulse.permute(2, 1, 0, 3))
-        walk, rate = float(settings.walk_variance) * scale**2, float(settings.signal_rate)
-        return Plan(
-            scalars=flat([scale, self.period * scale, walk, rate, SIGNAL_FLOOR, self._newcomer_prob]),
-            weights=flat(settings.neighbour_weights * (1 - self._newcomer_prob)),
-            offsets=self._offsets,
-            pulse=table,
-            components=(0,) * pulse.shape[1],
-            pixel_pulse=None if self.pulse.pixels is None else table,
-            border=flat(border_weights(like.double(), settings)),
-            newcomer=True if self._newcomer_prob else None,
-            blur=flat(self._blur_taps),
-            blur_taps=(0,) * len(self._blur_taps),
-        )

@@ -4,13 +4,15 @@ Times are in any one unit. A leading axis C runs over the components of a mixtur
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from ..base import has_photon
-from ..neighbourhood import NEIGHBOURHOODS, Offsets, blur, gather
+from ..base import fields_detached, fields_to, has_photon
+from ..neighbourhood import NEIGHBOURHOODS, Offsets, blur, gather, gaussian_taps
 
 SIGNAL_FLOOR = 1e-4  # w-bar would stay at exactly 0 or 1 for ever
 
@@ -21,6 +23,12 @@ class O3DSPState(NamedTuple):
     mean: Tensor
     variance: Tensor
     signal_prob: Tensor
+
+    def to(self, *args: Any, **kwargs: Any) -> "O3DSPState":
+        return fields_to(self, *args, **kwargs)
+
+    def detach(self) -> "O3DSPState":
+        return fields_detached(self)
 
 
 class Mixture(NamedTuple):
@@ -41,6 +49,31 @@ class Settings(NamedTuple):
     blur_taps: tuple[float, ...]
     border_weight: float
     newcomer_prob: float
+    gather: Callable[[Tensor, Offsets], Tensor] = gather
+
+
+class Constants(NamedTuple):
+    """What training cannot change."""
+
+    period: float
+    unit: float  # the pulse's width, as it was given
+    smoothing: float
+    border_weight: float
+    newcomer_prob: float
+
+
+def settings_of(values: Tensor, table: Tensor, numbers: Sequence[float]) -> Settings:
+    """From a `Pulse.table`, the `Constants`, and what training can change: the `values` are the walk's
+    variance and the pulse's width in the constants' unit, the signal rate, and the neighbours' weights.
+    """
+    period, unit, smoothing, border_weight, newcomer_prob = numbers
+    (share, delay, width), (walk, scale, rate) = table.to(values).unbind(), values.narrow(0, 0, 3).unbind()
+    pulse = torch.stack([share, delay * unit, (width * scale * unit) ** 2])
+    weights = values.narrow(0, 3, len(values) - 3)
+    return Settings(
+        period, pulse, NEIGHBOURHOODS[len(weights)], weights, walk * unit**2, rate,
+        gaussian_taps(smoothing), border_weight, newcomer_prob,
+    )  # fmt: skip
 
 
 def wide_belief(like: Tensor, period: float) -> tuple[Tensor, Tensor]:
@@ -50,18 +83,17 @@ def wide_belief(like: Tensor, period: float) -> tuple[Tensor, Tensor]:
 
 def border_weights(like: Tensor, settings: Settings) -> Tensor:
     """(H, W) weight of the wide component: `border_weight` in the outermost pixels, else 0."""
-    inner = gather(like.new_ones(like.shape[-2:]), NEIGHBOURHOODS[5], outside=0.0).amin(0)
-    return settings.border_weight * (1 - inner)
+    height, width = like.shape[-2:]
+    if min(height, width) < 3:
+        return like.new_full((height, width), settings.border_weight)
+    return functional.pad(like.new_zeros(height - 2, width - 2), (1, 1, 1, 1), value=settings.border_weight)
 
 
 def predict(state: O3DSPState, settings: Settings) -> Mixture:
     """The prior for the next frame: neighbours' beliefs after one step of the random walk."""
     mean, variance, _ = state
-    weights, means, variances = (
-        settings.neighbour_weights,
-        gather(mean, settings.offsets),
-        gather(variance, settings.offsets),
-    )
+    weights = settings.neighbour_weights
+    means, variances = settings.gather(torch.stack([mean, variance]), settings.offsets).unbind(1)
     if settings.newcomer_prob:
         scene_mean = mean.mean((-2, -1), keepdim=True)
         scene_variance = (variance + (mean - scene_mean) ** 2).mean((-2, -1), keepdim=True)
@@ -127,6 +159,12 @@ def step(frame: Tensor, state: O3DSPState, settings: Settings) -> O3DSPState:
     signal_prob = state.signal_prob.clamp(SIGNAL_FLOOR, 1 - SIGNAL_FLOOR)
     mean, variance, signal_prob = update(predict(state, settings), signal_prob, frame, settings)
     return O3DSPState(mean, variance, blur(signal_prob, settings.blur_taps))
+
+
+def steps(frames: Tensor, state: O3DSPState, settings: Settings) -> O3DSPState:
+    for frame in frames.unbind(-3):
+        state = step(frame, state, settings)
+    return state
 
 
 def log_density(photon: Tensor, state: O3DSPState, settings: Settings) -> Tensor:

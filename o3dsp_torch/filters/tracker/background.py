@@ -5,7 +5,7 @@ These are equations for one pixel; see `model`.
 
 from typing import Any, NamedTuple
 
-from .elementwise import Value, maximum, minimum, sqrt
+from .elementwise import Value, clip, maximum, minimum, mul_add, sqrt
 from .state import KNOTS, Candidate
 
 WINDOW = 3.4  # half-width of the window in which a photon is a hit
@@ -28,12 +28,13 @@ class Peaks(NamedTuple):
 
 
 def ramp(x: Value, start: float, length: float) -> Value:
-    return minimum(maximum((x - start) * (1 / length), 0.0), 1.0)
+    """0 up to `start`, and 1 from `length` further on, which may be downward."""
+    return clip(mul_add(x, 1 / length, -start / length), 0.0, 1.0)
 
 
 def knot_position(time: Value, period: float) -> Value:
     """Knots lie closer at short range, where fog and pile-up change fastest."""
-    return _LAST * sqrt(minimum(maximum(time * (1 / period), 1e-9), 1.0))
+    return sqrt(clip(time * (_LAST**2 / period), 1e-9 * _LAST**2, 1.0 * _LAST**2))
 
 
 def tent(position: Value, knot: Any) -> Value:
@@ -53,12 +54,20 @@ def density(background: Any, time: Value, period: float) -> Value:
     height = tent(position, 0) * background[0] * (1 / KNOT_SHARES[0])
     for knot in range(1, KNOTS):
         height = height + tent(position, knot) * background[knot] * (1 / KNOT_SHARES[knot])
-    return (height + _EVEN_PHOTONS) / (total(background) + _EVEN_PHOTONS)
+    return relative(height, total(background))
+
+
+def relative(height: Value, photons: Value) -> Value:
+    return (height + _EVEN_PHOTONS) / (photons + _EVEN_PHOTONS)
+
+
+def chance_at(density: Value, period: float) -> Value:
+    """The hit that a background photon gives a window, on average."""
+    return minimum(density, max(1.0, period / _NARROWEST)) * (WINDOW_AREA / period)
 
 
 def shape_chance(background: Any, time: Value, period: float) -> Value:
-    """The hit that a background photon gives a window at `time`, on average."""
-    return minimum(density(background, time, period), max(1.0, period / _NARROWEST)) * (WINDOW_AREA / period)
+    return chance_at(density(background, time, period), period)
 
 
 def cut_short(background: Any, time: Value, period: float) -> Value:
@@ -71,20 +80,25 @@ def cut_short(background: Any, time: Value, period: float) -> Value:
 def peak_share(slot: Candidate) -> Value:
     """The share of photons that surely stand above the candidate's emptier flank."""
     emptier = maximum(minimum(slot.before, slot.after), 0.0)
-    return maximum(slot.hits - 1.5 * emptier - 2.0 * sqrt(emptier + 0.25), 0.0) / (slot.trials + 1.0)
+    above = mul_add(sqrt(emptier + 0.25), -2.0, mul_add(emptier, -1.5, slot.hits))
+    return maximum(above, 0.0) / (slot.trials + 1.0)
 
 
-def _spill(gap: Value, share: Value) -> Value:
+def spill(gap: Value, share: Value) -> Value:
     """What a peak gives a window `gap` away."""
-    room = maximum(1.0 - gap * gap * (1 / (WINDOW + 1.0) ** 2), 0.0)
+    room = maximum(mul_add(gap * gap, -1 / (WINDOW + 1.0) ** 2, 1.0), 0.0)
     return share * room * room
 
 
+def cleared(flank: Value, spilt: Value, trials: Value, emptier: Value) -> Value:
+    return maximum(mul_add(spilt * trials, -1.3, flank), emptier)
+
+
 def _cleared(flank: Value, slot: Candidate, time: Value, peaks: Peaks) -> Value:
-    spilt = _spill(peaks.places[0] - time, peaks.shares[0])
+    spilt = spill(peaks.places[0] - time, peaks.shares[0])
     for other in range(1, len(peaks.places)):
-        spilt = maximum(spilt, _spill(peaks.places[other] - time, peaks.shares[other]))
-    return maximum(flank - 1.3 * spilt * slot.trials, minimum(slot.before, slot.after))
+        spilt = maximum(spilt, spill(peaks.places[other] - time, peaks.shares[other]))
+    return cleared(flank, spilt, slot.trials, minimum(slot.before, slot.after))
 
 
 def cleared_flanks(slot: Candidate, time: Value, peaks: Peaks) -> Any:
@@ -93,19 +107,22 @@ def cleared_flanks(slot: Candidate, time: Value, peaks: Peaks) -> Any:
 
 
 def local_chance(slot: Candidate, time: Value, shaped: Value, peaks: Peaks, period: float) -> Value:
-    """`shaped`, corrected by the flanks as they fill: a gamma-Poisson posterior mean.
-
-    A surface is narrow and background is not, so no error in the shape can last. Another surface in
-    a flank is taken out of it. Where the flanks still differ, or the period cuts one off, the fuller
-    one counts twice. The crest of dense fog stands above both its flanks,
-    and gets an allowance.
-    """
     before, after = cleared_flanks(slot, time, peaks)
+    return by_flanks(shaped, before, after, slot.trials, time, period)
+
+
+def by_flanks(shaped: Value, before: Value, after: Value, trials: Value, time: Value, period: float) -> Value:
+    """`shaped`, corrected by the `cleared_flanks` as they fill: a gamma-Poisson posterior mean.
+
+    A surface is narrow and background is not, so no error in the shape can last. Where the flanks
+    differ, or the period cuts one off, the fuller one counts twice. The crest of dense fog stands
+    above both its flanks, and gets an allowance.
+    """
     flanks, gap = maximum(before + after, 0.0), abs(before - after)
-    cut_off = 1.0 - ramp(minimum(time, period - time), FLANK - 1.0, 3.0)
-    flanks = flanks + gap * maximum(ramp(gap / sqrt(flanks + 1.0), 1.5, 2.0), cut_off)
-    crest = 1.0 + _CREST * ramp(shaped * (period / WINDOW_AREA), 1.5, 2.0)
-    return crest * shaped * (flanks + _SHAPE_PHOTONS) / (shaped * slot.trials * 2.0 + _SHAPE_PHOTONS)
+    cut_off = ramp(minimum(time, period - time), FLANK + 2.0, -3.0)
+    flanks = mul_add(gap, maximum(ramp(gap / sqrt(flanks + 1.0), 1.5, 2.0), cut_off), flanks)
+    crest = mul_add(ramp(shaped, 1.5 * WINDOW_AREA / period, 2.0 * WINDOW_AREA / period), _CREST, 1.0)
+    return crest * shaped * (flanks + _SHAPE_PHOTONS) / mul_add(shaped * trials, 2.0, _SHAPE_PHOTONS)
 
 
 def share_before(background: Any, time: Value, period: float) -> Value:

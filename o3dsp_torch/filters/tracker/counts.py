@@ -14,8 +14,9 @@ from .. import binned
 from ..binned import Grid
 from . import model, neighbours, peaks, search
 from .background import FLANK, WINDOW
+from .chance import Sensor, chance_of, peaks_of
 from .model import Tally
-from .neighbours import CORNERS, SIDES, Sensor
+from .neighbours import CORNERS, SIDES
 from .peaks import Moments, Windows
 from .search import Survey
 from .state import NO_FRAME, ROUND, SLOTS, VACANT, Candidate, TrackerState, pack, unpack
@@ -108,22 +109,22 @@ def weigh_histogram(state: TrackerState, counts: Tensor, delays: Tensor, sensor:
     """
     grid = Grid.of(sensor.setting.period, counts.shape[-1])
     survey = search.survey(counts, delays[0], sensor.glints, grid, search.SCANS)
-    (slots, pixel, knots), photons = unpack(state), survey.photons
+    (slots, pixel, _), photons = unpack(state), survey.photons
     frames, due = torch.ones_like(photons), torch.maximum(photons, model.photon_rate(pixel))
-    now, weights = neighbours.open_round(slots, pixel, knots, (frames, photons, due), math.inf, sensor)
-    shape = neighbours.shared_background(state.background, pixel, now)
+    opened = neighbours.open_round(slots, pixel, state.background, (frames, photons, due), math.inf, sensor)
+    now, weights, shape, _ = opened
 
-    slots = neighbours.hear(slots, shape.split(1, -3), now, sensor)
+    slots = neighbours.hear(slots, opened, sensor.tuning)
     velocity = slots.velocity.narrow(-3, 0, 1).expand_as(survey.peaks)
     newborns = model.blank(survey.peaks - velocity, velocity, peaks.SEARCH_SUPPORT * survey.scores)
     slots = neighbours.joined(slots, newborns)
     counted = _counted(counts, slots, survey, weights, delays, grid)
 
-    knots = (shape + survey.knots * photons).split(1, -3)
+    knots = shape + survey.knots * photons
     slots = slots._replace(latest_hits=slots.latest_hits * (1 - counted.bright))
-    outcome, _ = neighbours.absorbed(slots, counted.tally, pixel, knots, now, weights, sensor)
+    outcome, _ = neighbours.absorbed(slots, counted.tally, pixel, opened._replace(background=knots), sensor)
     slots = neighbours.vacated(outcome.slot, _repeats(counted.windows) | (slots.centre < VACANT / 2))
-    chance = neighbours.chance_of(slots, knots, neighbours.peaks_of(slots), counted.windows, due, sensor)
+    chance = chance_of(slots, knots.unsqueeze(-4), peaks_of(slots), counted.windows, due, sensor)
     slots, index = _strongest(slots, model.merit(slots, chance, now, sensor.tuning))
 
     hits, chance, blur = (field.gather(-3, index) for field in (counted.tally.hits, chance, counted.blur))

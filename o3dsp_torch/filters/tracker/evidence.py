@@ -5,10 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..base import can_peek
+from ..backends import can_peek
 from ..neighbourhood import Offsets, gather, shifted
 from . import background, clutter, model, traits
-from .neighbours import SIDES, Sensor, part, peaks_of
+from .chance import Sensor, cleared_flanks, local_chance, peaks_of, shape_chance
+from .neighbours import SIDES, part
 from .state import VACANT, Candidate, TrackerState, unpack
 from .traits import RIVALS, Chance, Context, Pooled, Position
 
@@ -34,10 +35,10 @@ def chance_parts(slots: Candidate, knots: tuple[Tensor, ...], rate: Tensor, sens
     """Of the rivals among `slots`."""
     peaks, slots = peaks_of(slots), part(slots, 0, RIVALS)
     period, time = sensor.setting.period, slots.centre + model.own_shift(slots)
-    shaped, glint = background.shape_chance(knots, time, period), torch.zeros_like(time)
+    shaped, glint = shape_chance(torch.stack(knots, -3), time, period), torch.zeros_like(time)
     if sensor.glints is not None:
         glint = clutter.glint_chance(clutter.glint_at(sensor.glints, time, period), rate)
-    return Chance(background.local_chance(slots, time, shaped, peaks, period) + glint, shaped, glint)
+    return Chance(local_chance(slots, time, shaped, peaks, period) + glint, shaped, glint)
 
 
 def with_checked_backing(at: Position, state: TrackerState, shaped: Tensor, period: float) -> Position:
@@ -55,7 +56,7 @@ def with_checked_backing(at: Position, state: TrackerState, shaped: Tensor, peri
         pooled = pooled + (
             traits.likeness(theirs[:, :1] - places.unsqueeze(-3), POOL_TOLERANCE) * theirs[:, 1:]
         ).sum((0, -3))
-    cleared = background.cleared_flanks(slots, places, peaks)
+    cleared = cleared_flanks(slots, places, peaks)
     return traits.unless_flat(at, slots, shaped, cut, cleared, Pooled._make(pooled.unbind()))
 
 

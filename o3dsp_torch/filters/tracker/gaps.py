@@ -3,7 +3,7 @@
 import torch
 
 from . import model, neighbours
-from .neighbours import Sensor
+from .chance import Sensor
 from .state import NO_FRAME, TrackerState, pack, unpack
 
 _UNSEEN_RETURNS = 32.0  # a scene that was still may have changed once this many have gone unseen
@@ -12,9 +12,9 @@ _UNSEEN_DRIFT = 1.0  # pulse widths that it may have moved by the time it is for
 
 def coast(state: TrackerState, frames: int, sensor: Sensor) -> TrackerState:
     """Forget a settled state as motion would, and go on at its velocity while that is remembered."""
-    slots, pixel, knots = unpack(state)
+    slots, pixel, _ = unpack(state)
     one, rate = torch.ones_like(pixel.photons), model.photon_rate(pixel)
-    now, _ = neighbours.open_round(slots, pixel, knots, (one, rate, rate), torch.inf, sensor)
+    now = neighbours.open_round(slots, pixel, state.background, (one, rate, rate), torch.inf, sensor).now
     forgetting = now.forgetting + now.tempo / _UNSEEN_RETURNS + 1e-7
     kept = torch.exp(-(forgetting * frames).clamp(max=30))
     moved = slots.centre + slots.velocity * (1 - kept) / forgetting

@@ -3,30 +3,26 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
-from torch import Tensor
-from torch.nn import functional
+from torch import Tensor, nn
 
 from ...errors import InputError
 from ...resources import shipped
 from .. import checks
-from ..base import Array, Estimate, PhotonFilter, as_array, can_peek, has_photon
+from ..base import Estimate, PhotonFilter
+from ..operators import Function, Tensors
 from ..pulse import Pulse
 from ..weights import CHECKPOINT_KEY, read_checkpoint
 from . import clutter as glints
-from . import counts, gaps, maps, peaks, rounds, v1
+from . import gaps, maps, operators, peaks, v1
+from .chance import Sensor
 from .lobes import lobes, without_echoes
 from .model import AUTO, Setting, Tuning
-from .neighbours import Sensor
 from .priors import cautious, with_plain_peaks, without_spikes
 from .readout import Candidates, Readout, choose
-from .state import AXES, NO_FRAME, NO_PHOTON, VACANT, TrackerState, fresh_state
-
-if TYPE_CHECKING:
-    from ...kernels.tracker.readout import Network
-    from ...kernels.tracker.schedule import Plan
+from .state import AXES, NO_PHOTON, VACANT, TrackerState, blur_of, fresh_state
 
 _TUNING = Tuning()
 
@@ -35,6 +31,13 @@ def _checked_motion(motion: Any) -> float | str:
     if isinstance(motion, str) and motion != "auto":
         raise ValueError(f"motion must be 'auto' or a number of pixels a frame, got {motion!r}")
     return motion if isinstance(motion, str) else checks.number("motion", motion, 0, 100)
+
+
+def _trained_weights(weights: str | Path) -> dict[str, Tensor]:
+    entry = read_checkpoint(shipped("checkpoints") / "tracker.ckpt" if weights == "shipped" else weights)
+    if (kind := entry[CHECKPOINT_KEY]["filter"]) != "SurfaceTracker":
+        raise InputError(f"{weights} holds the weights of {kind}; open it with load_filter")
+    return entry[CHECKPOINT_KEY]["weights"]
 
 
 class SurfaceTracker(PhotonFilter[TrackerState]):
@@ -81,31 +84,33 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         self.pulses_per_frame = (
             None if pulses_per_frame is None else checks.count("pulses_per_frame", pulses_per_frame)
         )
-        delay, self._echo = lobes(self.pulse)
-        self.register_buffer("delay", delay.float(), persistent=False)
-        self.register_buffer("narrow_delay", lobes(self.pulse, peaks.NARROW)[0].float(), persistent=False)
-        table = (
-            None
-            if clutter is None
-            else glints.table(glints.checked(clutter), self.period / self.time_unit, delay)
-        )
-        self.register_buffer("glints", None if table is None else table.float(), persistent=False)
-        if table is not None and table.shape[2:] != (1, 1):
-            self._pixels = "clutter", tuple(table.shape[2:])
-        self._plan: tuple[Any, Plan] | None = None
-        self._network: tuple[Any, Network] | None = None
+        with torch.device("cpu"):
+            delay, self._echo = lobes(self.pulse)
+            narrow_delay = lobes(self.pulse, peaks.NARROW)[0]
+            rates = None if clutter is None else glints.checked(clutter)
+            table = None if rates is None else glints.table(rates, self.period / self.time_unit, delay)
+        self._register_derived("delay", delay)
+        self._register_derived("narrow_delay", narrow_delay)
+        if table is None:
+            self.register_buffer("glints", None, persistent=False)
+        else:  # each pixel's entries lie together, as the kernels read them
+            self._register_derived("glints", table.permute(2, 3, 1, 0).contiguous().permute(3, 2, 0, 1))
+            self._pixels = self._pixels if table.shape[2:] == (1, 1) else ("clutter", tuple(table.shape[2:]))
         # Weights that are about to be replaced must not use up the caller's random numbers.
-        with torch.random.fork_rng(devices=[], enabled=weights is not None):
+        with torch.random.fork_rng(devices=[], enabled=weights is not None), torch.device("cpu"):
             self.readout = Readout()
-        if weights is not None:
-            path = shipped("checkpoints") / "tracker.ckpt" if weights == "shipped" else weights
-            entry = read_checkpoint(path)[CHECKPOINT_KEY]
-            if entry["filter"] != "SurfaceTracker":
-                raise InputError(
-                    f"{weights} holds the weights of {entry['filter']}; open it with load_filter"
-                )
-            self.load_state_dict(entry["weights"])
-        self.requires_grad_(bool(learnable))
+            if weights is not None:
+                self.load_state_dict(_trained_weights(weights))
+        self.to(torch.get_default_device()).requires_grad_(bool(learnable))
+
+    def apply(self, fn: Callable[[nn.Module], None]) -> "SurfaceTracker":
+        """As `nn.Module.apply`, but frozen weights keep their values through a parent's initialiser."""
+        frozen = {name: x.clone() for name, x in self.named_parameters() if not x.requires_grad}
+        super().apply(fn)
+        for name, parameter in self.named_parameters():
+            if name in frozen and frozen[name].shape == parameter.shape and not frozen[name].is_meta:
+                parameter.data.copy_(frozen[name])
+        return self
 
     def _load_from_state_dict(self, state_dict: Any, prefix: Any, *rest: Any, **more: Any) -> None:
         """Weights of version 1 bring their own network, in a user's larger model too."""
@@ -127,9 +132,8 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
     def nearest(self, state: TrackerState) -> Estimate:
         """As `estimate`, but of the nearest credible surface in each pixel: what a robot would hit."""
-        state = self.settled(state)
-        found = self._read(state)
-        return self._in_time_units(maps.nearest(state, found, self._choose(state, found), self.sensor))
+        found = self.all_maps(state)
+        return Estimate._make([found[f"nearest_{name}"] for name in Estimate._fields])
 
     def extra_maps(self, state: TrackerState, estimate: Estimate | None = None) -> dict[str, Tensor]:
         """`reflectivity` and `ambient` in photons a frame, the second surface, and `absence`.
@@ -137,19 +141,28 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         `absence` is the belief that nothing is there. Where it and `presence` are both low, the pixel
         has no evidence either way.
         """
-        state = self.settled(state)
-        found = self._read(state)
+        others = self.all_maps(state).items()
+        return {name: x for name, x in others if name.removeprefix("nearest_") not in Estimate._fields}
+
+    def all_maps(self, state: TrackerState) -> dict[str, Tensor]:
+        """`estimate`, `extra_maps` and `nearest` (as `nearest_tof` and so on), from one read-out."""
+        state, sensor = self.settled(state), self.sensor
+        found, at = self._read(state), maps.positions(state, sensor)
         first = self._choose(state, found)
-        second = maps.second_surface(state, found, first, self.sensor)
-        reflectivity, ambient = maps.light(state, found, first, second, self.sensor)
+        second, nearest = (
+            pick(state, found, at, first, sensor) for pick in (maps.second_surface, maps.nearest)
+        )
+        reflectivity, ambient = maps.light(state, found, at, first, second, sensor)
         second = self._in_time_units(second)
         return {
+            **self._in_time_units(first)._asdict(),
             "reflectivity": reflectivity,
             "ambient": ambient,
             "second_tof": second.tof,
             "second_presence": second.presence,
             "second_std": second.std,
-            "absence": maps.absence(state, first, self.sensor),
+            "absence": maps.absence(state, first, sensor),
+            **{f"nearest_{name}": x for name, x in self._in_time_units(nearest)._asdict().items()},
         }
 
     def for_scene(self, period: float, motion: float | str | None = None) -> "SurfaceTracker":
@@ -208,55 +221,23 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     def _initial_state(self, frame: Tensor) -> TrackerState:
         return fresh_state(frame)
 
-    def _torch_step(self, frame: Tensor, state: TrackerState) -> TrackerState:
-        return self._torch_steps(frame.unsqueeze(-3), state)
+    def _call(self, operator: Function, *inputs: Tensor) -> Tensors:
+        tables = [self.delay, self.narrow_delay, *([] if self.glints is None else [self.glints])]
+        return operator(inputs, tables, operators.numbers_of(self.period, self.time_unit, self.sensor))
 
     def _torch_steps(self, frames: Tensor, state: TrackerState) -> TrackerState:
-        times = torch.where(has_photon(frames, self.period), frames * (1 / self.time_unit), NO_PHOTON)
-        return rounds.advance(state, times, self.delay.to(frames), self.sensor, can_peek(frames))
+        return TrackerState(*self._call(operators.steps.plain, frames, *state))
 
-    def _fused_steps(self, frames: Array, span: range | None, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        from ...kernels.tracker.schedule import advance
-
-        return advance(frames, span, state, self._plan_for(frames))
-
-    def _plan_for(self, images: Array) -> "Plan":
-        from ...kernels.simd import LANES
-        from ...kernels.tracker.schedule import Plan
-
-        sensor, cached = self.sensor, self._plan
-        key = (sensor.setting, sensor.tuning, images.shape[-2:], images.dtype)
-        if cached is None or cached[0] != key:
-            delays = functional.pad(self.delay.cpu().double().expand(images.shape[-2:]).flatten(), (0, LANES))
-            table = (
-                torch.zeros(4, 2, 0, device="cpu") if self.glints is None else self.glints.cpu().flatten(2)
-            )
-            per_pixel, glint_table = (
-                as_array(x).astype(images.dtype) for x in (delays, table.permute(2, 1, 0))
-            )
-            plan = Plan(
-                self.period, 1 / self.time_unit, per_pixel, glint_table, sensor.setting, sensor.tuning
-            )
-            cached = self._plan = key, plan
-        return cached[1]
+    def _fused_steps(self, frames: Tensor, state: TrackerState) -> TrackerState:
+        return TrackerState(*self._call(operators.steps, frames, *state))
 
     def _settle(self, state: TrackerState) -> TrackerState:
-        like = state.photons
-        if not self.runs_fused(*state):
-            return rounds.settle(state, self.delay.to(like), self.sensor, can_peek(like))
-        return self._run_kernel(
-            like.new_empty(like.shape[:-2].numel(), 0, *like.shape[-2:]).numpy(), None, state
-        )
+        settle = operators.settle if self.runs_fused(*state) else operators.settle.plain
+        return TrackerState(*self._call(settle, *state))
 
     def _weigh_histogram(self, histogram: Tensor, state: TrackerState) -> TrackerState:
-        state, delays = self._settle(state), torch.stack([self.delay, self.narrow_delay]).to(histogram)
-        if not self.runs_fused(histogram, *state):
-            return counts.weigh_histogram(state, histogram, delays, self.sensor)
-        from ...kernels.tracker.counts import weigh_histogram
-
-        return weigh_histogram(
-            state, histogram, delays, self.sensor, self._plan_for(as_array(state.photons)).glints
-        )
+        weigh = operators.histogram if self.runs_fused(histogram) else operators.histogram.plain
+        return TrackerState(*self._call(weigh, histogram, *self._settle(state)))
 
     def _read(self, state: TrackerState) -> Candidates:
         found = self._run_network(state)
@@ -266,20 +247,13 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         return without_spikes(with_plain_peaks(found, state, self.sensor))
 
     def _run_network(self, state: TrackerState) -> Candidates:
-        if not (self.runs_fused(*state) and isinstance(self.readout, Readout)):
-            return self.readout(self.readout.evidence(state, self.sensor))
-        from ...kernels.tracker.readout import Network, candidates
-
-        images, network = as_array(state.photons), self._network
-        key = images.dtype, [parameter.numpy(force=True).tobytes() for parameter in self.readout.parameters()]
-        if network is None or network[0] != key:
-            network = self._network = key, Network.of(self.readout, images.dtype)
-        plan = self._plan_for(images)
-        return candidates(state, network[1], plan.glints, plan.setting)
+        if self.runs_fused(*state) and isinstance(self.readout, Readout):
+            return Candidates(*self._call(operators.read, *state, *self.readout.parameters()))
+        return self.readout(self.readout.evidence(state, self.sensor))
 
     def _choose(self, state: TrackerState, found: Candidates) -> Estimate:
-        blur = (NO_FRAME - state.pending.select(-3, 0)).clamp(min=0)
-        return choose(found._replace(std=(found.std**2 + blur**2).sqrt()), self.period / self.time_unit)
+        std = (found.std**2 + blur_of(state) ** 2).sqrt()
+        return choose(found._replace(std=std), self.period / self.time_unit)
 
     def _in_time_units(self, estimate: Estimate) -> Estimate:
         tof, std = ((field * self.time_unit).clamp(max=self.period) for field in estimate[:2])

@@ -8,23 +8,24 @@ from torch import Tensor
 from ..base import Estimate
 from ..neighbourhood import shifted
 from . import background, model, traits, walk
-from .evidence import chance_parts
-from .neighbours import SIDES, Sensor, part
+from .chance import Sensor
+from .evidence import chance_parts, with_checked_backing
+from .neighbours import SIDES, part
 from .readout import Candidates
-from .state import NO_FRAME, TrackerState, unpack
+from .state import TrackerState, blur_of, unpack
 from .traits import RIVALS, Position
 
 APART = 6.0  # a second surface lies at least this far from the first
 FAINTEST = 0.1  # share of the photons that a surface must return for "nothing is there" to exclude it
 
 
-def _positions(state: TrackerState, sensor: Sensor) -> Position:
+def positions(state: TrackerState, sensor: Sensor) -> Position:
+    """Of the rivals, from the pixel's own photons."""
     slots, pixel, knots = unpack(state)
-    chance, none = (
-        chance_parts(slots, knots, model.photon_rate(pixel), sensor),
-        torch.zeros_like(pixel.photons),
-    )
-    return traits.position(part(slots, 0, RIVALS), chance, pixel, none, none)
+    chance = chance_parts(slots, knots, model.photon_rate(pixel), sensor)
+    none = torch.zeros_like(pixel.photons)
+    at = traits.position(part(slots, 0, RIVALS), chance, pixel, none, none)
+    return with_checked_backing(at, state, chance.shaped, sensor.setting.period)
 
 
 def _real_logits(found: Candidates, first: Estimate, at: Position) -> Tensor:
@@ -34,9 +35,11 @@ def _real_logits(found: Candidates, first: Estimate, at: Position) -> Tensor:
     return torch.maximum(found.real_logits, torch.where(plain, 3 * (1 / at.sigma - 3.5), -30.0))
 
 
-def second_surface(state: TrackerState, found: Candidates, first: Estimate, sensor: Sensor) -> Estimate:
+def second_surface(
+    state: TrackerState, found: Candidates, at: Position, first: Estimate, sensor: Sensor
+) -> Estimate:
     """The most credible other candidate, from the pixel's own photons."""
-    apart, at = (found.options - first.tof.unsqueeze(-3)).abs() > APART, _positions(state, sensor)
+    apart = (found.options - first.tof.unsqueeze(-3)).abs() > APART
     return _most_credible(
         torch.where(apart, _real_logits(found, first, at), -30.0), at, state, found, first, sensor
     )
@@ -50,13 +53,14 @@ def _most_credible(
         field.gather(-3, which).squeeze(-3) for field in (found.options, at.sigma, at.share, at.backing)
     )
     presence = torch.minimum(torch.minimum(logit.squeeze(-3).sigmoid(), 10 * backing), first.presence)
-    std = (1.3 * sigma**2 + (NO_FRAME - state.pending.select(-3, 0)).clamp(min=0) ** 2).sqrt()
+    std = (1.3 * sigma**2 + blur_of(state) ** 2).sqrt()
     return Estimate(tof.clamp(0.0, sensor.setting.period), std, share.clamp(max=1), presence)
 
 
-def nearest(state: TrackerState, found: Candidates, first: Estimate, sensor: Sensor) -> Estimate:
+def nearest(
+    state: TrackerState, found: Candidates, at: Position, first: Estimate, sensor: Sensor
+) -> Estimate:
     # Three surfaces in a pixel are rare, but then the nearest may be the weakest.
-    at = _positions(state, sensor)
     logits = _real_logits(found, first, at)
     credible = (logits > 0) & (at.backing > 0.05) & (found.options < first.tof.unsqueeze(-3) - APART)
     closest = torch.where(credible, found.options, math.inf).argmin(-3, keepdim=True)
@@ -67,11 +71,11 @@ def nearest(state: TrackerState, found: Candidates, first: Estimate, sensor: Sen
 
 
 def light(
-    state: TrackerState, found: Candidates, first: Estimate, second: Estimate, sensor: Sensor
+    state: TrackerState, found: Candidates, at: Position, first: Estimate, second: Estimate, sensor: Sensor
 ) -> tuple[Tensor, Tensor]:
     """The first surface's photons a frame, and those of no surface."""
     _, pixel, knots = unpack(state)
-    at, pulses, rate = _positions(state, sensor), sensor.setting.pulses, model.photon_rate(pixel)
+    pulses, rate = sensor.setting.pulses, model.photon_rate(pixel)
     # A detector that fired is blind for the rest of the frame, so more arrived than it counted.
     fired = walk.fired_per_pulse(pixel, pulses or 1.0)
     flux = -torch.log1p(-fired) * (pulses or 1.0)

@@ -7,7 +7,19 @@ with tensors, and the kernels compile it for vectors of pixels. Times are in pul
 from typing import Any, NamedTuple
 
 from .background import WINDOW, WINDOW_AREA, ramp
-from .elementwise import Value, constant, log2, maximum, minimum, power_of_half, sqrt, where
+from .elementwise import (
+    Value,
+    clip,
+    constant,
+    inverse,
+    log2,
+    maximum,
+    minimum,
+    mul_add,
+    power_of_half,
+    sqrt,
+    where,
+)
 from .state import VACANT, Candidate, Pixel
 
 LN2 = 0.6931471805599453
@@ -26,6 +38,7 @@ _MOST_HITS, _MOST_TRIALS, _LIGHT_PHOTONS = 2.0**18, 2.0**22, 512.0
 SAME_SURFACE = 2.0  # candidates this close are one surface
 OWN_PRIOR = 2.0  # hits that it takes to move a pixel's own window from the centre
 _KIN_REACH = 25.0  # how far off a known surface a photon may be its kin
+KINDRED = 2  # how many of the best candidates count as known
 AUTO = -1.0  # as a motion
 MEMORY_PIXELS = 2.0  # any other fixes the memory at the time that the scene takes to move this far
 
@@ -96,12 +109,12 @@ class Offer(NamedTuple):
 
 def fade(rate: Value) -> Value:
     """Close to exp(-rate), and exactly 1 at 0."""
-    return 1.0 / (1.0 + rate * (1.0 + 0.5 * rate))
+    return inverse(mul_add(rate, 0.5, 1.0) * rate + 1.0)
 
 
 def closeness(gap: Value) -> Value:
     """The hit that a photon gives a window `gap` away."""
-    room = maximum(1.0 - gap * gap * (1 / WINDOW**2), 0.0)
+    room = maximum(mul_add(gap * gap, -1 / WINDOW**2, 1.0), 0.0)
     return room * room
 
 
@@ -116,7 +129,7 @@ def returns(slot: Candidate, chance: Value) -> Value:
 def sure_returns(slot: Candidate, chance: Value) -> Value:
     """Those left after a generous allowance for chance, and for the photon that made the candidate."""
     expected = chance * slot.trials
-    return maximum(slot.hits - expected - 1.5 * sqrt(expected + 1e-6) - 0.8, 0.0)
+    return maximum(mul_add(sqrt(expected + 1e-6), -1.5, slot.hits - expected) - 0.8, 0.0)
 
 
 def is_credible(slot: Candidate, chance: Value) -> Value:
@@ -170,7 +183,7 @@ def begin(
         forgetting = pixel.unrest * restless
     else:
         forgetting = constant(restless, setting.motion / MEMORY_PIXELS)
-    tempo = usual_pace * frames + tuning.least_share * due
+    tempo = mul_add(due, tuning.least_share, usual_pace * frames)
     dark = where(photons > 0.0, 0.0 * due, ramp(pixel.silence + due, DARK, 2.0))
     even = constant(due, WINDOW_AREA / setting.period)
     novelty = even / (3.0 + 3.0 * minimum(leader.recent_hits, 5.0))
@@ -178,12 +191,12 @@ def begin(
 
 
 def latest_rate(now: Round, tuning: Any) -> Value:
-    rate = now.tempo * (1 / tuning.latest_returns) + 3.0 * now.forgetting
+    rate = mul_add(now.tempo, 1 / tuning.latest_returns, 3.0 * now.forgetting)
     return rate * now.frames / (now.frames + rate)  # and never less than a frame
 
 
 def recent_rate(now: Round, tuning: Any) -> Value:
-    return now.tempo * (1 / tuning.recent_returns) + 1.5 * now.forgetting
+    return mul_add(now.tempo, 1 / tuning.recent_returns, 1.5 * now.forgetting)
 
 
 def birth_support(kin: Value, tuning: Any) -> Value:
@@ -191,11 +204,10 @@ def birth_support(kin: Value, tuning: Any) -> Value:
     return tuning.kin_support * kin - 0.7
 
 
-def kinship(time: Value, places: Any, supports: Any, period: float) -> Value:
+def kinship(time: Value, place: Value, support: Value, period: float) -> Value:
     """Up to 1 for a photon a little off a known surface, as on a slope; less in a short period."""
-    first = supports[0] / (supports[0] + 10.0) * maximum(1.0 - abs(time - places[0]) * (1 / _KIN_REACH), 0.0)
-    second = supports[1] / (supports[1] + 10.0) * maximum(1.0 - abs(time - places[1]) * (1 / _KIN_REACH), 0.0)
-    return maximum(first, second) * min(1.0, period / (40 * _KIN_REACH))
+    known = support / (support + 10.0) * min(1.0, period / (40 * _KIN_REACH))
+    return known * maximum(mul_add(abs(time - place), -1 / _KIN_REACH, 1.0), 0.0)
 
 
 def blank(centre: Value, velocity: Value, support: Value) -> Candidate:
@@ -217,17 +229,17 @@ def gain_from(offer: Offer, centres: Any, supports: Any, bar: Value) -> Value:
 
 def entry_bar(weakest: Candidate, chance: Value, now: Round, tuning: Any) -> Value:
     """The support with which a stranger would outrank the weakest candidate."""
-    halvings = minimum(maximum(merit(weakest, chance, now, tuning) * (-2 / 3 / LN2), -20.0), 20.0)
+    halvings = clip(merit(weakest, chance, now, tuning) * (-2 / 3 / LN2), -20.0, 20.0)
     return maximum(weakest.support, tuning.even_support * power_of_half(halvings))
 
 
 def heed(slot: Candidate, offer: Offer, gain: Value, tuning: Any) -> Candidate:
     """Take on `gain` of a neighbour's support, and move towards its candidate by that weight."""
     share = gain / (slot.support + gain + slot.hits * (tuning.own_inertia / tuning.support_inertia) + 1e-6)
-    centre = slot.centre + share * (offer.centre - slot.centre)
+    centre = mul_add(share, offer.centre - slot.centre, slot.centre)
     return Candidate(
         centre,
-        slot.velocity + share * (offer.velocity - slot.velocity),
+        mul_add(share, offer.velocity - slot.velocity, slot.velocity),
         slot.support + gain,
         slot.hits,
         slot.recent_hits,
@@ -256,8 +268,9 @@ def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Roun
 
     # Page's test that the surface has left, with the Poisson likelihood ratio.
     worth = LN2 * log2(1.0 + share / (chance + 1e-3 * share))
-    overdue = maximum(slot.overdue + share * now.due - worth * tally.hits, 0.0)
+    overdue = maximum(mul_add(share, now.due, slot.overdue) - worth * tally.hits, 0.0)
     gone = maximum(ramp(overdue, GONE, 2.0), now.dark)
+    stays, own = 1.0 - gone, own_shift(slot)
 
     # It has arrived if recent hits far outnumber those that its past would give.
     recently = fade(recent_rate(now, tuning))
@@ -269,21 +282,22 @@ def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Roun
 
     # A Newton step towards the pixel's own range. Background flattens the slope.
     purity = maximum((net + excess + 2.0) / (slot.hits + excess + 2.0), 0.35)
-    lead = tally.hits * (tally.shift - own_shift(slot)) + tally.pull / (SLOPE * purity)
+    lead = mul_add(tally.hits, tally.shift - own, tally.pull / (SLOPE * purity))
     # After a jump, keep only as much of the past as could have been that far off.
     doubt = (
         (SCATTER / SLOPE**2) * (tally.hits + 0.1) * (1.0 + tally.hits / (slot.hits + 1.0)) / (purity * purity)
     )
     jump = maximum(lead * lead - CHANGED * doubt, 0.0) / (tally.hits * tally.hits + 1.0)
-    steady = (1.0 - gone) / (1.0 + slot.hits * jump)
+    steady = stays / (1.0 + slot.hits * jump)
 
     # However fast the scene moves, a faint surface keeps a few of its returns.
     rate = now.forgetting / (
         1.0 + now.forgetting * tuning.recent_returns / ((share + chance) * now.due + 1e-9)
     )
-    keep = fade(rate + tally.hits * (1 / _MOST_HITS) + now.photons * (1 / _MOST_TRIALS)) * steady
-    kept_hits = keep * slot.hits + arrived * minimum(old_hits - keep * slot.hits, 0.0)
-    kept_trials = keep * slot.trials + arrived * minimum(old_trials - keep * slot.trials, 0.0)
+    keep = fade(mul_add(tally.hits, 1 / _MOST_HITS, mul_add(now.photons, 1 / _MOST_TRIALS, rate))) * steady
+    kept_hits, kept_trials = keep * slot.hits, keep * slot.trials
+    kept_hits = mul_add(arrived, minimum(old_hits - kept_hits, 0.0), kept_hits)
+    kept_trials = mul_add(arrived, minimum(old_trials - kept_trials, 0.0), kept_trials)
     hits, of_hits, of_trials = (
         kept_hits + tally.hits,
         kept_hits / (slot.hits + 1e-9),
@@ -291,24 +305,24 @@ def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Roun
     )
 
     # The votes of the 3x3 pixels support the candidate, and move and steer its centre.
-    weight = 1.0 + tuning.boost * minimum(net, 20.0)
-    votes = tally.votes + weight * tally.hits
-    pull = tally.their_pull + weight * SLOPE * (tally.hits * own_shift(slot) + purity * lead)
-    outrun = minimum(2.0 * now.forgetting, now.tempo * (1 / tuning.least_returns) + 0.08 * now.due)
-    support = slot.support * fade(now.tempo * (1 / tuning.support_returns) + outrun) * steady
+    weight = mul_add(minimum(net, 20.0), tuning.boost, 1.0)
+    votes = mul_add(weight, tally.hits, tally.votes)
+    pull = mul_add(weight * SLOPE, mul_add(purity, lead, tally.hits * own), tally.their_pull)
+    outrun = minimum(2.0 * now.forgetting, mul_add(now.tempo, 1 / tuning.least_returns, 0.08 * now.due))
+    support = slot.support * fade(mul_add(now.tempo, 1 / tuning.support_returns, outrun)) * steady
     inertia = (
         tuning.support_inertia * maximum(support, 0.0) + tuning.own_inertia * of_hits * net + votes + 0.9
     )
-    move = pull / (SLOPE * inertia + (1.0 - SLOPE) * votes * ramp(-votes, -8.0, 8.0))
+    move = pull / (SLOPE * inertia + (1.0 - SLOPE) * votes * ramp(votes, 8.0, -8.0))
     # The longer a candidate has lasted, the fainter the surface that it is tested for.
     margin = tuning.chance_margin / (1.0 + chance * kept_trials * (1 / tuning.patience))
-    cost = (1.05 + margin) * chance * (now.voters + weight * now.photons)
+    cost = (1.05 + margin) * chance * mul_add(weight, now.photons, now.voters)
     backing = (votes - cost) * sqrt(
         minimum(now.even / chance, 5.0)
     )  # a photon tells more where background is thin
     steer = minimum(tuning.steering * now.forgetting, 0.7)
     drag = 0.05 * steer + 2.0 * (1.0 - now.restless) * now.due / (slot.trials + now.due + 1.0)
-    predicted = slot.centre + slot.velocity * now.frames
+    predicted = mul_add(slot.velocity, now.frames, slot.centre)
     centre = predicted + move
     recoil = (centre - predicted) * (
         hits - kept_hits * tuning.carry * now.restless / (1.0 + 0.1 * tally.hits)
@@ -316,15 +330,15 @@ def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Roun
     return Outcome(
         Candidate(
             centre,
-            slot.velocity * fade(drag) * (1.0 - gone) + steer * move / now.frames,
+            mul_add(slot.velocity, fade(drag) * stays, steer * move / now.frames),
             maximum(support + backing, 0.0),
             hits,
-            old_hits * (1.0 - gone) + tally.hits,
-            slot.latest_hits * fade(latest_rate(now, tuning)) * (1.0 - gone) + tally.latest_hits,
-            slot.offset * of_hits + tally.hits * own_shift(slot) + lead - recoil,
+            mul_add(old_hits, stays, tally.hits),
+            mul_add(slot.latest_hits, fade(latest_rate(now, tuning)) * stays, tally.latest_hits),
+            mul_add(slot.offset, of_hits, mul_add(tally.hits, own, lead - recoil)),
             kept_trials + now.photons,
-            slot.before * of_trials + tally.before,
-            slot.after * of_trials + tally.after,
+            mul_add(slot.before, of_trials, tally.before),
+            mul_add(slot.after, of_trials, tally.after),
             where(gone < 1.0, overdue, 0.0),
         ),
         maximum(
@@ -338,7 +352,7 @@ def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Roun
 def prior_merit(support: Value, now: Round, tuning: Any) -> Value:
     """The log odds of a candidate before the pixel's own photons are heard."""
     rumour = maximum(support, 0.0) * (1 / tuning.even_support)
-    return LN2 * log2(now.novelty + rumour * sqrt(rumour + 1e-9))
+    return LN2 * log2(mul_add(rumour, sqrt(rumour + 1e-9), now.novelty))
 
 
 def merit(slot: Candidate, chance: Value, now: Round, tuning: Any) -> Value:
@@ -352,13 +366,13 @@ def merit(slot: Candidate, chance: Value, now: Round, tuning: Any) -> Value:
 
 def light_kept(upheaval: Value, now: Round) -> Value:
     """What a round leaves of a pixel's `photons`, `exposure` and `background`."""
-    rate = now.due * (1 / _LIGHT_PHOTONS) + now.frames * (1 / _MOST_TRIALS)
+    rate = mul_add(now.due, 1 / _LIGHT_PHOTONS, now.frames * (1 / _MOST_TRIALS))
     return fade(rate) * (1.0 - maximum(upheaval, now.dark))
 
 
-def mixing(pixel: Pixel, now: Round) -> Value:
+def mixing(pixel: Pixel, due: Value) -> Value:
     """How far a pixel's background takes on the shape of those around it in this round."""
-    return minimum(6.0 * now.due / (pixel.photons + now.due + 1.0), 0.8)
+    return minimum(6.0 * due / (pixel.photons + due + 1.0), 0.8)
 
 
 def stirred(pixel: Pixel, leader: Outcome, usual_unrest: Value, now: Round, tuning: Any) -> Any:
@@ -367,20 +381,20 @@ def stirred(pixel: Pixel, leader: Outcome, usual_unrest: Value, now: Round, tuni
     fresh = sqrt(gain + 1e-9) * leader.surprise
     proven = leader.slot.support / (leader.slot.support + 10.0)
     change = tuning.alertness * proven * pixel.trend * fresh - tuning.calming * gain
-    change = minimum(maximum(change, -0.7), 4.0)
-    unrest = pixel.unrest + minimum(8.0 * gain, 0.8) * (usual_unrest - pixel.unrest)
-    unrest = unrest * (1.0 + change)
+    change = clip(change, -0.7, 4.0)
+    unrest = mul_add(minimum(8.0 * gain, 0.8), usual_unrest - pixel.unrest, pixel.unrest)
+    unrest = mul_add(unrest, change, unrest)
     least = 0.1 / (memory_frames(leader.slot, pixel, now.frames) + 10.0 * now.frames / (now.tempo + 1e-6))
-    trend = minimum(maximum(pixel.trend * sqrt(1.0 - gain) + fresh, -8.0), 8.0)
+    trend = clip(mul_add(pixel.trend, sqrt(1.0 - gain), fresh), -8.0, 8.0)
     return minimum(maximum(unrest, least), 2.0 / now.frames), trend
 
 
 def end(pixel: Pixel, leader: Outcome, kept: Value, usual_unrest: Value, now: Round, tuning: Any) -> Pixel:
     unrest, trend = stirred(pixel, leader, usual_unrest, now, tuning)
     return Pixel(
-        pixel.photons * kept + now.photons,
-        pixel.exposure * kept + now.frames,
-        pixel.recent_photons * fade(recent_rate(now, tuning)) * (1.0 - now.dark) + now.photons,
+        mul_add(pixel.photons, kept, now.photons),
+        mul_add(pixel.exposure, kept, now.frames),
+        mul_add(pixel.recent_photons, fade(recent_rate(now, tuning)) * (1.0 - now.dark), now.photons),
         where(now.photons > 0.0, 0.0 * now.due, minimum(pixel.silence + now.due, 2.0 * DARK)),
         unrest,
         trend,
@@ -389,9 +403,9 @@ def end(pixel: Pixel, leader: Outcome, kept: Value, usual_unrest: Value, now: Ro
 
 def counted_histograms(pixel: Pixel) -> Value:
     """1 where a pixel's rate is one that no frames can give, and so says nothing of the frames to come."""
-    return ramp(pixel.photons - 1.001 * pixel.exposure, 0.01, 0.01)
+    return ramp(mul_add(pixel.exposure, -1.001, pixel.photons), 0.01, 0.01)
 
 
 def due_in_frames(pixel: Pixel, stale: Value, frames: Value, photons: Value) -> Value:
     known = 1.0 - stale
-    return frames * (known * pixel.photons + photons) / (known * pixel.exposure + frames)
+    return frames * mul_add(known, pixel.photons, photons) / mul_add(known, pixel.exposure, frames)

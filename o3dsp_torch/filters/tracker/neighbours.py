@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..neighbourhood import gather, shifted
-from . import background, clutter, model
-from .background import Peaks
-from .model import Offer, Outcome, Round, Setting, Tally, Tuning
-from .state import SLOTS, Candidate, Pixel
+from . import clutter, model
+from .chance import Sensor, chance_of, peaks_of
+from .model import Offer, Outcome, Round, Tally, Tuning
+from .state import SLOTS, VACANT, Candidate, Pixel
 
 SIDES = ((-1, 0), (1, 0), (0, -1), (0, 1))
 CORNERS = ((-1, -1), (-1, 1), (1, -1), (1, 1))
@@ -20,10 +20,11 @@ KIN = 4.6  # neighbours' leaders this close share their velocity,
 VELOCITY_SHARING = 0.2  # by this much each
 
 
-class Sensor(NamedTuple):
-    setting: Setting
-    tuning: Tuning
-    glints: Tensor | None  # a `clutter.table`
+class Opened(NamedTuple):
+    now: Round
+    weights: Tensor  # (8, ..., 1, H, W): of the neighbours at `SIDES` and `CORNERS`, and 0 beyond the image
+    background: Tensor  # once it has been shared
+    weakest_chance: Tensor
 
 
 def part(slots: Candidate, first: int, count: int = 1) -> Candidate:
@@ -31,115 +32,87 @@ def part(slots: Candidate, first: int, count: int = 1) -> Candidate:
 
 
 def joined(*parts: Candidate) -> Candidate:
-    return Candidate._make([torch.cat(fields, -3) for fields in zip(*parts, strict=True)])
-
-
-def side_sum(image: Tensor) -> Tensor:
-    up, down, left, right = shifted(image, SIDES)
-    return (up + down) + (left + right)
-
-
-def peaks_of(slots: Candidate) -> Peaks:
-    return Peaks(
-        (slots.centre + model.own_shift(slots)).split(1, -3), background.peak_share(slots).split(1, -3)
-    )
-
-
-def chance_of(
-    slots: Candidate, knots: tuple[Tensor, ...], peaks: Peaks, time: Tensor, rate: Tensor, sensor: Sensor
-) -> Tensor:
-    """The hit that a photon gives each candidate if it is no surface."""
-    period = sensor.setting.period
-    chance = background.local_chance(slots, time, background.shape_chance(knots, time, period), peaks, period)
-    if sensor.glints is None:
-        return chance
-    return chance + clutter.glint_chance(clutter.glint_at(sensor.glints, time, period), rate)
+    return Candidate._make(torch.cat([torch.stack(list(slots)) for slots in parts], -3).unbind())
 
 
 def voter_weights(ambient: Tensor, tuning: Tuning) -> Tensor:
-    """(8, ..., 1, H, W): of the neighbours at `SIDES` and `CORNERS`, and 0 beyond the image."""
-    usual = model.median_of_four(*shifted(ambient, SIDES))
-    weights = torch.cat(
-        [ambient.new_full((4,), tuning.side_weight), ambient.new_full((4,), tuning.corner_weight)]
-    )
-    inside = gather(torch.ones_like(ambient), SIDES + CORNERS, 0.0)
-    return (
-        weights.view(8, *[1] * ambient.ndim) * inside * model.trust(gather(ambient, SIDES + CORNERS), usual)
-    )
+    theirs = gather(ambient, SIDES + CORNERS)
+    sides, corners = (torch.full_like(ambient, x) for x in (tuning.side_weight, tuning.corner_weight))
+    inside = torch.stack([*shifted(sides, SIDES, 0.0), *shifted(corners, CORNERS, 0.0)])
+    return inside * model.trust(theirs, model.median_of_four(*theirs.unbind()[:4]))
+
+
+def _shared_background(counts: Tensor, level: Tensor, mixing: Tensor) -> Tensor:
+    """Each pixel keeps its own level, and moves towards the shape of the pixels around."""
+    pooled = gather(counts, ((0, 0), *SIDES)).sum(0)
+    return torch.lerp(counts, pooled * (level / (pooled.sum(-3, keepdim=True) + 1e-9)), mixing)
 
 
 def open_round(
     slots: Candidate,
     pixel: Pixel,
-    knots: tuple[Tensor, ...],
+    background: Tensor,
     counts: tuple[Tensor, Tensor, Tensor],
     most_rate: float,
     sensor: Sensor,
-) -> tuple[Round, Tensor]:
-    """The round, from its `counts` of frames, photons and photons due, and the weights of the voters."""
-    leader, rate = part(slots, 0), model.photon_rate(pixel)
-    chance = chance_of(leader, knots, peaks_of(slots), leader.centre + model.own_shift(leader), rate, sensor)
-    pace = model.pace(leader, chance, rate.clamp(max=most_rate))
-    weights = voter_weights(background.total(knots) / (pixel.exposure + 1.0), sensor.tuning)
-    voters = (weights * gather(counts[1], SIDES + CORNERS)).sum(0)
-    usual_pace = 0.2 * (pace + side_sum(pace))
-    return model.begin(pixel, leader, *counts, voters, usual_pace, sensor.setting, sensor.tuning), weights
+) -> Opened:
+    """`counts` are of frames, photons and photons due."""
+    (frames, photons, due), level = counts, background.sum(-3, keepdim=True)
+    leader, rate, peaks = part(slots, 0), model.photon_rate(pixel), peaks_of(slots)
+    shared = _shared_background(background, level, model.mixing(pixel, due))
+    # The leader and the weakest, at once.
+    ends = Candidate._make([field[..., :: SLOTS - 1, :, :] for field in slots])
+    times = torch.cat([peaks.places.narrow(-3, 0, 1), slots.centre.narrow(-3, SLOTS - 1, 1)], -3)
+    rates = rate if sensor.glints is None else torch.cat([rate, due / frames], -3)
+    chances = chance_of(ends, torch.stack([background, shared], -4), peaks, times, rates, sensor).split(1, -3)
+
+    pace = model.pace(leader, chances[0], rate.clamp(max=most_rate))
+    weights = voter_weights(level / (pixel.exposure + 1.0), sensor.tuning)
+    voters = (weights * gather(photons, SIDES + CORNERS)).sum(0)
+    usual_pace = gather(pace, ((0, 0), *SIDES)).mean(0)
+    now = model.begin(pixel, leader, *counts, voters, usual_pace, sensor.setting, sensor.tuning)
+    return Opened(now, weights, shared, chances[1])
 
 
-def shared_background(counts: Tensor, pixel: Pixel, now: Round) -> Tensor:
-    """Each pixel keeps its own level, and moves towards the shape of the pixels around."""
-    pooled = counts + side_sum(counts)
-    scale = counts.sum(-3, keepdim=True) / (pooled.sum(-3, keepdim=True) + 1e-9)
-    return counts + model.mixing(pixel, now) * (pooled * scale - counts)
-
-
-def hear(slots: Candidate, knots: tuple[Tensor, ...], now: Round, sensor: Sensor) -> Candidate:
+def hear(slots: Candidate, opened: Opened, tuning: Tuning) -> Candidate:
     """Take the one offer that adds most support: into its like, or in place of the weakest."""
-    weakest, tuning = part(slots, SLOTS - 1), sensor.tuning
-    chance = chance_of(weakest, knots, peaks_of(slots), weakest.centre, now.due / now.frames, sensor)
-    bar = model.entry_bar(weakest, chance, now, tuning)
+    bar = model.entry_bar(part(slots, SLOTS - 1), opened.weakest_chance, opened.now, tuning)
     shown = torch.stack([slots.centre, slots.velocity, slots.support * tuning.hearsay])
     offers = torch.cat([*shifted(shown.narrow(-3, 0, 2), SIDES + AFAR)], -3)
-    gains = model.gain_from(
-        Offer(*offers.unbind()), slots.centre.split(1, -3), slots.support.split(1, -3), bar
-    )
-    gain, best = gains.max(-3, keepdim=True)
-    offer = Offer(*offers.gather(-3, best.expand(3, *best.shape)).unbind())
+    rank = torch.arange(SLOTS, device=bar.device).view(-1, 1, 1)
+    # `model.gain_from` for all the offers and slots at once.
+    alike = (offers.select(0, 0).unsqueeze(-3) - slots.centre.unsqueeze(-4)).abs() < model.SAME_SURFACE
+    likes = rank.masked_fill(~alike, SLOTS).amin(-3)
+    gain, best = (offers.select(0, 2) - torch.cat([slots.support, bar], -3).gather(-3, likes)).max(-3, True)
+    offer, like = Offer(*offers.gather(-3, best.expand(3, *best.shape)).unbind()), likes.gather(-3, best)
 
-    centres, velocities, _ = gather(shown.narrow(-3, 0, 1), SIDES).unbind(1)
-    leader, rank = part(slots, 0), torch.arange(SLOTS, device=gain.device).view(-1, 1, 1)
-    consensus = torch.where((centres - leader.centre).abs() < KIN, velocities - leader.velocity, 0.0).sum(0)
-    slots = slots._replace(
-        velocity=slots.velocity + torch.where(rank == 0, VELOCITY_SHARING * consensus, 0.0)
-    )
+    leaders = shown.narrow(-3, 0, 1)
+    gaps, differences, _ = (gather(leaders, SIDES) - leaders).unbind(1)
+    consensus = (differences * (gaps.abs() < KIN)).sum(0)
+    slots = slots._replace(velocity=slots.velocity.add(consensus * (rank == 0), alpha=VELOCITY_SHARING))
 
-    alike = (offer.centre - slots.centre).abs() < model.SAME_SURFACE
-    first = torch.where(alike, rank, SLOTS).amin(-3, keepdim=True)
-    gains = torch.where(rank == first, torch.where(gain > 0, offer.support - slots.support, 0.0), 0.0)
-    heeded, stranger = model.heed(slots, offer, gains, tuning), model.blank(*offer)
-    enters = (gain > 0) & (first == SLOTS) & (rank == SLOTS - 1)
-    return Candidate._make([torch.where(enters, new, old) for new, old in zip(stranger, heeded, strict=True)])
+    heeded = torch.stack(list(model.heed(slots, offer, gain.clamp(min=0) * (rank == like), tuning)))
+    enters = (gain > 0) & (like == SLOTS) & (rank == SLOTS - 1)
+    return Candidate._make(torch.where(enters, torch.stack(list(model.blank(*offer))), heeded).unbind())
 
 
 def absorbed(
     slots: Candidate,
     tally: Tally,
     pixel: Pixel,
-    knots: tuple[Tensor, ...],
-    now: Round,
-    weights: Tensor,
+    opened: Opened,
     sensor: Sensor,
 ) -> tuple[Outcome, Tensor]:
     """The candidates after their tally, and their chance."""
-    period, centre = sensor.setting.period, slots.centre + slots.velocity * now.frames
+    now, weights, background, _ = opened
+    period, centre = sensor.setting.period, slots.centre.addcmul(slots.velocity, now.frames)
     if sensor.glints is not None:
         own, theirs = (
             clutter.glint_at(sensor.glints, time, period) for time in (centre + tally.shift, centre)
         )
         tally = clutter.without_glint(tally, own, theirs, now.frames, weights.sum(0))
-    chance = chance_of(
-        slots, knots, peaks_of(part(slots, 0, SLOTS)), centre + tally.shift, now.due / now.frames, sensor
-    )
+    peaks, rate = peaks_of(part(slots, 0, SLOTS)), now.due / now.frames
+    chance = chance_of(slots, background.unsqueeze(-4), peaks, centre + tally.shift, rate, sensor)
     return model.absorb(slots, tally, chance, pixel, now, sensor.tuning), chance
 
 
@@ -157,8 +130,8 @@ def has_stronger_twin(places: Tensor) -> Tensor:
 
 
 def vacated(slots: Candidate, where: Tensor) -> Candidate:
-    empty = model.vacant(slots.centre)
-    return Candidate._make([torch.where(where, new, old) for new, old in zip(empty, slots, strict=True)])
+    emptied = Candidate._make(torch.stack(list(slots)).masked_fill(where, 0.0).unbind())
+    return emptied._replace(centre=slots.centre.masked_fill(where, VACANT))
 
 
 def close_round(
@@ -168,4 +141,4 @@ def close_round(
     upheaval = torch.maximum(outcome.upheaval.narrow(-3, 0, SLOTS).amax(-3, keepdim=True), stale)
     kept = model.light_kept(upheaval, now)
     leader = Outcome(part(outcome.slot, 0), upheaval, *(field.narrow(-3, 0, 1) for field in outcome[2:]))
-    return model.end(pixel, leader, kept, 0.25 * side_sum(pixel.unrest), now, tuning), kept
+    return model.end(pixel, leader, kept, gather(pixel.unrest, SIDES).mean(0), now, tuning), kept

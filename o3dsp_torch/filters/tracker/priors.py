@@ -1,13 +1,16 @@
 """What is believed of scenes beyond what the read-out learnt from its small ones."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..backends import can_peek
 from . import background, clutter, model
-from .neighbours import Sensor, part
+from .chance import Sensor
+from .neighbours import part
 from .readout import NOBODY, Candidates
 from .state import TrackerState, unpack
 from .traits import RIVALS
@@ -18,11 +21,14 @@ _CAUTION, _BESIDE_AN_END, _PLAIN = 1.5, 6.0, 3.0  # nats
 _MARGIN, _PER_NAT, _MOST_NATS = 12.0, 6.0, 6.0  # pulse widths that are free, and that then cost a nat
 
 
-def _around(images: Tensor, pool: Callable[..., Tensor]) -> Tensor:
-    flat = images.reshape(-1, 1, *images.shape[-2:])
-    for size, padding in (((1, 2 * _REACH + 1), (0, _REACH)), ((2 * _REACH + 1, 1), (_REACH, 0))):
-        flat = pool(flat, size, 1, padding)
-    return flat.view(images.shape)
+def _around(images: Tensor, join: Callable[[Tensor, Tensor], Tensor], outside: float) -> Tensor:
+    """`join` over the square of 25 pixels a side about each, as five pixels and then five of those."""
+    images = functional.pad(images, (_REACH,) * 4, value=outside)
+    for axis in (-2, -1):
+        for step in (1, 5):
+            length = images.shape[axis] - 4 * step
+            images = reduce(join, [images.narrow(axis, k * step, length) for k in range(5)])
+    return images
 
 
 def cautious(found: Candidates, state: TrackerState, period: float) -> Candidates:
@@ -46,6 +52,8 @@ def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> 
         glint = clutter.glint_at(sensor.glints, slots.centre, sensor.setting.period)
         floor = floor + clutter.glint_chance(glint, model.photon_rate(pixel)) * slots.trials
     plain = (slots.hits > 3 * floor + 8) & (slots.overdue < 5) & (pixel.silence < 4)
+    if can_peek(floor) and not (plain.any(-3) & (found.presence_logit < 1)).any():
+        return found
     hits, which = (slots.hits * plain).max(-3, keepdim=True)
     taken = (hits.squeeze(-3) > 0) & (found.presence_logit < 1)
     chosen = (torch.arange(RIVALS, device=which.device).view(-1, 1, 1) == which) & taken.unsqueeze(-3)
@@ -68,7 +76,7 @@ def without_spikes(found: Candidates) -> Candidates:
     sure = (belief > _SURE) & (found.presence_logit.unsqueeze(-3) > 0)
     ends = torch.where(sure, torch.cat([tof, -tof], -3), NOBODY)
     sums = torch.where(sure, torch.cat([tof, torch.ones_like(tof)], -3), 0.0)
-    local_ends, local_sums = _around(ends, functional.max_pool2d), _around(sums, functional.avg_pool2d)
+    local_ends, local_sums = _around(ends, torch.maximum, NOBODY), _around(sums, torch.add, 0.0)
     # With nothing sure nearby, the whole image speaks.
     nearby = local_ends[..., :1, :, :] > NOBODY
     farthest, nearest = torch.where(nearby, local_ends, ends.amax((-2, -1), keepdim=True)).split(1, -3)
@@ -78,10 +86,11 @@ def without_spikes(found: Candidates) -> Candidates:
         beyond = torch.maximum(times - farthest, -nearest - times)
         return ((beyond - _MARGIN) / _PER_NAT).clamp(0.0, _MOST_NATS) * (count > 0)
 
-    logits, own_cost = found.logits - cost(found.options), cost(tof)
+    costs, own_cost = cost(found.options), cost(tof)
+    logits = found.logits - costs
     merit, winner = logits.max(-3, keepdim=True)
     stands = (own_cost == 0) | (near.gather(-3, winner) & (merit >= 0))
-    logit, which = torch.where(cost(found.options) > 0, NOBODY, logits).max(-3, keepdim=True)
+    logit, which = torch.where(costs > 0, NOBODY, logits).max(-3, keepdim=True)
     lost = (~stands & (logit < -3)).squeeze(-3)
     other = torch.where(
         lost, (total / count.clamp(min=1e-9)).squeeze(-3), found.options.gather(-3, which).squeeze(-3)

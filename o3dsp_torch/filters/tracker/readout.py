@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..backends import full_precision
 from ..base import Estimate
 from ..neighbourhood import gather, shifted
 from . import polish
@@ -146,7 +147,7 @@ class Readout(nn.Module):
         self.conclude = nn.Linear(WIDTH, 3)
 
     def forward(self, evidence: Evidence, operators: Operators = PLAIN_OPERATORS) -> Candidates:
-        with torch.autocast(evidence.traits.device.type, enabled=False):
+        with full_precision(evidence.traits):
             return self._read(evidence, operators)
 
     def _read(self, evidence: Evidence, operators: Operators) -> Candidates:

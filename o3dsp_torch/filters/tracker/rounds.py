@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..neighbourhood import shifted
+from ..neighbourhood import gather
 from . import background, model, neighbours
+from .chance import Sensor
 from .model import Round, Tally
-from .neighbours import CORNERS, SIDES, Sensor
+from .neighbours import CORNERS, SIDES
 from .state import (
     KNOTS,
     NO_FRAME,
@@ -50,48 +51,47 @@ def _apart(times: Tensor, places: Tensor, distance: float) -> Tensor:
 
 def newborn(slots: Candidate, times: Tensor, now: Round, sensor: Sensor) -> Candidate:
     """At a photon that no candidate explains: one that is kin to a surface, or else the newest."""
-    places, tuning = slots.centre + slots.velocity * now.frames + model.own_shift(slots), sensor.tuning
-    kin = model.kinship(times, places.split(1, -3), slots.support.split(1, -3), sensor.setting.period)
-    claims = torch.where(_apart(times, places, STRAY), KIN_FRAMES * kin - _ages(times), -ROUND)
+    places, tuning = slots.centre.addcmul(slots.velocity, now.frames) + model.own_shift(slots), sensor.tuning
+    known = (field.narrow(-3, 0, model.KINDRED).unsqueeze(-4) for field in (places, slots.support))
+    kin = model.kinship(times.unsqueeze(-3), *known, sensor.setting.period).amax(-3)
+    claims = (KIN_FRAMES * kin - _ages(times)).masked_fill(~_apart(times, places, STRAY), -ROUND)
     claim, index = claims.max(-3, keepdim=True)
     time, kin, velocity = times.gather(-3, index), kin.gather(-3, index), slots.velocity.narrow(-3, 0, 1)
-    centre = torch.where(claim > -ROUND, time + velocity * (ROUND - 1 - index - now.frames), VACANT)
+    centre = time.addcmul(velocity, ROUND - 1 - index - now.frames).masked_fill(claim <= -ROUND, VACANT)
     return model.blank(centre, velocity, model.birth_support(kin, tuning))
 
 
 def tally(slots: Candidate, times: Tensor, weights: Tensor, now: Round, sensor: Sensor) -> Tally:
     """Within this, the axes are (..., frame, slot, H, W)."""
     ages, shift, times = _ages(times).unsqueeze(-3), model.own_shift(slots), times.unsqueeze(-3)
-    centres = (slots.centre + slots.velocity * now.frames).unsqueeze(-4) - slots.velocity.unsqueeze(-4) * ages
+    centres = slots.centre.unsqueeze(-4).addcmul(
+        slots.velocity.unsqueeze(-4), now.frames.unsqueeze(-4) - ages
+    )
     gaps = times - centres - shift.unsqueeze(-4)
-    hits = model.closeness(gaps)
+    windows = model.closeness(torch.stack([gaps, gaps + background.FLANK, gaps - background.FLANK]))
     freshness = model.fade(model.latest_rate(now, sensor.tuning) / now.frames).unsqueeze(-4) ** ages
-    votes = their_pull = torch.zeros_like(shift)
-    for theirs, weight in zip(shifted(times, SIDES + CORNERS), weights.unbind(), strict=True):
-        their_gaps = theirs - centres
-        their_hits = model.closeness(their_gaps)
-        votes = votes.addcmul(weight, their_hits.sum(-4))
-        their_pull = their_pull.addcmul(weight, (their_hits * their_gaps).sum(-4))
-    before, after = (model.closeness(gaps + side * background.FLANK).sum(-4) for side in (1, -1))
-    latest_hits, pull = (hits * freshness).sum(-4), (hits * gaps).sum(-4)
-    return Tally(shift, hits.sum(-4), latest_hits, pull, before, after, votes, their_pull)
+    (hits, before, after), own = windows.sum(-4).unbind(), windows.select(0, 0)
+    their_gaps = gather(times, SIDES + CORNERS) - centres
+    their_hits = model.closeness(their_gaps)
+    votes, their_pull = ((weights * x.sum(-4)).sum(0) for x in (their_hits, their_hits * their_gaps))
+    return Tally(
+        shift, hits, (own * freshness).sum(-4), (own * gaps).sum(-4), before, after, votes, their_pull
+    )
 
 
 def ranked(
     slots: Candidate, chance: Tensor, born: Tensor, now: Round, sensor: Sensor
 ) -> tuple[Candidate, Tensor]:
     """Four of the five, after one pass of a bubble sort and without twins, and their chance."""
-    merits = model.merit(slots, chance, now, sensor.tuning).split(1, -3)
+    merits = model.merit(slots, chance, now, sensor.tuning).detach().split(1, -3)
+    ranks = torch.arange(SLOTS + 1, device=chance.device).unbind()
     enters = born & (merits[SLOTS] > merits[SLOTS - 1])
-    merit, rising = (
-        torch.where(enters, merits[SLOTS], merits[SLOTS - 1]),
-        torch.where(enters, SLOTS, SLOTS - 1),
-    )
+    merit, rising = (torch.where(enters, x[SLOTS], x[SLOTS - 1]) for x in (merits, ranks))
     order: list[Tensor] = []
     for rank in range(SLOTS - 2, -1, -1):
         rises = merit > merits[rank]
-        order.insert(0, torch.where(rises, rank, rising))
-        merit, rising = torch.maximum(merit, merits[rank]), torch.where(rises, rising, rank)
+        order.insert(0, torch.where(rises, ranks[rank], rising))
+        merit, rising = torch.maximum(merit, merits[rank]), torch.where(rises, rising, ranks[rank])
     index = torch.cat([rising, *order], -3)
     slots = neighbours.picked(slots, index)
     twins = neighbours.has_stronger_twin(slots.centre + model.own_shift(slots))
@@ -105,29 +105,32 @@ def unexplained(slots: Candidate, chance: Tensor, times: Tensor, period: float) 
     knots = torch.arange(KNOTS, dtype=times.dtype, device=times.device).view(-1, 1, 1)
     newest = torch.where(apart, _ages(times), ROUND).argmin(-3, keepdim=True)
     position = background.knot_position(times.gather(-3, newest), period)
-    return apart.to(times).sum(-3, keepdim=True) * background.tent(position, knots)
+    return apart.sum(-3, keepdim=True, dtype=times.dtype) * background.tent(position, knots)
 
 
 def weigh(state: TrackerState, times: Tensor, frames: Tensor, delay: Tensor, sensor: Sensor) -> TrackerState:
     """One round. The last `frames` (..., 1, 1, 1) of `times` (..., 8, H, W) are real; -1 is no photon."""
     seen = times > NO_PHOTON / 2
-    slots, pixel, knots = unpack(state)
-    times, photons = torch.where(seen, times - delay, FAR), seen.to(times).sum(-3, keepdim=True)
+    slots, pixel, _ = unpack(state)
+    times, photons = (times - delay).masked_fill(~seen, FAR), seen.sum(-3, keepdim=True, dtype=times.dtype)
     stale = model.counted_histograms(pixel)
     counts = (frames.expand_as(photons), photons, model.due_in_frames(pixel, stale, frames, photons))
-    now, weights = neighbours.open_round(slots, pixel, knots, counts, 1.0, sensor)
-    shape = neighbours.shared_background(state.background, pixel, now)
+    opened = neighbours.open_round(slots, pixel, state.background, counts, 1.0, sensor)
+    now, weights, shape, _ = opened
 
-    slots = neighbours.hear(slots, shape.split(1, -3), now, sensor)
+    slots = neighbours.hear(slots, opened, sensor.tuning)
     born = newborn(slots, times, now, sensor)
     slots = neighbours.joined(slots, born)
     counted = tally(slots, times, weights, now, sensor)
-    outcome, chance = neighbours.absorbed(slots, counted, pixel, shape.split(1, -3), now, weights, sensor)
+    outcome, chance = neighbours.absorbed(slots, counted, pixel, opened, sensor)
     slots, chance = ranked(outcome.slot, chance, born.centre > VACANT, now, sensor)
 
     pixel, kept = neighbours.close_round(outcome, pixel, now, stale, sensor.tuning)
     return pack(
-        slots, pixel, shape * kept + unexplained(slots, chance, times, sensor.setting.period), state.pending
+        slots,
+        pixel,
+        unexplained(slots, chance, times, sensor.setting.period).addcmul(shape, kept),
+        state.pending,
     )
 
 

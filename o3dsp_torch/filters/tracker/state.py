@@ -1,10 +1,11 @@
 """What the tracker remembers: 64 numbers a pixel. Times are in pulse widths, and all counts fade."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..base import fields_detached, fields_to
 from .elementwise import Value
 
 SLOTS = 4
@@ -64,6 +65,12 @@ class TrackerState(NamedTuple):
     background: Tensor = _OF_VERSION_2  # (..., 7, H, W): the part of `photons` that no surface explains
     pending: Tensor = _OF_VERSION_2  # (..., 7, H, W): the frames of an unfinished round, newest last
 
+    def to(self, *args: Any, **kwargs: Any) -> "TrackerState":
+        return fields_to(self, *args, **kwargs)
+
+    def detach(self) -> "TrackerState":
+        return fields_detached(self)
+
 
 AXES = tuple(
     (SLOTS,) if name in Candidate._fields else {"background": (KNOTS,), "pending": (ROUND - 1,)}.get(name, ())
@@ -98,6 +105,11 @@ def frames_pending(pending: Tensor) -> Tensor:
     """How many frames of a round each sequence has had, as (..., 1, 1, 1). Pixels that were reset follow."""
     arrived = pending.amax((-2, -1), keepdim=True) > (NO_PHOTON + NO_FRAME) / 2
     return arrived.to(pending.dtype).sum(-3, keepdim=True)
+
+
+def blur_of(state: TrackerState) -> Tensor:
+    """The doubt of each pixel's range that no photons remove, in a settled state."""
+    return (NO_FRAME - state.pending.select(-3, 0)).clamp(min=0)
 
 
 def choose_state(condition: Tensor, first: TrackerState, second: TrackerState) -> TrackerState:

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..backends import full_precision
 from ..neighbourhood import shifted
 from . import model, traits
 from .background import KNOT_SHARES, WINDOW_AREA
+from .chance import Sensor
 from .evidence import Evidence, around, chance_parts, with_checked_backing
-from .neighbours import SIDES, Sensor, part
+from .neighbours import SIDES, part
 from .readout import Candidates, borrow
 from .state import TrackerState, fresh_state, unpack
 from .traits import RIVALS, Position
@@ -185,7 +187,7 @@ class Readout(nn.Module):
 
     def forward(self, evidence: Evidence, operators: Any = None) -> Candidates:
         planes, at = evidence.traits.movedim((0, 1), (-3, -4)), evidence.position.movedim(1, -3).unbind()
-        with torch.autocast(planes.device.type, enabled=False):
+        with full_precision(planes):
             return self._read(planes, Position._make(at))
 
     def _read(self, traits: Tensor, at: Position) -> Candidates:

@@ -1,4 +1,4 @@
-"""The fused twins of `clutter.glint_at` and `neighbours.chance_of`.
+"""The fused twins of `clutter.glint_at` and `chance.chance_of`.
 
 `glints` is a `clutter.table` as (pixels or 1, cells + 1, 4), and has no rows where there is no clutter.
 """

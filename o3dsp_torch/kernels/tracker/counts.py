@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...filters.base import as_array
+from ...filters.backends import as_array
 from ...filters.binned import Grid
 from ...filters.tracker import model, peaks, search
 from ...filters.tracker.background import FLANK, WINDOW, Peaks
+from ...filters.tracker.chance import Sensor
 from ...filters.tracker.model import CAPTURE, Setting, Tally
-from ...filters.tracker.neighbours import CORNERS, SIDES, TWIN, Sensor
+from ...filters.tracker.neighbours import CORNERS, SIDES, TWIN
 from ...filters.tracker.peaks import PULL_PER_SLOPE, SEARCH_SUPPORT, STEPS, Moments, Windows
 from ...filters.tracker.search import BLOCK as FLOOR_BLOCK
 from ...filters.tracker.state import KNOTS, NO_FRAME, ROUND, SLOTS, VACANT, Candidate, TrackerState

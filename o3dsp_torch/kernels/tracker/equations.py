@@ -18,6 +18,9 @@ _PRIMITIVES: dict[Any, Any] = {
     elementwise.maximum: simd.maximum,
     elementwise.minimum: simd.minimum,
     elementwise.constant: simd.full,
+    elementwise.inverse: simd.inlined(lambda x: 1.0 / x),
+    elementwise.clip: simd.inlined(lambda x, low, high: simd.minimum(simd.maximum(x, low), high)),
+    elementwise.mul_add: simd.inlined(lambda x, y, z: x * y + z),
 }
 
 

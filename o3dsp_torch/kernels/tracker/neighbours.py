@@ -177,7 +177,7 @@ def open_round(
     voters, neighbours = _weigh_voters(work, around, stride, rows_inside, tuning)
     pace = 0.2 * (load(work, own + PACE * stride) + side_sum(work, around, PACE * stride))
     now = begin(pixel, load_slot(work, block), frames, photons, due, voters, pace, setting, tuning)
-    _share_background(work, block, around, stride, mixing(pixel, now))
+    _share_background(work, block, around, stride, mixing(pixel, due))
     weakest, knots, peaks = load_slot(work, block + WEAKEST), load_knots(work, block), peaks_of(work, block)
     chance = chance_of(
         work, weakest, knots, peaks, weakest.centre, due / frames, glints, index, setting.period

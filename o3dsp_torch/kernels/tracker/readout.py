@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...filters.base import as_array
+from ...filters.backends import as_array
 from ...filters.tracker import polish
 from ...filters.tracker.model import Setting
 from ...filters.tracker.readout import (

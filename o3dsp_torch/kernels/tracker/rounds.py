@@ -6,7 +6,7 @@ import numpy as np
 
 from ...filters.tracker import background, model
 from ...filters.tracker.background import FLANK, WINDOW
-from ...filters.tracker.model import Setting, Tally
+from ...filters.tracker.model import KINDRED, Setting, Tally
 from ...filters.tracker.neighbours import TWIN
 from ...filters.tracker.rounds import FAR, KIN_FRAMES, STRAY
 from ...filters.tracker.state import KNOTS, ROUND, SLOTS, VACANT, Candidate
@@ -93,7 +93,9 @@ def _bear(work: Any, block: int, own: int, stride: int, frames: Vector, period: 
     best, centre, kin = full(work, -ROUND), full(work, VACANT), full(work, 0.0)
     for k in range(ROUND):
         time, age = load(work, own + (TIMES + k) * stride), ROUND - 1 - k
-        its_kin = kinship(time, places, supports, period)
+        its_kin = full(work, 0.0)
+        for rank in range(KINDRED):
+            its_kin = maximum(its_kin, kinship(time, places[rank], supports[rank], period))
         claim = KIN_FRAMES * its_kin - age
         wins = _is_apart(time, places, STRAY) & (claim > best)
         best, kin = where(wins, claim, best), where(wins, its_kin, kin)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...filters.tracker.model import Setting
 from ...filters.tracker.state import NO_FRAME, NO_PHOTON, ROUND
-from ..simd import kernel
+from ..simd import LANES, kernel
 from ..tiling import Arrays, run_tiled
 from .rounds import weigh_rounds
 from .staging import REACH, Source
@@ -23,6 +23,13 @@ class Plan(NamedTuple):
     glints: np.ndarray
     setting: Setting
     tuning: Any
+
+
+def with_slack(image: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """`image` spread over `size`, flat and with a vector to spare."""
+    flat = np.zeros(size[0] * size[1] + LANES, image.dtype)
+    flat[:-LANES].reshape(size)[:] = image
+    return flat
 
 
 @kernel

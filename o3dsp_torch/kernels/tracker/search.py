@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ...filters.base import as_array
+from ...filters.backends import as_array
 from ...filters.binned import Grid
 from ...filters.tracker import search
 from ...filters.tracker.background import WINDOW

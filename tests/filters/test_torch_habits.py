@@ -1,0 +1,79 @@
+import io
+
+import pytest
+import torch
+from torch import nn
+
+from o3dsp_torch import O3DSP, FramesToMaps, SurfaceTracker
+
+from helpers import FILTERS, PERIOD, STD, assert_same, cube, photons, step_scene
+
+
+@pytest.mark.parametrize("kind", FILTERS)
+def test_states_move_detach_and_pass_through_torch_save(kind):
+    layer, file = kind(PERIOD, STD), io.BytesIO()
+    state = layer.advance(photons(step_scene(), 9))
+    for fields in (state, layer.estimate(state)):
+        moved = fields._make([x.clone().requires_grad_() for x in fields]).to(torch.float64)
+        assert type(moved.detach()) is type(fields)
+        assert {(x.dtype, x.requires_grad) for x in moved} == {(torch.float64, True)}
+        assert not any(x.requires_grad for x in moved.detach())
+    torch.save({"state": state}, file)
+    file.seek(0)
+    assert_same(layer.estimate(torch.load(file)["state"]), layer.estimate(state))
+
+
+def test_a_parents_initialiser_leaves_frozen_weights_alone():
+    def initialise(module):
+        if isinstance(module, nn.Linear):
+            nn.init.zeros_(module.weight)
+
+    frozen, learning, frames = (
+        SurfaceTracker(PERIOD, STD),
+        SurfaceTracker(PERIOD, STD, learnable=True),
+        photons(step_scene(), 20),
+    )
+    before, model = frozen.scan(frames)[0], nn.ModuleList([frozen, learning, nn.Linear(2, 2)])
+    model.apply(initialise)
+    assert_same(frozen.scan(frames)[0], before)
+    assert not model[2].weight.any() and not learning.readout.encode.weight.any()
+
+
+@pytest.mark.parametrize("from_learnable", [False, True])
+@pytest.mark.parametrize("stay_prob", [0.6, 1.0])
+def test_fixed_and_learnable_layers_load_each_other(from_learnable, stay_prob):
+    given = {"walk_variance": 77.0, "stay_prob": stay_prob, "signal_rate": 0.1}
+    source = FramesToMaps(O3DSP(PERIOD, STD, border_weight=0.02, learnable=from_learnable, **given))
+    target = FramesToMaps(O3DSP(PERIOD, STD, border_weight=0.02, learnable=not from_learnable))
+    target.load_state_dict(source.state_dict())
+    assert target.layer.current_values() == pytest.approx({"pulse_std": STD, **given}, rel=1e-4)
+    assert len(list(target.parameters())) == 4 * (not from_learnable)
+    frames = photons(step_scene(), 10)
+    torch.testing.assert_close(target(frames), source(frames), rtol=0, atol=2e-3)
+    target.load_state_dict({})  # all that a fixed layer of version 0.1 saved
+
+
+def test_a_fixed_layer_that_loads_its_own_values_keeps_them_exactly():
+    layer = O3DSP(PERIOD, STD, walk_variance=0.0, stay_prob=1.0)
+    before = layer.current_values()
+    layer.load_state_dict(layer.state_dict())
+    assert layer.current_values() == before
+
+
+@pytest.mark.parametrize("kind", FILTERS)
+def test_a_layer_built_on_meta_comes_to_life(kind):
+    real, frames = kind(PERIOD, STD), photons(step_scene(), 10)
+    with torch.device("meta"):
+        layer = kind(PERIOD, STD)
+    assert repr(layer) == repr(real)
+    layer.to_empty(device="cpu").load_state_dict(real.state_dict())
+    assert_same(layer.scan(frames)[0], real.scan(frames)[0])
+
+
+def test_frames_to_maps():
+    layer, counts = SurfaceTracker(128.0, 1.5), cube(step_scene() / 20, 30, 10)
+    maps = FramesToMaps(layer, ("presence", "tof"), histograms=True)(counts[None])
+    estimate = layer.estimate(layer.forward_counts(counts))
+    assert_same(maps[0], [estimate.presence, estimate.tof / 128])
+    with pytest.raises(ValueError, match="each of fields.*'depth'"):
+        FramesToMaps(layer, ["depth"])
