@@ -1,9 +1,8 @@
-"""Speed as ratios. Rivals take turns within one run, so that a busy machine slows them alike."""
+"""The races of `o3dsp bench`."""
 
-import statistics
-import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,51 +16,35 @@ from ..filters.tracker.layer import SurfaceTracker
 from ..simulation.scenes import MovingRectangles
 from ..simulation.simulator import Simulation
 from .eager import EagerStep
+from .launches import count_fused_loops, count_operators
+from .race import CPU, Job, Race
 
 _PERIOD, _STD = 2500.0, 14.1
-_PAPER: dict[str, Any] = {
-    "walk_variance": 100.0,
-    "stay_prob": 0.5,
-    "signal_rate": 0.1,
-    "signal_smoothing": 0.5,
-}
-Job = tuple[Callable[[], object], int]  # a call, and how many frames or maps it does
+_PAPER: dict[str, Any] = {"walk_variance": 100.0, "stay_prob": 0.5, "signal_rate": 0.1}
 
 
-class Race:
-    """Seconds per frame of each job, round by round."""
-
-    def __init__(self, jobs: dict[str, Job], rounds: int) -> None:
-        self._seconds: dict[str, list[float]] = {name: [] for name in jobs}
-        for turn in range(rounds + 2):
-            for name, (call, count) in jobs.items():
-                began = time.perf_counter()
-                call()
-                if turn >= 2:  # the first turns compile and allocate
-                    self._seconds[name].append((time.perf_counter() - began) / count)
-
-    def ratio(self, slow: str, fast: str) -> float:
-        return statistics.median(a / b for a, b in zip(self._seconds[slow], self._seconds[fast], strict=True))
-
-    def microseconds(self) -> dict[str, float]:
-        return {name: 1e6 * statistics.median(seconds) for name, seconds in self._seconds.items()}
+def _frames(side: int, count: int, device: torch.device = CPU) -> Tensor:
+    return Simulation(MovingRectangles((side, side)), Pulse.gaussian(_STD), count).frames().to(device)
 
 
-def _frames(side: int, count: int) -> Tensor:
-    return Simulation(MovingRectangles((side, side)), Pulse.gaussian(_STD), count).frames()
+def _layers(device: torch.device = CPU, **options: Any) -> dict[str, PhotonFilter[Any]]:
+    return {
+        "tracker": SurfaceTracker(_PERIOD, _STD, **options).to(device),
+        "o3dsp": O3DSP(_PERIOD, _STD, **_PAPER, **options).to(device),
+    }
 
 
-def _scan(layer: PhotonFilter[Any], frames: Tensor, threads: int = 1) -> Job:
-    state = layer.advance(frames)
-
+def _on_threads(job: Job, threads: int) -> Job:
     def call() -> None:
         torch.set_num_threads(threads)
-        layer.advance(frames, state) if isinstance(layer, SurfaceTracker | PooledHistogram) else layer.scan(
-            frames, state
-        )
+        job[0]()
         torch.set_num_threads(1)
 
-    return call, len(frames)
+    return call, job[1]
+
+
+def _update(layer: PhotonFilter[Any], frames: Tensor) -> Job:
+    return partial(layer.advance, frames, layer.advance(frames)), len(frames)
 
 
 def _stepped(step: Callable[[Tensor, Any], Any], frames: Tensor, state: Any) -> Job:
@@ -75,29 +58,39 @@ def _stepped(step: Callable[[Tensor, Any], Any], frames: Tensor, state: Any) -> 
     return call, len(singles)
 
 
-def _compiled(eager: EagerStep, frame: Tensor, state: Any) -> Any:
-    compiled = torch.compile(eager, fullgraph=True, dynamic=False)
+def _if_it_compiles(job: Callable[[], Any]) -> Any:
     try:
-        compiled(frame, *state)
+        return job()
     except Exception as error:  # whatever is wrong with the compiler, the other figures stand
         warnings.warn(f"torch.compile is left out: {str(error).splitlines()[0]}", stacklevel=2)
         return None
-    return compiled
 
 
-def against_eager(side: int, rounds: int, with_compile: bool) -> dict[str, Any]:
-    layer, plain = (O3DSP(_PERIOD, _STD, **_PAPER, backend=backend) for backend in ("fused", "torch"))
-    frames, eager = _frames(side, 2_000_000 // side**2), EagerStep(_PERIOD, _STD, **_PAPER)
-    state = layer.advance(frames)
+def against_eager(side: int, rounds: int, with_compile: bool, device: torch.device = CPU) -> dict[str, Any]:
+    """A scan is a block of frames and one read-out."""
+    count = max(8, (5_000_000 if device.type == "cpu" else 500_000) // max(side, 32) ** 2)
+    frames, eager = _frames(side, count, device), EagerStep(_PERIOD, _STD, **_PAPER).to(device)
+    layers, plain = _layers(device), _layers(device, backend="torch")
+    states = {name: layer.advance(frames) for name, layer in layers.items()}
+    start = [field[None] for field in states["o3dsp"]]
     jobs = {
-        "eager": _stepped(lambda frame, fields: eager(frame, *fields), frames[:12], state),
-        "scan": _scan(layer, frames),
-        "forward": _stepped(layer, frames[:100], state),
-        "torch_step": _stepped(plain, frames[:8], state),
+        "eager": _stepped(lambda frame, fields: eager(frame, *fields), frames[:48], start),
+        "tracker_scan": (partial(layers["tracker"].scan, frames, states["tracker"]), count),
+        "tracker_forward": _stepped(layers["tracker"], frames[:96], states["tracker"]),
+        "tracker_torch_step": _update(plain["tracker"], frames[:8]),
+        "scan": (partial(layers["o3dsp"].scan, frames, states["o3dsp"]), count),
+        "forward": _stepped(layers["o3dsp"], frames[:96], states["o3dsp"]),
+        "torch_step": _update(plain["o3dsp"], frames[:8]),
     }
-    if with_compile and (compiled := _compiled(eager, frames[0], state)) is not None:
-        jobs["compiled"] = _stepped(lambda frame, fields: compiled(frame, *fields), frames[:24], state)
-    race = Race(jobs, rounds)
+    if device.type == "cuda":
+        jobs["sliced_torch_step"] = _update(
+            O3DSP(_PERIOD, _STD, **_PAPER, gather="slice").to(device), frames[:8]
+        )
+    if with_compile:
+        compiled = torch.compile(eager, fullgraph=True, dynamic=False)
+        if _if_it_compiles(lambda: compiled(frames[0], *start)) is not None:
+            jobs["compiled"] = _stepped(lambda frame, fields: compiled(frame, *fields), frames[:48], start)
+    race = Race(jobs, rounds, device)
     ratios = {f"{name}_over_eager": race.ratio("eager", name) for name in jobs if name != "eager"}
     if "compiled" in jobs:
         ratios["scan_over_compiled"] = race.ratio("compiled", "scan")
@@ -105,15 +98,79 @@ def against_eager(side: int, rounds: int, with_compile: bool) -> dict[str, Any]:
 
 
 def scaling(sides: list[int], threaded_side: int, rounds: int) -> dict[str, Any]:
-    layer = O3DSP(_PERIOD, _STD, **_PAPER)
-    race = Race({str(side): _scan(layer, _frames(side, 100)) for side in sides}, rounds)
-    per_pixel = {
-        f"pixel_cost_{side}_over_{sides[0]}": race.ratio(str(side), str(sides[0])) * (sides[0] / side) ** 2
-        for side in sides[1:]
+    """The keys with no prefix are O3DSP's."""
+    layers, results = _layers(), {}
+    frames = {side: _frames(side, 64) for side in {*sides, threaded_side}}
+    tracker = layers["tracker"]
+    parts: dict[str, Callable[[Tensor], Job]] = {
+        "tracker_update_": partial(_update, tracker),
+        "tracker_read_out_": lambda frames: (partial(tracker.estimate, tracker.advance(frames)), 1),
+        "": partial(_update, layers["o3dsp"]),
     }
-    frames = _frames(threaded_side, 60)
-    threads = Race({"one": _scan(layer, frames), "two": _scan(layer, frames, threads=2)}, rounds)
-    return {**per_pixel, f"two_threads_over_one_{threaded_side}": threads.ratio("one", "two")}
+    for prefix, job_on in parts.items():
+        # One size at a time, since each keeps its own working memory.
+        costs = {
+            side: Race({"": job_on(frames[side])}, 1 + rounds // 8).microseconds()[""] / side**2
+            for side in sides
+        }
+        results |= {f"{prefix}pixel_cost_{n}_over_{sides[0]}": costs[n] / costs[sides[0]] for n in sides[1:]}
+        job = job_on(frames[threaded_side])
+        race = Race({"one": job, "two": _on_threads(job, 2)}, rounds)
+        results[f"{prefix}two_threads_over_one_{threaded_side}"] = race.ratio("one", "two")
+    return results
+
+
+def _kept_bytes(job: Callable[[], object]) -> int:
+    sizes = {}
+
+    def note(tensor: Tensor) -> Tensor:
+        sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        job()
+    return sum(sizes.values())
+
+
+@torch.enable_grad()
+def in_a_network(side: int, rounds: int, device: torch.device = CPU) -> dict[str, Any]:
+    """What training through a layer costs, to the photon times and its parameters, and compiling it."""
+    frames, results = _frames(side, 200, device).requires_grad_(), {}
+
+    def loss(layer: PhotonFilter[Any]) -> Tensor:
+        return layer.estimate(layer.advance(frames)).tof.mean()
+
+    def both_ways(layer: PhotonFilter[Any]) -> None:
+        loss(layer).backward()
+
+    for name, layer in _layers(device, learnable=True).items():
+        jobs: dict[str, Job] = {
+            "forward": (partial(torch.no_grad()(loss), layer), 1),
+            "both": (partial(both_ways, layer), 1),
+        }
+        results[f"{name}_forward_and_backward_over_forward"] = Race(jobs, 1 + rounds // 5, device).ratio(
+            "both", "forward"
+        )
+        results[f"{name}_bytes_kept_per_pixel_frame"] = _kept_bytes(partial(loss, layer)) / frames.numel()
+    if device.type == "cpu":
+        for name, layer in _layers().items():
+            scans = {
+                "inside": torch.compile(layer.scan, backend="aot_eager", dynamic=False),
+                "outside": layer.scan,
+            }
+            race = Race({key: (partial(scan, _frames(32, 50)), 1) for key, scan in scans.items()}, rounds)
+            results[f"{name}_inside_compile_over_outside"] = race.ratio("inside", "outside")
+    return results
+
+
+def launches(with_compile: bool, device: torch.device = CPU) -> dict[str, Any]:
+    frames, results = _frames(32, 64, device), {}
+    for name, layer in _layers(device).items():
+        results[f"{name}_operators_per_frame"] = count_operators(layer, frames)
+        results[f"{name}_operators_for_one_frame_alone"] = count_operators(layer, frames[:1])
+        if with_compile and (fused := _if_it_compiles(partial(count_fused_loops, layer, frames[:8]))):
+            results[f"{name}_after_inductor_per_frame"] = fused
+    return results
 
 
 def variants(side: int, rounds: int) -> dict[str, Any]:
@@ -131,31 +188,27 @@ def variants(side: int, rounds: int) -> dict[str, Any]:
         name: O3DSP(_PERIOD, **{"pulse": Pulse.gaussian(_STD), **_PAPER, **option})
         for name, option in options.items()
     }
-    race = Race({name: _scan(layer, frames) for name, layer in layers.items()}, rounds)
+    race = Race({name: _update(layer, frames) for name, layer in layers.items()}, rounds)
     return {f"{name}_over_plain": race.ratio(name, "plain") for name in options if name != "plain"}
 
 
-def tracker_cost(side: int, rounds: int) -> dict[str, Any]:
+def tracker_cost(side: int, rounds: int, device: torch.device = CPU) -> dict[str, Any]:
     tuned: dict[str, Any] = {"bins": 256, "memory": 8, "pool": 0.8, "median": 3}
-    layers: dict[str, PhotonFilter[Any]] = {
-        "o3dsp": O3DSP(_PERIOD, _STD, **_PAPER),
-        "tracker": SurfaceTracker(_PERIOD, _STD),
-        "histogram": PooledHistogram(_PERIOD, _STD, **tuned),
-    }
-    frames = _frames(side, 100)
+    layers = _layers(device) | {"histogram": PooledHistogram(_PERIOD, _STD, **tuned).to(device)}
+    frames = _frames(side, 96, device)
     states = {name: layer.advance(frames) for name, layer in layers.items()}
 
     def reading(layer: PhotonFilter[Any], state: Any) -> Job:
         return lambda: [layer.estimate(state) for _ in range(3)], 3
 
-    jobs = {f"{name}_update": _scan(layer, frames) for name, layer in layers.items()}
+    jobs = {f"{name}_update": _update(layer, frames) for name, layer in layers.items()}
     jobs |= {f"{name}_read_out": reading(layer, states[name]) for name, layer in layers.items()}
     wide: dict[str, Any] = tuned | {"pool": 3.0, "median": 5}
     jobs["wide_histogram_read_out"] = reading(PooledHistogram(_PERIOD, _STD, **wide), states["histogram"])
     jobs["torch_histogram_read_out"] = reading(
         PooledHistogram(_PERIOD, _STD, **tuned, backend="torch"), states["histogram"]
     )
-    race = Race(jobs, rounds)
+    race = Race(jobs, rounds, device)
     return {
         "tracker_update_over_o3dsp": race.ratio("tracker_update", "o3dsp_update"),
         **{

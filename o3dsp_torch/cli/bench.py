@@ -13,8 +13,10 @@ from ..benchmarks import accuracy, speed
 from ..filters import checks
 from .config import flattened
 from .folder import Results, out_path, write_json
+from .models import available_device
 
-_PARTS = ("speed", "scaling", "variants", "cost", "accuracy")
+_PARTS = ("speed", "scaling", "variants", "cost", "network", "launches", "accuracy")
+_CPU_ONLY = ("scaling", "variants", "accuracy")
 
 
 def _accuracy(config: DictConfig, stage: Path) -> dict[str, Any]:
@@ -60,6 +62,10 @@ def main(config: DictConfig) -> None:
     parts = [config.parts] if isinstance(config.parts, str) else list(config.parts)
     for part in parts:
         checks.choice("each of parts", part, _PARTS)
+    device = available_device(config.get("device", "cpu"))
+    if device.type != "cpu" and (skipped := [part for part in parts if part in _CPU_ONLY]):
+        print(f"Left out, since they are about the CPU's kernels: {', '.join(skipped)}")
+        parts = [part for part in parts if part not in skipped]
     rounds, side, threads = (
         checks.count("rounds", config.rounds),
         checks.count("side", config.side),
@@ -67,16 +73,21 @@ def main(config: DictConfig) -> None:
     )
     races = {
         "speed": lambda: {
-            f"{n}x{n}": speed.against_eager(n, rounds, config.compile and n == side)
+            f"{n}x{n}": speed.against_eager(n, rounds, config.compile and n == side, device)
             for n in (side, config.small_side)
         },
-        "scaling": lambda: speed.scaling([side, *config.large_sides], config.large_sides[0], rounds),
+        "scaling": lambda: speed.scaling(
+            [side, *config.large_sides], config.get("threaded_side", 256), rounds
+        ),
         "variants": lambda: speed.variants(side, rounds),
-        "cost": lambda: speed.tracker_cost(side, rounds),
+        "cost": lambda: speed.tracker_cost(side, rounds, device),
+        "network": lambda: speed.in_a_network(min(side, 64), rounds, device),
+        "launches": lambda: speed.launches(config.compile, device),
     }
     results: dict[str, Any] = {
         "machine": {
             "platform": platform.machine(),
+            "device": torch.cuda.get_device_name(device) if device.type == "cuda" else str(device),
             "python": platform.python_version(),
             "torch": str(torch.__version__),
         }

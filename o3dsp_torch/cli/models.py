@@ -3,6 +3,7 @@
 from typing import Any
 
 import hydra
+import torch
 from omegaconf import DictConfig
 
 from ..errors import InputError
@@ -14,6 +15,15 @@ from ..recordings.readers.containers import read_array
 from .config import build
 
 _NOT_KEYWORDS = ("checkpoint", "warm_start", "batch", "motion")
+
+
+def available_device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(
+            f"device={name} is not available ({str(error).splitlines()[0][:80]}); use device=cpu"
+        ) from error
 
 
 def names_tracker(model: DictConfig) -> bool:

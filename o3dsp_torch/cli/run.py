@@ -11,7 +11,7 @@ from .. import scoring
 from ..errors import InputError
 from ..states import save_state
 from .folder import Results, write_json
-from .models import make_filter, told_of
+from .models import available_device, make_filter, told_of
 from .run_report import describe_run, print_report
 from .snapshots import take_snapshot
 from .sources import open_source
@@ -20,20 +20,11 @@ from .stream_start import continue_like_state, open_stream
 from .writers import RESULTS, open_writers
 
 
-def _device(name: str) -> torch.device:
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(
-            f"device={name} is not available ({str(error).splitlines()[0][:80]}); use device=cpu"
-        ) from error
-
-
 def main(config: DictConfig) -> None:
     results = Results(config, "run", RESULTS)
     if config.state is not None:
         continue_like_state(config)
-    source, device, out = open_source(config), _device(config.device), results.out
+    source, device, out = open_source(config), available_device(config.device), results.out
     told = source.told | told_of(config.sensor, config.model)
     layer = make_filter(config.model, source.sensor.period, source.pulse, source.motion, told).to(device)
     for note in source.notes:

@@ -16,13 +16,12 @@ def test_the_eager_baseline_does_the_same_work():
         "walk_variance": 9.0,
         "stay_prob": 0.6,
         "signal_rate": 0.1,
-        "signal_smoothing": 0.5,
     }
     state = random_state(9, 11)
     frame = frame_near(state)
     torch.testing.assert_close(
-        EagerStep(**settings)(frame, *state),
-        tuple(O3DSP(**settings, border_weight=0)(frame, state)),
+        [field[0, 1:-1, 1:-1] for field in EagerStep(**settings)(frame, *(field[None] for field in state))],
+        [field[1:-1, 1:-1] for field in O3DSP(**settings, signal_smoothing=0)(frame, state)],
         rtol=1e-3,
         atol=1e-4,
     )
@@ -32,9 +31,10 @@ def test_the_bench_reports_every_part(tmp_path):
     o3dsp(
         "bench",
         tmp_path,
-        "parts=[speed,scaling,cost,accuracy]",
+        "parts=[speed,scaling,cost,network,launches,accuracy]",
         "rounds=1",
-        "side=40",
+        "side=20",
+        "threaded_side=64",
         "large_sides=[64]",
         "compile=false",
         "scenes=1",
@@ -45,6 +45,7 @@ def test_the_bench_reports_every_part(tmp_path):
     assert speed["scan_over_eager"] == pytest.approx(
         speed["microseconds"]["eager"] / speed["microseconds"]["scan"]
     )
+    assert results["network"]["o3dsp_bytes_kept_per_pixel_frame"] < 24
     assert results["cost"]["state_bytes_per_pixel"] == {"o3dsp": 12, "tracker": 256, "histogram": 1024}
     assert {"tracker", "histogram_tuned", "o3dsp_tuned"} <= set(
         results["accuracy"]["table"]["1 random scenes"]
