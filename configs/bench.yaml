@@ -3,13 +3,13 @@ defaults:
   - _self_
   - common
 
-parts: [speed, scaling, variants, cost, network, launches, accuracy]
+parts: [speed, scaling, variants, cost, network, launches, accuracy]  # which of these to measure
 device: cpu  # or cuda, to measure the torch path on your GPU
 rounds: 25  # turns that each rival takes; a ratio is the median over them
-side: 100
-small_side: 32
-large_sides: [512, 1024]
-threaded_side: 256
+side: 100  # of the images that are raced on
+small_side: 32  # a second size for the first part
+large_sides: [512, 1024]  # at which the cost of a pixel is compared
+threaded_side: 256  # at which two threads race one
 compile: true  # race torch.compile too, which needs a C++ compiler
-scenes: 24  # random ones
-named_scenes: true
+scenes: 24  # how many random ones are scored
+named_scenes: true  # score the fixed scenes too

@@ -6,8 +6,8 @@ defaults:
   - _self_
 
 shape: [32, 32]  # of a frame; leading batch axes are allowed
-period: 2500.0
+period: 2500.0  # photon times lie between 0 and this
 sensor:
   pulse_std: 14.1
-onnx: true
+onnx: true  # write ONNX files beside those of torch.export
 bins: null  # export a step that takes a histogram of so many bins, in place of a frame

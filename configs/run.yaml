@@ -8,25 +8,26 @@ defaults:
   - optional experiment: null
 
 every: null  # frames between maps; by default a run gives about `maps` of them
-maps: 48
+maps: 48  # about how many maps a run gives
 rate: null  # maps a second by the clock, for live input
 queue:
   capacity: null  # frames that may wait; by default a few megabytes
-  overflow: block  # or drop
+  overflow: block  # with the queue full, block the source or drop the oldest frames
 state: null  # a state.npz to go on from
-device: cpu
+device: cpu  # where to filter: cpu, cuda or mps
 
 outputs:
   result: true  # result.npz; it grows with every map
-  figure: true
-  animation: true
-  tensorboard: true
-  state: false
-  ply: false
-  depth_png: false
+  report: true  # report.html: the run in 3D, with the photons behind each pixel
+  figure: true  # summary.png: the last map
+  animation: true  # animation.gif: the run
+  tensorboard: true  # scalars and images as the run goes
+  state: false  # state.npz, to go on from later
+  ply: false  # a point cloud for each map
+  depth_png: false  # a 16-bit depth image for each map
   depth_unit: 0.001  # metres per step of a depth PNG
-  bag: false
-  frame_id: lidar_optical_frame
-  namespace: /lidar
+  bag: false  # a ROS 2 bag
+  frame_id: lidar_optical_frame  # of the bag's messages
+  namespace: /lidar  # of the bag's topics
   start_time: null  # of the bag, in seconds since 1970; by default now
-  rerun: false  # file or live
+  rerun: false  # the run in Rerun: file or live

@@ -11,6 +11,8 @@ MAX_COUNT = 2**36  # of one bin
 MAX_CELLS = 2**28  # pixels times bins of a histogram that is made from a list
 MAX_JSON_BYTES = 2**28
 MAX_PHOTONS = 2**28  # of lists and tables, and of cubes that are dealt into frames
+MAX_CUBE = 2**33  # values of one histogram cube, however few are not zero
+MAX_SCANS = 2**24  # histograms of a table
 MAX_FRAMES = 2**30  # made from such photons; stacks have no limit
 MAX_BYTES = 8 * 2**30  # of anything that cannot be streamed
 

@@ -88,6 +88,8 @@ def replay(path: Path) -> None:
         sys.modules[name] = mock.MagicMock()
     torch: Any = sys.modules["torch"]
     torch.Tensor = torch.nn.Module = torch.autograd.Function = type("Absent", (), {})
+    for name in ("where", "sqrt", "log2", "reciprocal", "clamp"):  # the kernels bring their own of each
+        setattr(torch, name, lambda: None)
     sys.modules |= {f"torch.{name}": mock.MagicMock() for name in ("autograd", "utils", "utils.checkpoint")}
     package = sys.modules["o3dsp_torch"] = ModuleType("o3dsp_torch")  # without its layers
     package.__path__ = [str(Path(__file__).parent.parent / "o3dsp_torch")]

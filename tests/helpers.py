@@ -19,7 +19,12 @@ from o3dsp_torch.simulation.simulator import PhotonSampler, Simulation, Truth
 PERIOD, STD = 2500.0, 14.0
 ROOT = Path(__file__).resolve().parent.parent
 FILTERS = [O3DSP, SurfaceTracker, PooledHistogram]
-QUIET = ["outputs.figure=false", "outputs.animation=false", "outputs.tensorboard=false"]
+QUIET = [
+    "outputs.figure=false",
+    "outputs.animation=false",
+    "outputs.tensorboard=false",
+    "outputs.report=false",
+]
 
 
 def shared(name):

@@ -8,9 +8,9 @@ pulse_std: 10.0
 bin_width: 10.0
 scene:
   _target_: o3dsp_torch.simulation.outdoors.Outdoors
-  shape: [64, 80]
-  cycle: 4000
-  returns: 0.12
+  shape: [64, 80]  # [H,W] of the sensor
+  cycle: 4000  # frames in which things come and go
+  returns: 0.12  # scales the returning photons a frame
 conditions:
   pulses_per_frame: 1
   sun: 0.5

@@ -1,29 +1,30 @@
 # A file. What is null is worked out from the data; docs/recordings.md explains each key.
 source: recording
-path: ???
-variable: null
-axes: null
-kind: null
-shape: null
-pixel_order: null
-empty: null
-gate: null
-columns: null
-decimal: null
-frame_period: null
-channel: null
-mask: null
-offsets: null
-keep_reflection: false
-raw: null  # pf32 or princeton_lightwave
+path: ???  # the file: NumPy, MATLAB, HDF5, TIFF, PTU, JSON, CSV, a ROS 2 bag or a raw dump
+variable: null  # which array of the file, or topic of the bag
+axes: null  # a letter an axis: N frames or cubes, H, W, T bins, P flat pixels
+kind: null  # frames of times, or counts in a histogram
+shape: null  # [H,W] of flat pixels, tables and raw frames
+pixel_order: null  # of flat pixels: rows or columns first
+empty: null  # codes for no photon, or none
+gate: null  # [LO,HI]: the first and last time to keep
+columns: null  # each column's role, as in [frame,row,column,time,skip]
+decimal: null  # a table's decimal mark: point or comma
+frame_period: null  # the length of a frame, in the unit of a table's timestamps
+channel: null  # of a PTU file; by default all are added
+skip_lines: null  # of each scan of a PTU file, before the image
+mask: null  # a file that is nonzero at pixels to leave out, or hot
+offsets: null  # a file of per-pixel delays to subtract
+keep_reflection: false  # keep a reflection at the start of the gate
+raw: null  # a raw camera's preset: pf32 or princeton_lightwave
 layout:  # of a raw dump; these override the preset
-  word_bytes: null
-  byte_order: null
-  skip_bytes: null
-  header_words: null
-  footer_words: null
-  bit_mask: null
-  offset: null
-  reverse: null
-  laser_period: null
-  bins: null
+  word_bytes: null  # 1, 2 or 4
+  byte_order: null  # little or big
+  skip_bytes: null  # once, at the start
+  header_words: null  # before each frame
+  footer_words: null  # after each frame
+  bit_mask: null  # of the bits that hold the time
+  offset: null  # is taken off each code
+  reverse: null  # the photon starts the timer, and the laser stops it
+  laser_period: null  # in bins, for a timer that runs in reverse
+  bins: null  # of the gate, or of each histogram

@@ -1,14 +1,14 @@
 # Times are in the data's own unit.
-pulse_std: null  # by default the simulated width, or measured from the recording
+pulse_std: null  # the pulse's standard deviation; by default the simulated one, or measured from the recording
 pulse: null  # file with a measured response: (bins,) or (H, W, bins); FILE:NAME picks a variable
-pulse_bin_width: 1.0  # of that response
+pulse_bin_width: 1.0  # of the measured response
 pulse_std_map: null  # file with a width for each pixel
 pulse_offsets: null  # file with a delay for each pixel's pulse
 clutter: null  # file with the photons a frame with nothing in view: (bins,) or (H, W, bins) over the gate
 pulses_per_frame: null  # laser pulses in a frame, to correct range walk; by default many weak ones
 bin_seconds: null  # seconds per time unit; without it, results stay in that unit
 time_offset: 0.0  # the time that zero range would show; 0 takes the file's, if it has one
-refractive_index: 1.0
+refractive_index: 1.0  # of the medium: 1.33 under water
 frame_rate: null  # frames a second
-fov_degrees: null  # horizontal
+fov_degrees: null  # the horizontal field of view
 intrinsics: null  # [fx, fy, cx, cy] in pixels, in place of fov_degrees

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import torch
 
+from ..terminal import progress
+
 Job = tuple[Callable[[], object], int]  # a call, and how many frames or maps it does
 CPU = torch.device("cpu")
 
@@ -15,7 +17,7 @@ class Race:
 
     def __init__(self, jobs: dict[str, Job], rounds: int, device: torch.device = CPU) -> None:
         self._seconds: dict[str, list[float]] = {name: [] for name in jobs}
-        for turn in range(rounds + 2):
+        for turn in progress(range(rounds + 2), "Racing", unit=" turns"):
             for name, (call, count) in jobs.items():
                 began = time.perf_counter()
                 call()

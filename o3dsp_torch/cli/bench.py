@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 from omegaconf import DictConfig
-from tqdm import tqdm
 
 from ..benchmarks import accuracy, speed
 from ..filters import checks
+from ..terminal import progress, say
 from .config import flattened
 from .folder import Results, out_path, write_json
 from .models import available_device
@@ -26,13 +26,8 @@ def _accuracy(config: DictConfig, stage: Path) -> dict[str, Any]:
         accuracy.outdoor_trials(config.seed) if config.named_scenes else (),
         accuracy.random_trials(config.seed, count),
     )
-    for name, trial in tqdm(
-        trials,
-        "Accuracy",
-        count + 6 * bool(config.named_scenes),
-        leave=False,
-        disable=None if config.progress else True,
-    ):
+    total = count + 6 * bool(config.named_scenes)
+    for name, trial in progress(trials, "Accuracy", shown=config.progress, total=total, unit=" scenes"):
         results = accuracy.contest(trial)
         scores[name] = {method: trial.score(maps) for method, maps in results.items()}
         if name in ("daylight", "fog", "random 0"):
@@ -45,7 +40,7 @@ def _accuracy(config: DictConfig, stage: Path) -> dict[str, Any]:
             method: accuracy.summary([one[method] for one in random]) for method in random[0]
         }
     }
-    print("\nAccuracy: gross errors, fine error in pulse widths, coverage of 95% intervals")
+    print("  Gross errors, fine error in pulse widths, coverage of 95% intervals")
     for scene, methods in table.items():
         print(f"  {scene}")
         for method, score in methods.items():
@@ -94,15 +89,15 @@ def main(config: DictConfig) -> None:
     }
     with Results(config, "bench", ("bench.json", "comparison.png")).staged() as stage, torch.no_grad():
         for part in parts:
+            print(f"\n{part.capitalize()}", flush=True)
             torch.set_num_threads(threads if part == "accuracy" else 1)
             results[part] = _accuracy(config, stage) if part == "accuracy" else races[part]()
             if part != "accuracy":
                 print(
-                    f"\n{part.capitalize()}",
                     *(f"  {key:46} {value:9.2f}" for key, value in flattened(results[part]).items()),
                     sep="\n",
                     flush=True,
                 )
         torch.set_num_threads(threads)
         write_json(stage / "bench.json", results)
-    print(f"\nResults are in {out_path(config)}")
+    say("", f"Results are in {out_path(config)}")

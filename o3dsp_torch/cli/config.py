@@ -20,32 +20,43 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ..errors import InputError
 from ..resources import shipped
+from ..terminal import say
+from .help import explained
 
 Verb = Callable[[DictConfig], None]
 USER_ERRORS = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException)
 
-# Values of these keys are taken as typed, whatever Hydra's grammar would make of them.
-_TEXT_KEYS = {
-    "out",
-    "state",
+# They name files that a verb reads. `state` is not among them, since a run that resumes replaces it.
+INPUT_KEYS = (
     "data.path",
-    "data.variable",
     "data.mask",
     "data.offsets",
     "data.scene.depth",
     "data.scene.intensity",
     "model.checkpoint",
+    "model.weights",
     "sensor.clutter",
     "sensor.pulse",
     "sensor.pulse_std_map",
     "sensor.pulse_offsets",
+)
+# Values of these keys are taken as typed, whatever Hydra's grammar would make of them.
+_TEXT_KEYS = {
+    *INPUT_KEYS,
+    "out",
+    "state",
+    "data.variable",
+    "input.mask",
+    "input.photons",
+    "input.histograms",
+    "input.camera_info",
+    "input.odometry",
     "outputs.frame_id",
     "outputs.namespace",
     "hydra.sweep.dir",
 }
-
-
 _SECTIONS = (
+    "input",
     "outputs",
     "queue",
     "learning",
@@ -225,15 +236,23 @@ def launch(verb: str, arguments: list[str], load: Callable[[], Verb]) -> None:
         defaults = (shipped("configs") / f"{verb}.yaml").read_text()
         for group in re.findall(r"^  - (?:optional )?(data|model|experiment):", defaults, re.MULTILINE):
             print(f"{group}: {', '.join(group_options(group))}")
-        print(
-            f"\nKeys, with their present values:\n\n{OmegaConf.to_yaml(compose(verb, overrides, config_dir))}"
-        )
+        config = OmegaConf.to_container(compose(verb, overrides, config_dir))
+        say("", "Keys, with their present values:", "", *explained(verb, flattened(config)))
+        if verb in ("run", "train", "ros") and "data.path" not in flattened(config):
+            keys = flattened(OmegaConf.to_container(compose("inspect")))
+            reading = {key: value for key, value in keys.items() if key.startswith("data.")}
+            say(
+                "",
+                "To read a file, add data=recording. The keys under data are then:",
+                "",
+                *explained(verb, reading),
+            )
     elif flags:
         _sweep(
             verb, ["--multirun", *([f"--config-dir={config_dir}"] if config_dir else []), *overrides], load()
         )
     else:
         config = compose(verb, overrides, config_dir)
-        if config.out is None:
+        if "out" in config and config.out is None:
             config.out = default_out(verb)
         _start(load(), config)

@@ -3,9 +3,10 @@
 import torch
 from omegaconf import DictConfig
 
-from ..errors import InputError
+from ..errors import InputError, require
 from ..filters import checks
 from ..outputs.programs import FILES, export_filter
+from ..terminal import say
 from .folder import Results, out_path, write_json
 from .models import make_filter, told_of
 from .sources import make_pulse
@@ -24,13 +25,20 @@ def main(config: DictConfig) -> None:
         config.get("bins") and checks.count("bins", config.bins),
     )
     layer = make_filter(config.model, config.period, pulse, None, told_of(config.sensor, config.model))
+    onnx = checks.switch("onnx", config.onnx)
+    try:
+        if onnx:
+            require("onnxscript", "onnx")
+    except InputError as error:
+        onnx = False
+        say(f"warning: the ONNX files are left out: {error}")
     with Results(config, "export", (*FILES, "interface.json")).staged() as stage:
         write_json(
             stage / "interface.json",
-            export_filter(layer, torch.zeros(shape), stage, onnx=bool(config.onnx), bins=bins),
+            export_filter(layer, torch.zeros(shape), stage, onnx=onnx, bins=bins),
         )
-    print(
+    say(
         f"Exported {type(layer).__name__} for frames of {list(shape)}, period {layer.period:g}, pulse width "
         f"{layer.time_unit:g}"
     )
-    print(f"Results are in {out_path(config)}")
+    say(f"Results are in {out_path(config)}")

@@ -1,86 +1,182 @@
 """The output folder: results move into it only when they are complete."""
 
+import itertools
 import json
 import math
+import sys
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from ..atomic import atomic_path, remove
+from ..atomic import remove
 from ..errors import InputError
 from ..filters import checks
+from ..terminal import say
+from .config import INPUT_KEYS
+from .manifest import Manifest, digest
 
-_WROTE = "# wrote: "
+_STAGE, _LOCK = ".partial-", ".o3dsp-lock"
 
 
 def out_path(config: DictConfig) -> Path:
     return Path(str(config.out)).expanduser()
 
 
+def _inputs(config: DictConfig) -> set[Path]:
+    """The files that the settings name, with or without a `:VARIABLE`."""
+    names = (OmegaConf.select(config, key) for key in INPUT_KEYS)
+    given = {
+        part for name in names if isinstance(name, str) for part in (name, name.rpartition(":")[0]) if part
+    }
+    return {Path(name).expanduser().resolve() for name in given}
+
+
+def _claim(lock: Any) -> bool:
+    """Take a lock that is freed when its process dies. Windows will not delete an open file anyway."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
+def _first_free(name: str, is_free: Callable[[str], bool]) -> str:
+    path = Path(name)
+    others = (path.with_name(f"{path.stem}-{k}{path.suffix}").as_posix() for k in itertools.count(1))
+    return next(filter(is_free, itertools.chain([name], others)))
+
+
 class Results:
     """What one verb may write into `config.out`.
 
-    Creating this refuses earlier results unless `overwrite` is set.
-    The verb's config file lists what a run wrote, and nothing else is ever deleted.
-    A run that is resumed gives the time when it was `begun`, so that its own files are kept.
+    Creating this refuses earlier results unless `overwrite` is set. Even then, a file is replaced only if
+    an earlier run recorded it, it has not changed since, and it is no input. A result whose name is taken
+    gets another. A run that is resumed gives the time when it was `begun`, so that its own files are kept.
     """
 
     def __init__(
         self, config: DictConfig, verb: str, patterns: Sequence[str], begun: float | None = None
     ) -> None:
-        self._config, self.out = config, out_path(config)
-        self.config_path = self.out / f"{verb}_config.yaml"
+        self._config, self.out, self._verb = config, out_path(config), verb
         if self.out.exists() and not self.out.is_dir():
             raise InputError(f"{self.out} is a file; give out= a folder")
-        self.found = [
-            path for pattern in (*patterns, self.config_path.name) for path in self.out.glob(pattern)
-        ]
-        first_line = (
-            self.config_path.read_text("utf-8").partition("\n")[0] if self.config_path.is_file() else ""
+        records = (
+            (path, Manifest.read(path))
+            for path in sorted(self.out.glob(f"{verb}_config*.yaml"), reverse=True)
         )
-        listed = json.loads(first_line.removeprefix(_WROTE)) if first_line.startswith(_WROTE) else []
-        self._ours = [path for path in self.found if path.relative_to(self.out).parts[0] in listed]
-        # A folder of the user's that only shares a name with an output is no earlier result.
-        self.found = [path for path in self.found if path in self._ours or not path.is_dir()]
-        if begun is not None:
-            self._ours = [path for path in self._ours if path.stat().st_mtime < begun]
-        elif self.found and not checks.switch("overwrite", config.overwrite):
+        self._record, self._earlier = next(((path, x) for path, x in records if x), (None, Manifest()))
+        self.inputs, self._begun, self._moved = _inputs(config), begun, dict[str, str]()
+        self.ours = {
+            name: digests
+            for name, digests in self._earlier.untouched(self.out).items()
+            if self.inputs.isdisjoint([path := (self.out / name).resolve(), *path.parents[: name.count("/")]])
+        }
+        found = [path for pattern in (*patterns, f"{verb}_config.yaml") for path in self.out.glob(pattern)]
+        found = [
+            x
+            for x in found
+            if x.is_file() and x != self._record and x.relative_to(self.out).as_posix() not in self.ours
+        ]
+        found = [self._record] if self._record and self._earlier.whole else found
+        if found and begun is None and not checks.switch("overwrite", config.overwrite):
             raise InputError(
-                f"{self.out} already holds results ({self.found[0].name}); "
+                f"{self.out} already holds results ({found[0].name}); "
                 "choose another out=, or add overwrite=true"
             )
 
+    def path_of(self, name: str) -> Path:
+        """Where a result went."""
+        return self.out / self._moved.get(name, name)
+
     @contextmanager
     def staged(self, also_wrote: Sequence[str] = ()) -> Iterator[Path]:
-        """A hidden folder to write results into. On success they replace the earlier ones."""
+        """A hidden folder to write results into. On success they replace the earlier ones.
+
+        `also_wrote` are patterns for what the run writes straight into `out`. Such a file that has the
+        stage's name in its own goes when the stage does, if the run fails or is killed.
+        """
         is_new = not self.out.exists()
         self.out.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".partial-", dir=self.out))
+        for lock_path in list(self.out.glob(f"{_STAGE}*/{_LOCK}")):
+            with suppress(OSError), lock_path.open() as lock:
+                if _claim(lock):
+                    self._discard(lock_path.parent)
+        stage, present = Path(tempfile.mkdtemp(prefix=_STAGE, dir=self.out)), self._matching(also_wrote)
         try:
-            yield stage
-            written = [self._publish(path) for path in sorted(stage.iterdir())]
-            names = json.dumps([*(path.name for path in written), *also_wrote])
-            with atomic_path(self.config_path) as temporary:
-                temporary.write_text(f"{_WROTE}{names}\n{OmegaConf.to_yaml(self._config)}", "utf-8")
-            for path in set(self._ours) - {*written, *(self.out / name for name in also_wrote)}:
-                remove(path)
+            with (stage / _LOCK).open("w") as lock:
+                _claim(lock)
+                yield stage
+                since = math.inf if self._begun is None else self._begun
+                written = {
+                    x for x in self._matching(also_wrote) if x not in present or x.stat().st_mtime >= since
+                }
+                self._publish(stage, written)
         finally:
-            remove(stage)
+            self._discard(stage)
             if is_new and not any(self.out.iterdir()):
                 self.out.rmdir()
 
-    def _publish(self, path: Path) -> Path:
-        target = self.out / path.name
-        if target.exists() and target not in self.found:
-            target = self.out / f"{path.stem}{path.parent.name.removeprefix('.partial')}{path.suffix}"
-            print(f"warning: {self.out / path.name} is not an earlier result, so this run's is {target}")
-        elif target.is_dir():
-            remove(target)
-        return path.replace(target)
+    def _matching(self, patterns: Sequence[str]) -> set[Path]:
+        return {path for pattern in patterns for path in self.out.glob(pattern) if path.is_file()}
+
+    def _discard(self, stage: Path) -> None:
+        record = Manifest.read(self._record) if self._record else None
+        for path in list(self.out.glob(f"*/*{stage.name}")):
+            if not (record and record.whole and path.relative_to(self.out).as_posix() in record.files):
+                self._remove(path)
+        remove(stage)
+
+    def _remove(self, path: Path) -> None:
+        path.unlink(missing_ok=True)
+        with suppress(OSError):
+            if path.parent != self.out:
+                path.parent.rmdir()
+
+    def _is_free(self, name: str) -> bool:
+        return name in self.ours or not ((self.out / name).exists() or (self.out / name).is_symlink())
+
+    def _is_our_folder(self, name: str) -> bool:
+        path = self.out / name
+        if not path.is_dir() or path.is_symlink():
+            return self._is_free(name) and name not in self.ours
+        return any(file.startswith(f"{name}/") for file in self.ours) or not any(path.iterdir())
+
+    def _place(self, name: str, is_free: Callable[[str], bool]) -> str:
+        if (target := _first_free(name, is_free)) != name:
+            self._moved[name] = target
+            say(f"warning: {self.out / name} is not ours to replace, so this run's is {self.out / target}")
+        return target
+
+    def _publish(self, stage: Path, written: set[Path]) -> None:
+        moves = {}
+        for path in sorted(set(stage.iterdir()) - {stage / _LOCK}):
+            if not path.is_dir():
+                moves[self._place(path.name, self._is_free)] = path
+                continue
+            folder = self._place(path.name, self._is_our_folder)
+            moves |= {
+                self._place(f"{folder}/{file.name}", self._is_free): file for file in sorted(path.iterdir())
+            }
+        in_place = {path.relative_to(self.out).as_posix(): path for path in written}
+        files = {name: [digest(path)] for name, path in (moves | in_place).items()}
+        self._record = self._record or self.out / self._place(f"{self._verb}_config.yaml", self._is_free)
+
+        # Whenever this is killed, the record owns every file of either run that is there.
+        either = {name: digests and digests + files.get(name, []) for name, digests in self.ours.items()}
+        Manifest(files | either, self._earlier.whole, self._earlier.config).write(self._record)
+        for name, path in moves.items():
+            (self.out / name).parent.mkdir(exist_ok=True)
+            path.replace(self.out / name)
+        for name in set(self.ours) - set(files):
+            self._remove(self.out / name)
+        Manifest(files, True, OmegaConf.to_yaml(self._config)).write(self._record)
 
 
 def _jsonable(value: Any) -> Any:
@@ -93,6 +189,5 @@ def _jsonable(value: Any) -> Any:
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Strict JSON with a format version; NaN becomes null."""
-    path.write_text(
-        json.dumps({"version": 1, **_jsonable(content)}, indent=1, ensure_ascii=False) + "\n", "utf-8"
-    )
+    text = json.dumps({"version": 1, **_jsonable(content)}, indent=1, ensure_ascii=False)
+    path.write_text(text + "\n", "utf-8", "backslashreplace")  # which is JSON's escape for a lone surrogate

@@ -6,20 +6,20 @@ import numpy as np
 from matplotlib import colors
 from matplotlib.figure import Figure
 from omegaconf import DictConfig
-from tqdm import tqdm
 
 from ..errors import InputError
 from ..outputs.plots import Panel
 from ..recordings.recording import Recording, open_recording
+from ..terminal import printable, progress, say
 from .config import flattened, plain
-from .folder import Results, out_path, write_json
+from .folder import Results, write_json
 from .sources import describe_faults, read_options
 
 _RESULTS = ("inspect.png", "inspect.json")
 _BINS = 400
 
 
-def _count(recording: Recording, progress: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _count(recording: Recording, shown: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Photons per pixel, and the time histogram with its edges."""
     # A whole number of the file's bins to each of ours, or the plot would show beats.
     width = np.ceil(recording.period / _BINS) if recording.period % 1 == 0 else recording.period / _BINS
@@ -32,7 +32,7 @@ def _count(recording: Recording, progress: bool) -> tuple[np.ndarray, np.ndarray
             image += counts.double().sum(-1).round().long().numpy()
             histogram += counts.double().sum((0, 1)).round().long().numpy()
         return image, histogram, recording.histogram_origin + np.linspace(0, recording.period, bins + 1)
-    with tqdm(total=len(recording), unit=" frames", leave=False, disable=None if progress else True) as bar:
+    with progress(desc="Counting", shown=shown, total=len(recording), unit=" frames") as bar:
         for chunk in recording.chunks():
             seen = ~np.isnan(chunk.numpy())
             image += seen.sum(0)
@@ -69,6 +69,13 @@ def _overrides(data: DictConfig) -> list[str]:
     ]
 
 
+def _quoted(word: str) -> str:
+    """For a shell. What cannot be printed takes bash's escapes."""
+    if printable(word) == word:
+        return shlex.quote(word)
+    return "$'" + printable(word.replace("\\", "\\\\").replace("'", "\\'")) + "'"
+
+
 def main(config: DictConfig) -> None:
     results = Results(config, "inspect", _RESULTS)
     with open_recording(**read_options(config)) as recording, results.staged() as stage:
@@ -77,13 +84,14 @@ def main(config: DictConfig) -> None:
             pulse_std, pulse = recording.pulse_std, f"{recording.pulse_std:.4g}"
         except InputError:
             pulse_std, pulse = None, "not found; put the sensor's own figure in the command below"
+        recording.notes.extend(recording.doubts(pulse_std or recording.fallback_pulse_std))
         tally, (height, width) = recording.tally, recording.shape
         words = [
             "data=recording",
             *_overrides(config.data),
             *([] if recording.pulse else [f"sensor.pulse_std={pulse if pulse_std else 'WIDTH'}"]),
         ]
-        command = shlex.join(["o3dsp", "run", *words])
+        command = " ".join(map(_quoted, ["o3dsp", "run", *words]))
         _draw(recording, image, histogram, edges).savefig(stage / "inspect.png", dpi=110)
         facts = {
             "layout": recording.layout,
@@ -109,12 +117,12 @@ def main(config: DictConfig) -> None:
         else "the file's own; give o3dsp run sensor.bin_seconds for metres"
     )
     frames = "" if recording.histogram_count else f"{len(recording):,} frames of "
-    print(f"Layout       {recording.layout}: {frames}{height}x{width}")
-    print(f"Photons      {tally.total:,} ({tally.total / image.size:.3g} a pixel)")
+    say(f"Layout       {recording.layout}: {frames}{height}x{width}")
+    say(f"Photons      {tally.total:,} ({tally.total / image.size:.3g} a pixel)")
     for reason, count in tally.dropped.items():
-        print(f"Dropped      {count:,}: {reason}")
-    print(f"Gate         from {recording.origin:.10g}, {recording.period:.10g} long")
-    print(f"Time unit    {unit}\nPulse width  {pulse}\nFaults       {describe_faults(recording)}")
+        say(f"Dropped      {count:,}: {reason}")
+    say(f"Gate         from {recording.origin:.10g}, {recording.period:.10g} long")
+    say(f"Time unit    {unit}", f"Pulse width  {pulse}", f"Faults       {describe_faults(recording)}")
     for note in recording.notes:
-        print(f"- {note}")
-    print(f"Picture      {out_path(config) / 'inspect.png'}\n\n{command}")
+        say(f"- {note}")
+    say(f"Picture      {results.path_of('inspect.png')}", "", command)

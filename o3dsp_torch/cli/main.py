@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
+from ..terminal import say
 
 VERBS = {
     "run": (
@@ -13,6 +14,10 @@ VERBS = {
         "data=recording data.path=scan.mat out=runs/scan",
     ),
     "inspect": ("show what a recording holds, and how to run it", "scan.mat"),
+    "ros": (
+        "run a live ROS 2 node",
+        "period=2500 sensor.pulse_std=14 sensor.bin_seconds=1e-11 sensor.fov_degrees=10",
+    ),
     "paper": ("regenerate the paper's figures", "out=runs/paper"),
     "train": (
         "learn a filter from simulation or from a recording",
@@ -39,17 +44,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"o3dsp {__version__}")
         return 0
     if verb not in VERBS:
-        print(f"o3dsp: there is no verb {verb!r}; choose from {', '.join(VERBS)}", file=sys.stderr)
+        say(f"o3dsp: there is no verb {verb!r}; choose from {', '.join(VERBS)}", file=sys.stderr)
         return 2
     try:
         from .config import USER_ERRORS, launch, one_line
 
         try:
-            launch(verb, arguments, lambda: importlib.import_module(f".{verb}", __package__).main)
+            if verb == "ros" and not {"-h", "--help"} & set(arguments):
+                from .ros import start
+
+                start(arguments)
+            else:
+                launch(verb, arguments, lambda: importlib.import_module(f".{verb}", __package__).main)
         except USER_ERRORS as error:
             if os.environ.get("HYDRA_FULL_ERROR") == "1":
                 raise
-            print(f"o3dsp {verb}: {one_line(error)}", file=sys.stderr)
+            say(f"o3dsp {verb}: {one_line(error)}", file=sys.stderr)
             return 2
     except KeyboardInterrupt:
         print(f"o3dsp {verb}: interrupted", file=sys.stderr)

@@ -65,3 +65,10 @@ def make_filter(
     if "motion" in model and motion is not None:
         extra["motion"] = motion
     return build(model, without=_NOT_KEYWORDS, period=period, pulse=pulse, **told, **extra)
+
+
+@torch.no_grad()
+def compile_for(layer: PhotonFilter[Any], blank: torch.Tensor, bins: int | None) -> None:
+    """Run the kernels once, or the first photons would wait for them to compile."""
+    blank = blank if layer.fixed_shape else blank[:8, :8]
+    layer.all_maps(layer.forward_counts(blank[..., None].expand(-1, -1, bins)) if bins else layer(blank))

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
-from tqdm import tqdm
 
 from ..errors import InputError
 from ..filters import checks
 from ..filters.base import PhotonFilter
 from ..paper.experiment import Claims, Experiment
 from ..simulation.simulator import Simulation
+from ..terminal import progress, say
 from .config import build, compose, group_options
 from .folder import Results, out_path, write_json
 from .models import make_filter
@@ -58,10 +58,10 @@ def main(config: DictConfig) -> None:
     with Results(config, "paper", ["claims.json", *results]).staged() as stage:
         claims = {
             one.figure.name: _perform(one, stage)
-            for one in tqdm(experiments, leave=False, disable=None if config.progress else True)
+            for one in progress(experiments, "Experiments", shown=config.progress)
         }
         write_json(stage / "claims.json", {"runs": config.runs, "seeds": config.seeds, **claims})
-        pictures = len(list(stage.iterdir())) - 1
+        pictures = len([*stage.glob("*.png"), *stage.glob("*.gif")])
     if "head" in claims:
-        print("The paper's head data is not public; the static scene is a stand-in.")
-    print(f"{pictures} figures and videos, and claims.json, are in {out_path(config)}")
+        say("The paper's head data is not public; the static scene is a stand-in.")
+    say(f"{pictures} figures and videos, and claims.json, are in {out_path(config)}")

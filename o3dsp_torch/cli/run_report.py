@@ -5,6 +5,7 @@ from typing import Any
 
 from ..filters.base import PhotonFilter
 from ..robot.streaming import MapStream
+from ..terminal import say
 from .sources import Source
 
 
@@ -41,33 +42,60 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def print_report(metrics: dict[str, Any], out: Path) -> None:
+def _read(metrics: dict[str, Any]) -> str:
     (height, width), unit = metrics["shape"], "histogram" if metrics["bins"] else "frame"
     photons = "" if metrics["photons"] is None else f", {metrics['photons']:,} photons"
-    print(
-        f"Read {metrics['source']} ({metrics['layout']}): {_counted(metrics['frames'], unit)} of "
-        f"{height}x{width}{photons}"
-    )
-    for reason, count in metrics["photons_dropped"].items():
-        print(f"Dropped {count:,} photons: {reason}")
+    amount = f"{_counted(metrics['frames'], unit)} of {height}x{width}{photons}"
+    return f"{metrics['source']} ({metrics['layout']}): {amount}"
+
+
+def _dropped(metrics: dict[str, Any]) -> list[str]:
+    lines = [f"{count:,} photons: {reason}" for reason, count in metrics["photons_dropped"].items()]
     if metrics["frames_dropped"]:
-        print(f"Dropped {metrics['frames_dropped']:,} more frames: the queue was full")
+        lines.append(f"{metrics['frames_dropped']:,} more frames: the queue was full")
+    return lines
+
+
+def _outcome(metrics: dict[str, Any]) -> list[str]:
     whole, alone = (
         f"{metrics[key]:,.{int(metrics[key] < 10)}f}"
         for key in ("frames_per_second", "filter_frames_per_second")
     )
-    print(
-        f"{metrics['model']} on the {metrics['backend']} path: {whole} {unit}s a second "
-        f"({alone} in the filter alone), {_counted(metrics['maps'], 'map')}"
-    )
+    lines = [
+        f"{metrics['model']} on the {metrics['backend']} path: {whole} "
+        f"{'histogram' if metrics['bins'] else 'frame'}s a second ({alone} in the filter alone), "
+        f"{_counted(metrics['maps'], 'map')}"
+    ]
     if metrics["live"]:
-        print(
+        lines.append(
             f"Latency: median {1e3 * metrics['latency_median']:.2f} ms, 99th percentile "
             f"{1e3 * metrics['latency_p99']:.2f} ms"
         )
     if accuracy := metrics.get("accuracy"):
-        print(
+        lines.append(
             f"Over all maps: {accuracy['gross']:.2%} gross errors, the rest {accuracy['fine']:.2f} pulse "
             "widths RMS"
         )
-    print(f"{'Interrupted; results so far' if metrics['interrupted'] else 'Results'} are in {out}")
+    return lines
+
+
+def facts_of(metrics: dict[str, Any]) -> dict[str, list[str]]:
+    """For report.html, by heading."""
+    notes, gate = metrics["notes"], f"times from {metrics['origin']:.10g}, over {metrics['period']:.10g}"
+    warnings = [note.removeprefix("warning: ") for note in notes if note.startswith("warning: ")]
+    return {
+        "Read": [
+            _read(metrics),
+            f"{gate}, with a pulse width of {metrics['pulse_std']:.4g}",
+            *_outcome(metrics),
+        ],
+        "Assumed": [note for note in notes if not note.startswith("warning: ")],
+        "Dropped": _dropped(metrics),
+        "Warnings": warnings + ["the run ended early"] * metrics["interrupted"],
+    }
+
+
+def print_report(metrics: dict[str, Any], out: Path, page: Path | None) -> None:
+    say(f"Read {_read(metrics)}", *(f"Dropped {line}" for line in _dropped(metrics)), *_outcome(metrics))
+    where = f"{'Interrupted; results so far' if metrics['interrupted'] else 'Results'} are in {out}"
+    say(f"{where}; open {page}" if page else where)

@@ -45,9 +45,8 @@ class Source:
     notes: list[str] = field(default_factory=list)
     bins: int | None = None  # of its chunks, if they are histograms; a frame is then one of those
     photon_value: Callable[[int], np.ndarray | None] = lambda _: None  # as a `Recording`'s
-    told: dict[str, Any] = field(
-        default_factory=dict
-    )  # what a simulation knows of its sensor, for the tracker
+    told: dict[str, Any] = field(default_factory=dict)  # what a simulation knows of its sensor
+    still: bool = False  # a scan with no order in time
 
 
 def chunk_size(shape: tuple[int, int]) -> int:
@@ -70,7 +69,7 @@ def make_pulse(
     return pulse if sensor.pulse_offsets is None else pulse.delayed(read_array(sensor.pulse_offsets, shape))
 
 
-def _sensor(
+def sensor_of(
     config: DictConfig,
     shape: tuple[int, int],
     period: float,
@@ -92,6 +91,7 @@ def _sensor(
                 f"got {config.intrinsics}"
             )
         camera = Camera(*shape, *config.intrinsics)
+    camera = camera or getattr(file, "camera", None)
     if frame_rate is not None:
         checks.number("sensor.frame_rate", frame_rate, 0, exclusive=True)
     return Sensor(
@@ -168,6 +168,14 @@ def _recorded(config: DictConfig) -> Source:
                 f"took the file's reference pulse, of width {recording.pulse_std:.4g} (sensor.pulse)"
             )
             return recording.pulse
+        try:
+            _ = recording.pulse_std
+        except InputError:
+            width = recording.fallback_pulse_std
+            recording.notes.append(
+                f"warning: the photons show no pulse, so took a width of {width:.4g} (sensor.pulse_std)"
+            )
+            return width
         recording.notes.append(f"measured a pulse width of {recording.pulse_std:.4g} (sensor.pulse_std)")
         if recording.hot_pixels.any() or recording.dead_pixels.any():
             recording.notes.append(
@@ -176,8 +184,9 @@ def _recorded(config: DictConfig) -> Source:
         return recording.pulse_std
 
     pulse = make_pulse(config.sensor, recording.shape, measured_std)
+    recording.notes.extend(recording.doubts(pulse.std))
     bins = bins_to_read(recording, config.model, pulse)
-    sensor = _sensor(config.sensor, recording.shape, recording.period, pulse, recording, bins)
+    sensor = sensor_of(config.sensor, recording.shape, recording.period, pulse, recording, bins)
     if sensor.timing is None:
         recording.notes.append(
             "no bin width is known, so ranges stay in the file's time unit (sensor.bin_seconds)"
@@ -195,6 +204,7 @@ def _recorded(config: DictConfig) -> Source:
         notes=recording.notes,
         bins=bins,
         photon_value=recording.photon_value,
+        still=recording.still,
     )
 
 
@@ -207,7 +217,7 @@ def _live(config: DictConfig) -> Source:
     live = LiveFrames(**read_options(config))
     pulse = make_pulse(config.sensor, live.shape, unknown)
     bins = max(1, round(live.period)) if live.in_histograms else None
-    sensor = _sensor(config.sensor, live.shape, live.period, pulse, live, bins)
+    sensor = sensor_of(config.sensor, live.shape, live.period, pulse, live, bins)
     name = "standard input" if config.data.path == "-" else str(config.data.path)
     return Source(
         name,
@@ -224,10 +234,7 @@ def _live(config: DictConfig) -> Source:
     )
 
 
-def open_source(config: DictConfig) -> Source:
-    checks.choice("data.source", config.data.source, ("simulated", "recording", "live"))
-    if config.data.source != "simulated":
-        return _recorded(config) if config.data.source == "recording" else _live(config)
+def _simulated(config: DictConfig) -> Source:
     simulation, twin = make_simulation(config), make_simulation(config)  # frames are drawn on another thread
     scene, bins = simulation.scene, config.data.get("bins") and checks.count("data.bins", config.data.bins)
     exposure = checks.number("data.exposure", config.data.exposure, 0, exclusive=True) if bins else 1.0
@@ -236,7 +243,7 @@ def open_source(config: DictConfig) -> Source:
         "simulated",
         scene.shape,
         simulation.frame_count,
-        _sensor(config.sensor, scene.shape, scene.period, simulation.pulse),
+        sensor_of(config.sensor, scene.shape, scene.period, simulation.pulse),
         simulation.pulse,
         None,
         lambda: simulation.histograms(bins, exposure) if bins else simulation.chunks(chunk_size(scene.shape)),
@@ -244,3 +251,21 @@ def open_source(config: DictConfig) -> Source:
         bins=bins,
         told=simulation.calibration(bins, exposure),
     )
+
+
+def unit_doubts(sensor: Sensor) -> list[str]:
+    """No lidar's gate is under a millimetre or over 100 km deep."""
+    if sensor.timing is None or 1e-3 < (depth := sensor.period * sensor.timing.metres_per_bin) < 1e5:
+        return []
+    return [
+        f"warning: with bins of {sensor.timing.bin_seconds:g} s the gate is {depth:.3g} m deep, which looks "
+        "like the wrong unit: sensor.bin_seconds is in seconds, so 8 ps is 8e-12"
+    ]
+
+
+def open_source(config: DictConfig) -> Source:
+    openers = {"simulated": _simulated, "recording": _recorded, "live": _live}
+    checks.choice("data.source", config.data.source, tuple(openers))
+    source = openers[config.data.source](config)
+    source.notes += unit_doubts(source.sensor)
+    return source

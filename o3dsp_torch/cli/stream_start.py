@@ -15,8 +15,8 @@ from ..filters import checks
 from ..filters.base import PhotonFilter
 from ..filters.histogram import PooledHistogram
 from ..filters.o3dsp.layer import O3DSP
-from ..robot.streaming import MapStream
 from ..states import load_state, state_header
+from .snapshots import RunStream
 from .sources import Source, chunk_size
 
 _FRAMES_PER_MAP = 16  # at least, by default: a read-out costs about as much as that many steps
@@ -53,9 +53,20 @@ def continue_like_state(config: DictConfig) -> None:
     config.outputs.state = True  # or overwriting in place would lose the state
 
 
+def pace(config: DictConfig, source: Source) -> tuple[int | None, float | None]:
+    """Frames between maps, or else maps a second."""
+    every, rate = config.model.get("batch") or config.every, config.rate
+    if every is not None or rate is not None:
+        return every, rate
+    if source.frame_count is None:
+        return None, _LIVE_RATE
+    spread = math.ceil(source.frame_count / checks.count("maps", config.maps))
+    return 1 if source.bins else max(_FRAMES_PER_MAP, spread), None
+
+
 def open_stream(
     config: DictConfig, source: Source, layer: PhotonFilter[Any], device: torch.device
-) -> MapStream:
+) -> RunStream:
     state, chunks, start = None, source.chunks(), 0
     if config.state is not None:
         state, start = load_state(Path(str(config.state)).expanduser(), layer, device)
@@ -68,19 +79,12 @@ def open_stream(
         if source.bins:
             raise InputError("model.warm_start is for frames, and the source gives histograms; remove it")
         state, chunks, start = _warm_start(layer, chunks, config.model.warm_start, device)
-    every, rate = config.model.get("batch") or config.every, config.rate
-    if every is None and rate is None:
-        if source.frame_count is None:
-            rate = _LIVE_RATE
-        elif source.bins:
-            every = 1
-        else:
-            every = max(_FRAMES_PER_MAP, math.ceil(source.frame_count / checks.count("maps", config.maps)))
+    every, rate = pace(config, source)
     usual = (
         max(1, 4 * chunk_size(source.shape) // source.bins) if source.bins else 4 * chunk_size(source.shape)
     )
     capacity = usual if config.queue.capacity is None else config.queue.capacity
-    return MapStream(
+    return RunStream(
         layer,
         chunks,
         every=every,

@@ -3,6 +3,7 @@
 import functools
 import logging
 import os
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,8 @@ from ..filters.tracker.layer import SurfaceTracker
 from ..filters.weights import CHECKPOINT_KEY, describe, read_checkpoint
 from ..recordings.recording import open_recording
 from ..simulation.random_scenes import RandomScenes
-from ..training.callbacks import AtomicCheckpointIO, TensorBoardViews
+from ..terminal import say
+from ..training.callbacks import AtomicCheckpointIO, LoggedProgress, TensorBoardViews
 from ..training.module import FilterModule
 from ..training.readout_training import ReadoutModule
 from .config import flattened, literal, plain
@@ -31,7 +33,7 @@ from .folder import Results, out_path, write_json
 from .models import make_filter, told_of
 from .sources import bins_to_read, conditions_of, make_pulse, read_options, scene_maker
 
-_RESULTS = ("model.ckpt", "last.ckpt", "metrics.json", "tensorboard/events*")
+_RESULTS = ("model.ckpt", "last.ckpt", "metrics.json")
 _UNFINISHED = "train_unfinished.yaml"  # the settings of a run that can be resumed
 _NOT_IN_THE_RESULT = ("out", "overwrite", "progress", "threads", "loader.workers")
 _SHARED_OUT = "O3DSP_TRAIN_OUT"  # Lightning starts the other ranks by running the command again
@@ -115,10 +117,21 @@ def _begin(config: DictConfig, out: Path) -> Results:
     begun = _unfinished_since(config, out)
     results = Results(config, "train", _RESULTS, begun)
     if begun is None:
+        cut_short = (out / _UNFINISHED).exists() or (
+            (out / "train_config.yaml").exists() and not results.ours
+        )
+        for path in (out / "last.ckpt", out / "previous.ckpt"):
+            if path.exists() and (
+                path.resolve() in results.inputs or not (cut_short or path.name in results.ours)
+            ):
+                raise InputError(
+                    f"training would replace {path}, which is not its own to; move it, or choose another out="
+                )
         if (out / "last.ckpt").exists():  # or this run would resume from it
             (out / "last.ckpt").replace(out / "previous.ckpt")
         with atomic_path(out / _UNFINISHED) as temporary:
             OmegaConf.save(config, temporary)
+        return Results(config, "train", _RESULTS, (out / _UNFINISHED).stat().st_mtime)
     return results
 
 
@@ -138,10 +151,14 @@ def _trainer(config: DictConfig, out: Path) -> lightning.Trainer:
             callbacks=[
                 TensorBoardViews(),
                 last,
-                *([TQDMProgressBar(refresh_rate=10)] if config.progress else []),
+                *(
+                    [TQDMProgressBar(refresh_rate=10) if sys.stdout.isatty() else LoggedProgress()]
+                    if config.progress
+                    else []
+                ),
             ],
             plugins=[AtomicCheckpointIO()],
-            enable_progress_bar=bool(config.progress),
+            enable_progress_bar=bool(config.progress) and sys.stdout.isatty(),
             enable_model_summary=False,
             use_distributed_sampler=False,  # the data modules shard by rank themselves
             num_sanity_val_steps=0,
@@ -165,8 +182,9 @@ def main(config: DictConfig) -> None:
 
     before = dict(trainer.validate(module, datamodule=data, verbose=False)[0])
     last = out / "last.ckpt"
-    if resumed := trainer.strategy.broadcast(last.exists()):
-        trainer.print(f"Resuming after epoch {read_checkpoint(last)['epoch'] + 1}")
+    resumed = trainer.strategy.broadcast(last.exists())
+    if resumed and trainer.is_global_zero:
+        say(f"Resuming after epoch {read_checkpoint(last)['epoch'] + 1}")
     trainer.fit(module, datamodule=data, ckpt_path=last if resumed else None, weights_only=True)
     after = dict(trainer.validate(module, datamodule=data, verbose=False)[0])
     if results is None:
@@ -183,7 +201,7 @@ def main(config: DictConfig) -> None:
             hparams, {name.replace("val/", "final/"): value for name, value in after.items()}
         )
         logger.finalize("success")
-    with results.staged(["last.ckpt", "tensorboard"]) as stage:
+    with results.staged(["last.ckpt", "tensorboard/events*"]) as stage:
         progress = {"steps": trainer.global_step, "ranks": trainer.world_size}
         write_json(stage / "metrics.json", {"before": before, "after": after, "learned": values, **progress})
         torch.save({CHECKPOINT_KEY: describe(module.layer, module.one_sensor)}, stage / "model.ckpt")
@@ -192,4 +210,4 @@ def main(config: DictConfig) -> None:
     for name, value in after.items():
         print(f"{name:15} {before[name]:9.4g} -> {value:.4g}")
     print(*(f"{name:15} {value:9.4g}\n" for name, value in values.items()), sep="", end="")
-    print(f"Use it with: o3dsp run model.checkpoint={out / 'model.ckpt'}")
+    say(f"Use it with: o3dsp run model.checkpoint={results.path_of('model.ckpt')}")

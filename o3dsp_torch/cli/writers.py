@@ -1,64 +1,95 @@
 """The `outputs` keys as writers."""
 
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from omegaconf import DictConfig
 
+from ..errors import InputError, require
 from ..filters import checks
 from ..outputs.animation import AnimationWriter
 from ..outputs.depth_png import DepthPngWriter
 from ..outputs.plots import SummaryWriter
 from ..outputs.ply import PlyWriter
+from ..outputs.report.writer import Facts, ReportWriter
 from ..outputs.rerun_view import RerunWriter
 from ..outputs.result import ResultWriter
 from ..outputs.ros_bag import BagWriter
-from ..outputs.writer import Sensor, Writer
+from ..outputs.writer import Dispensable, LastOnly, Sensor, Writer
+from ..terminal import printable
+from .sources import Source
+from .stream_start import pace
 
 RESULTS = (
     "result.npz",
     "metrics.json",
     "summary.png",
     "animation.gif",
+    "report.html",
     "state.npz",
-    "ply",
-    "depth",
-    "bag",
     "view.rrd",
-    "tensorboard/events*",
 )
+_SWITCHES = ("result", "figure", "animation", "report", "tensorboard", "state", "ply", "depth_png", "bag")
 
 
-def open_writers(outputs: DictConfig, sensor: Sensor, title: str, stage: Path, out: Path) -> Iterator[Writer]:
-    """Those that can refuse come first. TensorBoard's files go straight to `out`, to be watched."""
-    for key in ("result", "figure", "animation", "tensorboard", "state", "ply", "depth_png", "bag"):
-        checks.switch(f"outputs.{key}", outputs[key])
+def check_outputs(outputs: DictConfig, sensor: Sensor) -> None:
+    """One error names all that the chosen outputs lack."""
+    for key in _SWITCHES:
+        checks.switch(f"outputs.{key}", outputs.get(key, False))
     if outputs.rerun not in (True, False):
         checks.choice("outputs.rerun", outputs.rerun, ("file", "live"))
+    in_metres = [f"outputs.{key}" for key in ("ply", "depth_png", "bag", "rerun") if outputs[key]]
+    lacking = sensor.lacks() if in_metres else []
+    if outputs.bag and sensor.frame_rate is None:
+        lacking.append("sensor.frame_rate (frames a second, for the stamps)")
+    problems = [f"set {' and '.join(lacking)}"] if lacking else []
+    for key, module, extra in (("bag", "rosbags", "ros"), ("rerun", "rerun", "rerun")):
+        try:
+            if outputs[key]:
+                require(module, extra)
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError(f"for {' and '.join(in_metres)}: {'; also, '.join(problems)}")
+
+
+def _numbers(outputs: DictConfig, source: Source, stage: Path) -> Iterator[Writer]:
+    sensor, single = source.sensor, LastOnly if source.still else lambda writer: writer
     if outputs.ply:
-        sensor.geometry()
-        yield PlyWriter(stage / "ply")
+        yield single(PlyWriter(stage / "ply"))
     if outputs.depth_png:
-        yield DepthPngWriter(stage / "depth", sensor, outputs.depth_unit)
+        yield single(DepthPngWriter(stage / "depth", sensor, outputs.depth_unit))
     if outputs.bag:
-        start = (
-            time.time()
-            if outputs.start_time is None
-            else checks.number("outputs.start_time", outputs.start_time, 0, 2**31 - 1)
-        )
+        given = outputs.start_time
+        start = time.time() if given is None else checks.number("outputs.start_time", given, 0, 2**31 - 1)
         yield BagWriter(stage / "bag", sensor, str(outputs.frame_id), str(outputs.namespace), start)
     if outputs.rerun:
         yield RerunWriter(None if outputs.rerun == "live" else stage / "view.rrd", sensor)
     if outputs.result:
         yield ResultWriter(stage / "result.npz")
+
+
+def open_writers(
+    config: DictConfig, source: Source, model: str, stage: Path, facts: Callable[[], Facts]
+) -> Iterator[Writer]:
+    """Those that can refuse come first. TensorBoard's files go straight to `out`, to be watched."""
+    outputs, sensor, title = config.outputs, source.sensor, printable(f"{model} on {source.name}")
+    yield from _numbers(outputs, source, stage)
+    every, pictures = pace(config, source)[0], dict[Path, Writer]()
     if outputs.figure:
-        yield SummaryWriter(stage / "summary.png", title)
+        pictures[stage / "summary.png"] = SummaryWriter(stage / "summary.png", title)
     if outputs.animation:
-        yield AnimationWriter(
-            stage / "animation.gif", sensor.pulse_std * (sensor.timing.metres_per_bin if sensor.timing else 1)
+        width = sensor.pulse_std * (sensor.timing.metres_per_bin if sensor.timing else 1)
+        pictures[stage / "animation.gif"] = AnimationWriter(stage / "animation.gif", width)
+    if outputs.get("report"):
+        maps = math.ceil(source.frame_count / every) if source.frame_count and every else None
+        pictures[stage / "report.html"] = ReportWriter(
+            stage / "report.html", title, source.pulse, facts, maps
         )
     if outputs.tensorboard:
         from ..outputs.tensorboard import TensorBoardWriter
 
-        yield TensorBoardWriter(out / "tensorboard")
+        pictures[stage.parent / "tensorboard"] = TensorBoardWriter(stage.parent / "tensorboard", stage.name)
+    yield from (Dispensable(writer, path, source.notes) for path, writer in pictures.items())

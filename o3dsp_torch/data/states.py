@@ -13,13 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
-from tqdm import tqdm
 
 from ..filters import checks
 from ..filters.tracker.evidence import Evidence
 from ..filters.tracker.layer import SurfaceTracker
 from ..simulation.episodes import Episode, random_episode
 from ..simulation.random_scenes import RandomScenes
+from ..terminal import progress
 from .modules import SPLITS, Batch, SequenceData
 
 _SMALL_ARRAYS = ((1, 1), (1, 16), (2, 2), (4, 4), (4, 4), (8, 8))
@@ -176,9 +176,7 @@ class StateData(SequenceData):
             generator=torch.Generator(),
         )
         pools = defaultdict[torch.Size, list[Sample]](list)
-        for samples in tqdm(
-            loader, f"Simulating {split} episodes", leave=False, disable=None if self._progress else True
-        ):
+        for samples in progress(loader, f"Simulating {split} episodes", shown=self._progress):
             for fields in samples:
                 sample = Sample._make(map(torch.from_numpy, fields))
                 pools[sample.truth.shape].append(sample)

@@ -73,6 +73,11 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         self._register_derived("pulse_table", pulse.table(self.time_unit))
         self._pixels = ("the pulse", pulse.pixels) if pulse.pixels else None  # what fixes the size of frames
 
+    @property
+    def fixed_shape(self) -> tuple[int, ...] | None:
+        """(H, W), if a pulse or clutter for each pixel ties the layer to one size of image."""
+        return self._pixels and self._pixels[1]
+
     def _register_derived(self, name: str, table: Tensor) -> None:
         """A buffer that follows from the arguments, and so is in no `state_dict`."""
         self._derived[name] = table = table.float()

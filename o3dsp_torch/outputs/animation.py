@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from .plots import Panel, panels, span
+from .plots import Panel, panels, range_scale
 from .writer import Snapshot, Writer
 
 _SIDE = 260  # of a panel, in screen pixels
@@ -51,9 +51,7 @@ class AnimationWriter(Writer):
         if self._seen % self._stride == 0:
             shown, skip = panels(snapshot), max(1, max(snapshot.estimate.tof.shape) // _SIDE)
             row = [shown[name] for name in ("range", "uncertainty", "error") if name in shown]
-            self._kept.append(
-                (snapshot.frame, [panel._replace(image=panel.image[::skip, ::skip].copy()) for panel in row])
-            )
+            self._kept.append((snapshot.frame, [panel.thinned(skip) for panel in row]))
             if len(self._kept) > _MOST:
                 self._kept, self._stride = self._kept[::2], 2 * self._stride
         self._seen += 1
@@ -61,7 +59,9 @@ class AnimationWriter(Writer):
     def close(self) -> None:
         if self._kept:
             settled = self._kept[len(self._kept) // 4 :]
-            norm = span(np.stack([row[0].image for _, row in settled[:: 1 + len(settled) // 8]]), self._least)
+            norm = range_scale(
+                np.stack([row[0].image for _, row in settled[:: 1 + len(settled) // 8]]), self._least
+            )
             save_animation(
                 self._path, ((frame, [row[0]._replace(norm=norm), *row[1:]]) for frame, row in self._kept)
             )

@@ -1,4 +1,4 @@
-"""16-bit PNGs of z-depth, one for each map. Zero is no value."""
+"""16-bit PNGs of the nearest surface's z-depth, one for each map. Zero is no value."""
 
 from pathlib import Path
 
@@ -27,7 +27,7 @@ class DepthPngWriter(Writer):
         folder.mkdir()
 
     def add(self, snapshot: Snapshot) -> None:
-        steps = np.rint(snapshot.surface.depth.numpy() / self._unit).clip(1, _LARGEST)
+        steps = np.rint(snapshot.nearest.depth.numpy() / self._unit).clip(1, _LARGEST)
         info = PngImagePlugin.PngInfo()
         info.add_text("version", "1")
         info.add_text("metres_per_step", repr(self._unit))

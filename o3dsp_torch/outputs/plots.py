@@ -5,12 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps, colors, ticker
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from scipy.ndimage import median_filter
 
+from .relief import shaded
 from .writer import Snapshot, Writer
 
-NO_SURFACE = "#c8c8c8"
+NO_SURFACE, NOTHING = "#a9a9a9", "#e6f2ff"  # the first is for what is unknown
 
 
 class Panel(NamedTuple):
@@ -18,19 +21,39 @@ class Panel(NamedTuple):
     image: np.ndarray  # NaN is drawn grey
     colormap: str
     norm: colors.Normalize
+    empty: np.ndarray | None = None  # where NaN means that nothing is there
+    shade: np.ndarray | None = None  # from 0 to 1, to multiply the colours by
 
     def rgb(self) -> np.ndarray:
         """(H, W, 3) bytes."""
-        return self._colours()(self.norm(np.ma.masked_invalid(self.image)), bytes=True)[..., :3]
+        rgb = self._colours()(
+            np.ma.array(
+                self.norm(np.nan_to_num(self.image, posinf=0, neginf=0)), mask=~np.isfinite(self.image)
+            )
+        )[..., :3]
+        if self.shade is not None:
+            rgb = np.where(np.isnan(self.image)[..., None], rgb, (0.55 + 0.45 * rgb) * self.shade[..., None])
+        if self.empty is not None:
+            rgb[self.empty & np.isnan(self.image)] = colors.to_rgb(NOTHING)
+        return (255 * rgb).astype(np.uint8)
+
+    def thinned(self, step: int) -> "Panel":
+        image, empty, shade = (
+            x if x is None else x[::step, ::step].copy() for x in (self.image, self.empty, self.shade)
+        )
+        return self._replace(image=np.asarray(image), empty=empty, shade=shade)
 
     def draw(self, axes: Any, colorbar: bool = True) -> None:
-        shown = axes.imshow(
-            np.ma.masked_invalid(self.image), self._colours(), norm=self.norm, interpolation="nearest"
-        )
+        axes.imshow(self.rgb(), interpolation="nearest")
         axes.set(xticks=[], yticks=[])
         axes.set_title(self.title, fontsize=10, parse_math=False)
-        if colorbar:
-            bar = axes.figure.colorbar(shown, cax=axes.inset_axes((1.03, 0, 0.05, 1)))
+        if colorbar and self.shade is None:
+            bar = axes.figure.colorbar(
+                ScalarMappable(self.norm, self._colours()), cax=axes.inset_axes((1.03, 0, 0.05, 1))
+            )
+            if isinstance(self.norm, colors.FuncNorm):  # evenly along the bar, rounded to tell them apart
+                ticks = self.norm.inverse(np.linspace(0.04, 0.96, 6))
+                bar.set_ticks(np.round(ticks, 1 - int(np.floor(np.log10(np.diff(ticks).min())))))
             if not isinstance(self.norm, colors.LogNorm):
                 bar.ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.8g}"))
 
@@ -38,10 +61,33 @@ class Panel(NamedTuple):
         return colormaps[self.colormap].with_extremes(bad=NO_SURFACE)
 
 
+def _calm(images: np.ndarray) -> np.ndarray:
+    """The finite values of (..., H, W) images, without lone outliers. A few zones have no such thing."""
+    filled = np.nan_to_num(images, nan=np.inf, posinf=np.inf)
+    calm = median_filter(filled, 3, axes=(-2, -1)) if min(images.shape[-2:]) > 8 else filled
+    return calm[np.isfinite(calm)]
+
+
+def range_scale(images: np.ndarray, least: float) -> colors.Normalize:
+    """As `span`, but a wide gap between surfaces takes few colours, so that each shows its own shape."""
+    values, plain = _calm(images), span(images, least)
+    if not values.size or np.ptp(knots := np.percentile(values, np.linspace(0.5, 99.5, 41))) < least:
+        return plain
+    gaps, low, high = np.diff(knots), knots[0] - least / 8, knots[-1] + least / 8
+    shares = np.concatenate(
+        [[least / 8], np.minimum(gaps, max(3 * np.percentile(gaps, 75), least / 4)), [least / 8]]
+    )
+    shares[1:-1] += shares.mean()  # and half of them go where the pixels are
+    knots, index = np.unique([low, *knots, high], return_index=True)
+    places = np.concatenate([[0], shares.cumsum()])[index]
+    return colors.FuncNorm(
+        (lambda x: np.interp(x, knots, places), lambda y: np.interp(y, places, knots)), low, high
+    )
+
+
 def span(images: np.ndarray, least: float) -> colors.Normalize:
     """A colour scale at least `least` wide for (..., H, W) images, that lone outliers do not stretch."""
-    calm = median_filter(np.nan_to_num(images, nan=np.inf, posinf=np.inf), 3, axes=(-2, -1))
-    values = calm[np.isfinite(calm)]
+    values = _calm(images)
     if not values.size:
         return colors.Normalize(0, least)
     low, high = np.percentile(values, (1.5, 98.5))
@@ -59,12 +105,15 @@ def panels(snapshot: Snapshot) -> dict[str, Panel]:
     found = np.where(presence > 0.5, 1.0, np.nan)
     distance = (tof - zero) * scale * found
     result = {
-        "range": Panel(f"Range ({unit})", distance, "turbo", span(distance, 4 * width * scale)),
+        "range": Panel(
+            f"Range ({unit})", distance, "turbo", range_scale(distance, 4 * width * scale), snapshot.empty
+        ),
         "uncertainty": Panel(
             f"Standard deviation ({unit})",
             std * scale * found,
             "magma",
             colors.LogNorm(width * scale / 20, width * scale * 20),
+            snapshot.empty,
         ),
         "signal_prob": Panel("Signal probability", signal_prob, "viridis", colors.Normalize(0, 1)),
     }
@@ -81,12 +130,20 @@ def panels(snapshot: Snapshot) -> dict[str, Panel]:
         for name, pick in (("nearer", np.fmin), ("farther", np.fmax)):
             layer = pick(distance, behind)
             result[name] = Panel(
-                f"The {name} surface ({unit})", layer, "turbo", span(layer, 4 * width * scale)
+                f"The {name} surface ({unit})",
+                layer,
+                "turbo",
+                range_scale(layer, 4 * width * scale),
+                snapshot.empty,
             )
     if snapshot.truth is not None:
         error = (tof - np.where(np.isfinite(snapshot.truth), snapshot.truth, np.nan)) * scale * found
         result["error"] = Panel(
-            f"Error ({unit})", error, "RdBu_r", colors.Normalize(-3 * width * scale, 3 * width * scale)
+            f"Error ({unit})",
+            error,
+            "RdBu_r",
+            colors.Normalize(-3 * width * scale, 3 * width * scale),
+            snapshot.empty,
         )
     return result
 
@@ -119,7 +176,23 @@ class SummaryWriter(Writer):
         self._last = snapshot
 
     def close(self) -> None:
-        if self._last is not None:
-            shown = list(panels(self._last).values())
-            rows = [shown] if len(shown) <= 4 else [shown[:3], shown[3:]]
-            grid(rows, f"{self._title}, after {self._last.frame:,} frames").savefig(self._path, dpi=110)
+        if (last := self._last) is None:
+            return
+        first, *others = panels(last).values()
+        width = last.sensor.pulse_std * (last.sensor.timing.metres_per_bin if last.sensor.timing else 1)
+        shown = [
+            first,
+            first._replace(title="Relief, lit from the top left", shade=shaded(first.image, width)),
+            *others,
+        ]
+        across = len(shown) if len(shown) <= 4 else -(-len(shown) // 2)
+        unit = f"{'histogram' if last.in_histograms else 'frame'}{'s' * (last.frame != 1)}"
+        rows = [shown[:across], shown[across:]] if shown[across:] else [shown]
+        figure = grid(rows, f"{self._title}, after {last.frame:,} {unit}")
+        keys = [
+            Patch(facecolor=colour, edgecolor="0.4", label=name)
+            for colour, name in ((NOTHING, "nothing there"), (NO_SURFACE, "unknown"))
+        ]
+        figure.set_figheight(figure.get_figheight() + 0.35)
+        figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
+        figure.savefig(self._path, dpi=110)

@@ -14,6 +14,7 @@ from ..errors import require
 from ..filters.base import Estimate, PhotonFilter
 
 FILES = ("step.onnx", "estimate.onnx", "step.pt2", "estimate.pt2", "initial_state.npz")
+log = logging.getLogger(__name__)
 
 
 class _Step(nn.Module):
@@ -88,9 +89,11 @@ def export_filter(
         else ("step", _Step(layer), (frame, *examples)),
         ("estimate", _Estimate(layer), examples),
     ):
+        log.info("Tracing the %s", name)
         program = torch.export.export(module.eval(), example)
         torch.export.save(program, folder / f"{name}.pt2")
         if onnx:
+            log.info("Converting the %s to ONNX", name)
             _save_onnx(program, folder / f"{name}.onnx", **interface[name])
     return {
         "filter": type(layer).__name__,

@@ -10,8 +10,8 @@ from .writer import Snapshot, Writer
 
 
 class TensorBoardWriter(Writer):
-    def __init__(self, folder: Path) -> None:
-        self._log = SummaryWriter(str(folder), flush_secs=5)
+    def __init__(self, folder: Path, suffix: str = "") -> None:
+        self._log = SummaryWriter(str(folder), flush_secs=5, filename_suffix=suffix)
         self._seen, self._next_images = 0, 0.0
         self._unshown: Snapshot | None = None
 

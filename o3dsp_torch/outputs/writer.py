@@ -1,16 +1,21 @@
 """What the writers of a run have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ..filters.base import Estimate
 from ..geometry import Camera, Surface, Timing, to_surface
+
+_VAGUE = 1 / 8  # of the period: a standard deviation that says nothing of where a surface is
 
 
 @dataclass(frozen=True)
@@ -25,17 +30,17 @@ class Sensor:
     frame_rate: float | None = None
     gate: tuple[float, float] | None = None  # of a recording
 
+    def lacks(self) -> list[str]:
+        """The settings that outputs in metres need and do not have."""
+        needs = (
+            (self.timing, "sensor.bin_seconds (the length of a time bin, as in 8e-12)"),
+            (self.camera, "sensor.fov_degrees (or sensor.intrinsics=[fx,fy,cx,cy])"),
+        )
+        return [name for value, name in needs if value is None]
+
     def geometry(self) -> tuple[Camera, Timing]:
-        if self.timing is None:
-            raise InputError(
-                "outputs in metres need the length of a time bin; "
-                "set sensor.bin_seconds, as in sensor.bin_seconds=8e-12"
-            )
-        if self.camera is None:
-            raise InputError(
-                "outputs in metres need the optics; "
-                "set sensor.fov_degrees, or sensor.intrinsics=[fx,fy,cx,cy]"
-            )
+        if self.camera is None or self.timing is None:
+            raise InputError(f"outputs in metres need more settings; set {' and '.join(self.lacks())}")
         return self.camera, self.timing
 
 
@@ -49,19 +54,73 @@ class Snapshot:
     extras: dict[str, Tensor] = field(default_factory=dict)  # further (H, W) maps of the model
     truth: np.ndarray | None = None
     scores: dict[str, float] = field(default_factory=dict)
+    photons: Tensor | None = (
+        None  # the latest frames (n, H, W), or histogram (H, W, bins), as the layer took them
+    )
+    in_histograms: bool = False
+    background: Tensor | None = None  # (knots, H, W): the tracker's counts of it
+
+    @classmethod
+    def of(cls, sensor: Sensor, frame: int, maps: dict[str, Tensor]) -> "Snapshot":
+        """From a layer's `all_maps`."""
+        maps = {
+            name: x.cpu().double() + sensor.origin if name.endswith("tof") else x.cpu()
+            for name, x in maps.items()
+        }
+        return cls(sensor, frame, Estimate._make([maps.pop(name) for name in Estimate._fields]), maps)
+
+    def _named(self, prefix: str) -> Estimate:
+        """What the model does not give is absent."""
+        none = self.estimate._replace(presence=torch.zeros_like(self.estimate.presence))
+        return Estimate._make([self.extras.get(f"{prefix}_{name}", x) for name, x in none._asdict().items()])
+
+    @property
+    def second(self) -> Estimate:
+        return self._named("second")
+
+    @cached_property
+    def layers(self) -> tuple[Estimate, Estimate]:
+        """Each pixel's nearest credible surface, and its other one. One that could be anywhere is neither."""
+        first, second = self.estimate, self.second
+        nearer = self._named("nearest") if "nearest_tof" in self.extras else second
+        swapped = (nearer.presence > 0.5) & (nearer.tof < first.tof)
+        pairs = ((nearer, first), (first, second))
+        both = (
+            Estimate._make(torch.where(swapped, a, b) for a, b in zip(*pair, strict=True)) for pair in pairs
+        )
+        near, far = (x._replace(presence=x.presence * (x.std < _VAGUE * self.sensor.period)) for x in both)
+        return near, far
+
+    @cached_property
+    def empty(self) -> np.ndarray:
+        """Where there is evidence that nothing is in range. No surface, by itself, is only unknown."""
+        absence = self.extras.get("absence", torch.zeros_like(self.estimate.presence))
+        return ((absence > 0.5) & (self.estimate.presence < 0.5)).numpy()
 
     @cached_property
     def surface(self) -> Surface:
+        """The strongest in each pixel."""
         return to_surface(self.estimate, *self.sensor.geometry())
+
+    @cached_property
+    def nearest(self) -> Surface:
+        return to_surface(self.layers[0], *self.sensor.geometry())
 
     @property
     def reflectivity(self) -> np.ndarray:
         """Returning photons per frame where the model estimates them, else the signal probability."""
         return self.extras.get("reflectivity", self.estimate.signal_prob).numpy()
 
-    def points(self) -> np.ndarray:
+    def reflectivity_of(self, layer: Estimate) -> np.ndarray:
+        """That of another surface than the strongest follows from its share of the photons."""
+        share = (layer.signal_prob / self.estimate.signal_prob.clamp(min=1e-6)).numpy()
+        return self.reflectivity * np.where((layer.tof == self.estimate.tof).numpy(), 1, share)
+
+    def points(self, layer: Estimate | None = None) -> np.ndarray:
         """(H, W) records of x, y, z, the standard deviation along the ray, and reflectivity."""
-        columns: list[Any] = [*self.surface.points.unbind(-1), self.surface.range_std, self.reflectivity]
+        surface = self.surface if layer is None else to_surface(layer, *self.sensor.geometry())
+        light = self.reflectivity if layer is None else self.reflectivity_of(layer)
+        columns: list[Any] = [*surface.points.unbind(-1), surface.range_std, light]
         record = [(name, "<f4") for name in ("x", "y", "z", "std", "intensity")]
         return np.stack(columns, -1).astype("<f4").view(record)[..., 0]
 
@@ -74,3 +133,44 @@ class Writer(ABC):
 
     def close(self) -> None:  # noqa: B027 - writers of a file per map have nothing to finish
         """Finish the output."""
+
+
+class LastOnly(Writer):
+    """Passes on the last map alone: the earlier ones of a still scan are only worse."""
+
+    def __init__(self, writer: Writer) -> None:
+        self._writer, self._last = writer, list[Snapshot]()
+
+    def add(self, snapshot: Snapshot) -> None:
+        self._last = [snapshot]
+
+    def close(self) -> None:
+        for snapshot in self._last:
+            self._writer.add(snapshot)
+        self._writer.close()
+
+
+class Dispensable(Writer):
+    """A picture. If it fails, it is left out with a warning in `notes`, and the numbers are still written."""
+
+    def __init__(self, writer: Writer, path: Path, notes: list[str]) -> None:
+        self._writer: Writer | None = writer
+        self._path, self._notes = path, notes
+
+    def _try(self, call: Callable[[Writer], None]) -> None:
+        try:
+            if self._writer is not None:
+                call(self._writer)
+        except Exception as error:
+            self._writer = None
+            self._notes.append(
+                f"warning: {self._path.name} could not be made ({type(error).__name__}: {error})"
+            )
+            if self._path.is_file():
+                self._path.unlink()
+
+    def add(self, snapshot: Snapshot) -> None:
+        self._try(lambda writer: writer.add(snapshot))
+
+    def close(self) -> None:
+        self._try(lambda writer: writer.close())

@@ -10,60 +10,15 @@ from scipy import sparse
 
 from .. import limits
 from ..errors import InputError
-from . import counting, guess
-from .cubes import Scans, from_cells, from_cubes
-from .event_table import Table, from_table
+from . import counting, guess, verification
+from .choosing import is_narrow
+from .cubes import Scans, check_bins, from_cells, from_cubes
+from .event_table import StoredTable, Table, from_table
 from .options import ReadOptions
 from .photons import Photons
 from .readers.json_logs import Log
+from .readers.unreadable import Unreadable
 from .stack import FrameStack, without_codes
-
-
-def _is_narrow(value: Any) -> bool:
-    return len(value.shape) == 2 and min(value.shape) in (3, 4) and max(value.shape) > 4
-
-
-def _promise(value: Any) -> int:
-    """2 for what can only be photons, 1 for what might be, 0 for the rest."""
-    if isinstance(value, Table | list | Log) or sparse.issparse(value):
-        return 2
-    if value.dtype == object:
-        return 2 if any(np.size(cell) != 1 for cell in value.flat) else 1
-    if value.dtype.kind not in "iufb":
-        return 0
-    if len(value.shape) >= 3:
-        return 2 if sum(side > 1 for side in value.shape) >= 3 and tuple(value.shape[2:]) != (3,) else 1
-    return int(_is_narrow(value) or (len(value.shape) == 2 and guess.is_zones(*value.shape)))
-
-
-def choose(variables: dict[str, Any], wanted: str | None) -> str:
-    """The name of the variable that holds the photons."""
-    listing = (
-        ", ".join(
-            f"{name} {getattr(value, 'shape', '')}".strip() for name, value in list(variables.items())[:12]
-        )
-        or "nothing"
-    )
-    if wanted is not None:
-        if (name := str(wanted).lstrip("/")) not in variables:
-            raise InputError(f"there is no variable {wanted!r}; set data.variable to one of: {listing}")
-        return name
-    promise = {name: _promise(value) for name, value in variables.items()}
-    best = [
-        name
-        for name, level in promise.items()
-        if level == max(promise.values()) and (level or len(promise) == 1)
-    ]
-    if len(best) > 1:
-        raise InputError(
-            f"{' and '.join(best[:12])} could each hold the photons; pick one, as in data.variable={best[0]}"
-        )
-    if not best:
-        raise InputError(
-            f"found no frames, photon lists, cubes or event table, only {listing}; "
-            "check the path, or set data.variable"
-        )
-    return best[0]
 
 
 class _Squeezed:
@@ -102,6 +57,15 @@ class _Lettered:
         self._columns_first = (
             "P" in axes and (options.pixel_order or ("columns" if matlab else "rows")) == "columns"
         )
+        self.heeded = frozenset(
+            {"axes", "kind", *["pixel_order"] * ("P" in axes), *["empty"] * ("T" not in axes)}
+        )
+        if "T" in axes:
+            check_bins(self.size["T"])
+            values = math.prod(side for letter, side in self.size.items() if letter != "N")
+            limits.within(
+                "the size of one cube", 0 if sparse.issparse(array) else values, limits.MAX_CUBE, "crop it"
+            )
         if "P" not in axes:
             self.shape = limits.image_shape((self.size["H"], self.size["W"]))
             return
@@ -139,15 +103,25 @@ class _Lettered:
         if sparse.issparse(self._array):
             return sparse.csr_array(self._array if self.axes == "PT" else self._array.T)[self._pixel_order()]
         lead, bins, slabs = "P" if "P" in self.axes else "H", self.size["T"], list[Any]()
-        step = max(1, 2**24 // (bins * self.size.get("W", 1)))
+        step, filled = max(1, 2**24 // (bins * self.size.get("W", 1))), 0
+        limits.within(
+            "the size of one row of the cube", bins * self.size.get("W", 1), limits.MAX_CELLS, "crop it"
+        )
         for k in range(0, self.size[lead], step):
             slab = self.read(**{"N": slice(index, index + 1), lead: slice(k, k + step)}).reshape(-1, bins)
             slab = np.nan_to_num(slab, posinf=np.inf) if slab.dtype.kind == "f" else slab
             is_empty = step < self.size[lead] and np.count_nonzero(slab) < slab.size / 8 and slab.min() >= 0
-            slabs.append(sparse.csr_array(slab.astype(np.float64)) if is_empty else slab)
+            # Judged by the rows so far, so that a refusal comes before the memory is taken.
+            filled += np.count_nonzero(slab)
+            if not is_empty or filled * self.size[lead] / (k + step) > limits.MAX_PHOTONS:
+                limits.loadable("one cube", (*self.shape, bins), 4)
+            slabs.append(
+                sparse.csr_array(slab.astype(np.float32 if slab.itemsize < 4 else np.float64))
+                if is_empty
+                else slab
+            )
         if all(map(sparse.issparse, slabs)):
             return sparse.vstack(slabs, format="csr")[self._pixel_order()]
-        limits.loadable("one cube", (*self.shape, bins), 4)
         return np.concatenate([slab.toarray() if sparse.issparse(slab) else slab for slab in slabs])[
             self._pixel_order()
         ]
@@ -190,6 +164,7 @@ def _from_log(log: Log, options: ReadOptions, notes: list[str]) -> Photons:
             f"took it as an ams TMF882x, with bins of {log.bin_seconds:g} s and zero range at bin "
             f"{log.time_offset} (sensor.bin_seconds, sensor.time_offset)"
         )
+    scans.heeded = view.heeded - {"axes", "kind"}
     return scans
 
 
@@ -199,13 +174,17 @@ def _unflattened(value: Any, options: ReadOptions, notes: list[str]) -> tuple[An
         tuple(value.shape),
         math.prod(limits.image_shape(options.shape)) if options.shape else None,
     )
-    if len(shape) > 2 or options.axes or options.kind == "frames" or pixels in shape:
+    if len(shape) not in (1, 2) or options.axes or options.kind == "frames" or pixels in shape:
         return value, None
-    limits.loadable("the histograms", shape, 8)
-    matrix = np.asarray(value[...]).reshape(-1, shape[-1])
-    zones = guess.zones_in_rows(matrix, pixels)
+    limits.within("the length of a row", shape[-1], limits.MAX_CELLS, "set data.axes and data.shape")
+    first_rows = (slice(max(1, min(64, 2**24 // shape[-1]))), slice(None))[-len(shape) :]
+    zones = guess.zones_in_rows(
+        np.asarray(value[first_rows]).reshape(-1, shape[-1]), pixels, math.prod(shape[:-1])
+    )
     if zones is None:
         return value, None
+    limits.loadable("the histograms", shape, 8)
+    matrix = np.asarray(value[...])
     bins = shape[-1] // zones
     notes.append(f"took each row of {shape[-1]} values as {zones} histograms of {bins} bins (data.shape)")
     return matrix.reshape(-1, zones, bins), "NPT"
@@ -236,46 +215,77 @@ def _from_matrices(matrices: list[Any], options: ReadOptions, matlab: bool, note
         _Lettered(matrix, axes.upper(), options, matlab, notes if k == 0 else [])
         for k, matrix in enumerate(matrices)
     ]
-    return _as_scans(
+    scans = _as_scans(
         lambda n: views[n].cube(0), len(views), views[0].shape, views[0].size["T"], options, notes
     )
+    scans.heeded = views[0].heeded
+    return scans
+
+
+def _from_objects(cells: np.ndarray, name: str, options: ReadOptions, notes: list[str]) -> Photons:
+    if 1 in cells.shape and options.shape is None:
+        notes.append("took the cells as one line of pixels (data.shape)")
+    if in_line := 1 in cells.shape and options.shape is not None:
+        shape = limits.image_shape(options.shape or ())
+        guess.flat_axes(cells.shape, shape, "T")
+        cells = cells.reshape(shape, order="C" if options.pixel_order == "rows" else "F")
+    lengths, counts = {np.size(cell) for cell in cells.flat}, options.kind == "counts"
+    if len(lengths) == 1 and min(lengths) >= 8 and options.kind != "frames":
+        some = cells.ravel()[:: cells.size * min(lengths) // 2**21 + 1]
+        counts = counts or guess.holds_counts(np.array([np.ravel(cell) for cell in some], np.float64))
+    elif counts:
+        raise InputError(f"the cells of {name} are no histograms of one length; remove data.kind")
+    if counts:
+        notes.append("took each cell as a histogram (data.kind)")
+        cube = np.array([np.ravel(cell) for cell in cells.flat], np.float64)
+        scans = _as_scans(lambda _: cube, 1, limits.image_shape(cells.shape), cube.shape[1], options, notes)
+    else:
+        scans = from_cells(cells, options.seed)
+    scans.heeded = frozenset({"kind", *["pixel_order"] * in_line})
+    return scans
+
+
+def _as_table(matrix: Any) -> StoredTable:
+    rows, wide = max(matrix.shape), matrix.shape[0] < matrix.shape[1]
+    return StoredTable(
+        [str(k) for k in range(min(matrix.shape))],
+        rows,
+        lambda part: list(
+            np.asarray(matrix[slice(None), part]) if wide else np.asarray(matrix[part, slice(None)]).T
+        ),
+    )
+
+
+def _is_complex(value: Any) -> bool:
+    if isinstance(value, list) or value.dtype == object:
+        return any(np.iscomplexobj(part) for part in (value if isinstance(value, list) else value.flat))
+    return bool(value.dtype.kind == "c")
 
 
 def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes: list[str]) -> Photons:
     if isinstance(value, Log):
         return _from_log(value, options, notes)
-    if isinstance(value, Table):
-        return from_table(value, options, notes)
+    if isinstance(value, Table | StoredTable):
+        return from_table(value if isinstance(value, Table) else value.load(), options, notes)
+    if _is_complex(value):
+        raise InputError(f"{name} is complex, and photon times and counts are real numbers; save it as those")
+    if isinstance(value, Unreadable):
+        raise InputError(value.reason)
     if isinstance(value, list) or sparse.issparse(value):
         return _from_matrices(value if isinstance(value, list) else [value], options, matlab, notes)
     if value.dtype == object:
-        if 1 in value.shape and options.shape is None:
-            notes.append("took the cells as one line of pixels (data.shape)")
-        if 1 in value.shape and options.shape is not None:
-            shape = limits.image_shape(options.shape)
-            guess.flat_axes(value.shape, shape, "T")
-            value = value.reshape(shape, order="C" if options.pixel_order == "rows" else "F")
-        lengths = {np.size(cell) for cell in value.flat}
-        if len(lengths) == 1 and min(lengths) >= 8 and options.kind != "frames":
-            cube = np.array([np.ravel(cell) for cell in value.flat], np.float64)
-            if options.kind == "counts" or guess.holds_counts(cube):
-                notes.append("took each cell as a histogram (data.kind)")
-                return _as_scans(
-                    lambda _: cube, 1, limits.image_shape(value.shape), cube.shape[1], options, notes
-                )
-        elif options.kind == "counts":
-            raise InputError(f"the cells of {name} are no histograms of one length; remove data.kind")
-        return from_cells(value, options.seed)
+        return _from_objects(value, name, options, notes)
     if value.dtype.kind not in "iufb" or 0 in value.shape:
         raise InputError(
             f"{name} must hold real numbers, got {value.dtype} of shape {tuple(value.shape)}; "
             "check the path or data.variable"
         )
-    if len(value.shape) == 2 and options.axes is None and (options.columns or _is_narrow(value)):
-        limits.loadable(name, value.shape, 8)
-        matrix = np.asarray(value[:, :])
-        columns = matrix if len(matrix) < matrix.shape[1] else matrix.T
-        return from_table(Table((str(k), column) for k, column in enumerate(columns)), options, notes)
+    if len(value.shape) == 2 and options.axes is None and (options.columns or is_narrow(value)):
+        return from_table(_as_table(value).load(), options, notes)
+    return _from_array(value, name, options, matlab, notes)
+
+
+def _from_array(value: Any, name: str, options: ReadOptions, matlab: bool, notes: list[str]) -> Photons:
     if options.axes is None and len(value.shape) > 3:
         value = _Squeezed(value)
     value, unfolded = _unflattened(value, options, notes)
@@ -288,7 +298,13 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
             "check the path or data.variable, or set data.shape=[H,W] if the pixels are flattened"
         )
 
-    shape, block, axes = tuple(value.shape), guess.probe(value), str(unfolded or options.axes or "").upper()
+    shape, axes = tuple(value.shape), str(unfolded or options.axes or "").upper()
+    if axes:
+        _Lettered(value, axes, options, matlab, [])  # its limits come before any reading
+    elif len(shape) > 2:
+        side = sorted(shape)[len(shape) - 3]  # no reading of these axes has a smaller image
+        limits.image_shape((side, sorted(shape)[len(shape) - 2]))
+    block = guess.probe(value)
     if axes:
         counts = "T" in axes
     elif options.kind or options.empty is not None:
@@ -302,9 +318,9 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
                 shape, limits.image_shape(options.shape) if options.shape else None, "T" if counts else "N"
             )
         elif counts:
-            axes = guess.cube_axes(shape, block, options.shape)
+            axes = verification.checked_cube_axes(shape, block, options.shape)
         elif len(shape) == 3:
-            axes = guess.frame_axes(shape, decode.to_times(block))
+            axes = verification.checked_frame_axes(shape, decode.to_times(block))
         else:
             raise InputError(
                 f"{name} holds times in four axes {shape}; "
@@ -314,8 +330,11 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
             f"took the axes of {shape} as {axes}, holding {'counts' if counts else 'times'} (data.axes)"
         )
     view = _Lettered(value, axes, options, matlab, notes)
+    photons: Photons
     if counts:
-        return _as_scans(view.cube, view.size.get("N", 1), view.shape, view.size["T"], options, notes)
-    return FrameStack(
-        view.frames, decode, view.size["N"], view.shape, f"a stack of {np.dtype(value.dtype).name} frames"
-    )
+        photons = _as_scans(view.cube, view.size.get("N", 1), view.shape, view.size["T"], options, notes)
+    else:
+        layout = f"a stack of {np.dtype(value.dtype).name} frames"
+        photons = FrameStack(view.frames, decode, view.size["N"], view.shape, layout)
+    photons.heeded = view.heeded
+    return photons

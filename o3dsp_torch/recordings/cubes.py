@@ -4,7 +4,7 @@ They are read as one histogram a scan. Frames of single detections are dealt onl
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -15,22 +15,26 @@ from torch import Tensor
 
 from .. import limits
 from ..errors import InputError
-from .events import EventList, deal
+from .columns import compact, finite_range, slabs, sort_rows, whole_runs
+from .events import Dealt, as_frames
 from .photons import Detections, Gate, Photons, Tally
 
 _SAMPLE = 2**20  # photons to calibrate on,
 _SAMPLE_PER_PIXEL = 2000  # of which a pixel gives about so many at most,
 _SAMPLE_SCANS = 12  # from so many scans
-_SLAB = 2**22
+_SLAB = 2**21
 _IF_TIMES = "if these are times, set data.kind=frames"
 
 
 class Hits(NamedTuple):
-    """A scan as a list: `photons`, which may be fractional, at each pixel and time."""
+    """A scan as a list: `photons`, which may be fractional, at each pixel and time, sorted by both."""
 
     pixel: np.ndarray
-    time: np.ndarray
+    time: np.ndarray  # of any real type
     photons: np.ndarray
+
+    def part(self, rows: slice) -> "Hits":
+        return Hits(*(field[rows] for field in self))
 
 
 Scan = Hits | np.ndarray  # an array is (pixels, bins), and its times are the bins' indices
@@ -49,8 +53,8 @@ def hits_of(scan: Any) -> Hits:
         return scan
     counts = sparse.csr_array(scan, dtype=np.float64)
     counts.sum_duplicates()
-    pixel = np.repeat(np.arange(counts.shape[0]), np.diff(counts.indptr))
-    return Hits(pixel, counts.indices.astype(np.float64), _checked(counts.data))
+    pixel = np.repeat(np.arange(counts.shape[0], dtype=np.int32), np.diff(counts.indptr))
+    return Hits(pixel, counts.indices, _checked(counts.data))
 
 
 def _total(scan: Scan) -> float:
@@ -63,26 +67,40 @@ def _whole(hits: Hits, rng: np.random.Generator) -> np.ndarray:
     Fractions are rounded along each pixel's running total from a random start. That is unbiased in
     every bin, and exact for a pixel whose counts sum to a whole number.
     """
-    total, pixels = np.concatenate([[0], hits.photons.cumsum()]), hits.pixel.max(initial=0) + 1
+    total, pixels = (
+        np.concatenate([[0], hits.photons.cumsum(dtype=float)]),
+        int(hits.pixel.max(initial=0)) + 1,
+    )
     start = rng.uniform(1e-4, 1 - 1e-4, pixels) - total[np.searchsorted(hits.pixel, np.arange(pixels))]
     return (np.floor(total[1:] + start[hits.pixel]) - np.floor(total[:-1] + start[hits.pixel])).astype(
         np.int64
     )
 
 
+def _in_slabs(scan: Scan) -> Iterator[Hits]:
+    if isinstance(scan, Hits):
+        yield from map(scan.part, whole_runs(scan.pixel))
+        return
+    step = max(1, _SLAB // scan.shape[1])
+    for first in range(0, len(scan), step):
+        hits = hits_of(scan[first : first + step])
+        yield hits._replace(pixel=hits.pixel + first)
+
+
 def _thinned(scan: Scan, share: float, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Pixel and time of a random `share` of the photons."""
-    if not isinstance(scan, Hits):
-        step = max(1, _SLAB // scan.shape[1])
-        parts = [
-            (first, _thinned(hits_of(scan[first : first + step]), share, rng))
-            for first in range(0, len(scan), step)
-        ]
-        return np.concatenate([first + part[0] for first, part in parts]), np.concatenate(
-            [part[1] for _, part in parts]
-        )
-    kept = _whole(scan, rng) if share == 1 else rng.binomial(_whole(scan, rng), share)
-    return np.repeat(scan.pixel, kept), np.repeat(scan.time, kept)
+    if share == 1 and isinstance(scan, Hits) and (scan.photons == 1).all():
+        return scan.pixel, scan.time
+    pixels, times = [np.zeros(0, np.int32)], [np.zeros(0, np.uint8)]
+    for hits in _in_slabs(scan):
+        kept = _whole(hits, rng) if share == 1 else rng.binomial(_whole(hits, rng), share)
+        pixels.append(np.repeat(hits.pixel, kept))
+        times.append(np.repeat(compact(hits.time), kept))
+    return np.concatenate(pixels), np.concatenate(times)
+
+
+def check_bins(bins: int) -> None:
+    limits.within("the number of bins", bins, limits.MAX_BINS, "check data.axes, or crop the histograms")
 
 
 class Scans(Photons):
@@ -98,9 +116,7 @@ class Scans(Photons):
         seed: int,
     ) -> None:
         if bins is not None:
-            limits.within(
-                "the number of bins", bins, limits.MAX_BINS, "check data.axes, or crop the histograms"
-            )
+            check_bins(bins)
             self.known_gate = (0, bins - 1)
         self._read, self._seed, self._pixels = read, seed, shape[0] * shape[1]
         self.scan = lru_cache(1)(self._scan)
@@ -111,9 +127,8 @@ class Scans(Photons):
             layout,
             count == 1,
         )
-        self.units: Callable[[int], np.ndarray] | None = (
-            None  # of the file for each photon, by scan and pixel
-        )
+        # A photon's value in the file, by scan and pixel.
+        self.units: Callable[[int], np.ndarray] | None = None
 
     def _scan(self, index: int) -> Scan:
         scan = self._read(index)
@@ -123,24 +138,18 @@ class Scans(Photons):
         return sum(_total(self.scan(index)) for index in range(self.scan_count))
 
     @cached_property
-    def _dealt(self) -> EventList:
+    def _dealt(self) -> Dealt:
         remedy = "read it as histograms, as o3dsp run and Recording.histograms do"
         limits.within("the number of photons to deal into frames", self.total(), limits.MAX_PHOTONS, remedy)
         rng = np.random.default_rng(self._seed)
-        parts = [_thinned(self.scan(index), 1, rng) for index in range(self.scan_count)]
-        return EventList(self._deal(parts, self._seed), self.shape, self.layout, self.still)
-
-    @staticmethod
-    def _deal(parts: list[tuple[np.ndarray, np.ndarray]], seed: int) -> Detections:
-        pixel, time = map(np.concatenate, zip(*parts, strict=True))
-        return deal(pixel, time, seed, np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts]))
+        return Dealt((_thinned(self.scan(index), 1, rng) for index in range(self.scan_count)), self._seed)
 
     @property
     def frame_count(self) -> int:  # type: ignore[override]
         return self._dealt.frame_count
 
     def frames(self, start: int, stop: int, gate: Gate, tally: Tally) -> np.ndarray:
-        return self._dealt.frames(start, stop, gate, tally)
+        return as_frames(self._dealt.photons(start, stop), range(start, stop), self._pixels, gate, tally)
 
     @cached_property
     def _sample(self) -> Detections:
@@ -148,19 +157,18 @@ class Scans(Photons):
         chosen = np.unique(np.linspace(0, self.scan_count - 1, _SAMPLE_SCANS).round().astype(int))
         budget, rng = min(_SAMPLE / len(chosen), _SAMPLE_PER_PIXEL * self._pixels), np.random.default_rng(0)
         scans = map(self.scan, chosen.tolist())
-        photons = self._deal(
-            [_thinned(scan, min(1, budget / max(_total(scan), 1)), rng) for scan in scans], 0
-        )
-        return EventList(photons, self.shape, self.layout, self.still).sample()
+        dealt = Dealt((_thinned(scan, min(1, budget / max(_total(scan), 1)), rng) for scan in scans), 0)
+        photons = dealt.photons(0, dealt.frame_count)
+        return Detections(*(field[np.isfinite(photons.time)] for field in photons))
 
     def sample(self) -> Detections:
         return self._sample
 
     def time_range(self) -> tuple[float, float]:
-        times = np.concatenate([hits_of(self.scan(index)).time for index in range(self.scan_count)])
-        return float(times[np.isfinite(times)].min(initial=np.inf)), float(
-            times[np.isfinite(times)].max(initial=-np.inf)
+        lows, highs = zip(
+            *(finite_range(hits_of(self.scan(n)).time) for n in range(self.scan_count)), strict=True
         )
+        return min(lows), max(highs)
 
     def histogram(self, index: int, gate: Gate, bins: int, tally: Tally) -> np.ndarray:
         """float32 (pixels, bins) over the gate. The time t lies at `t - gate.first + gate.half_step`."""
@@ -170,7 +178,7 @@ class Scans(Photons):
             or gate.offsets is not None
             or not (0 <= first == gate.first and bins == gate.period <= scan.shape[1] - first)
         ):
-            counts = _binned(hits_of(scan), gate, self._pixels, bins)
+            counts = _binned(scan, gate, self._pixels, bins)
         else:
             counts = scan[:, first : first + bins].astype(np.float32)
         tally.drop(
@@ -184,17 +192,22 @@ class Scans(Photons):
         return counts
 
 
-def _binned(hits: Hits, gate: Gate, pixels: int, bins: int) -> np.ndarray:
-    time = hits.time if gate.offsets is None else hits.time - gate.offsets[hits.pixel]
-    inside = (gate.first <= time) & (time <= gate.last)
-    position = (time[inside] - gate.first + gate.half_step) * (bins / gate.period)
-    row, count, counts = hits.pixel[inside] * bins, hits.photons[inside], np.zeros(pixels * bins, np.float32)
+def _binned(scan: Scan, gate: Gate, pixels: int, bins: int) -> np.ndarray:
+    counts = np.zeros(pixels * bins, np.float32)
     # A tick of the timer is shared between the bins that it overlaps, or the bins would beat with the ticks.
     reach = max(min(gate.half_step * bins / gate.period, 0.5), 1e-9)
-    low = np.floor(position - reach)
-    later = np.clip((position + reach - low - 1) / (2 * reach), 0, 1)
-    for cell, share in ((low, 1 - later), (low + 1, later)):
-        np.add.at(counts, row + cell.clip(0, bins - 1).astype(int), (count * share).astype(np.float32))
+    for hits in _in_slabs(scan):
+        time = hits.time.astype(np.float64) - (0 if gate.offsets is None else gate.offsets[hits.pixel])
+        inside = (gate.first <= time) & (time <= gate.last)
+        position = (time[inside] - gate.first + gate.half_step) * (bins / gate.period)
+        row, count, low = (
+            hits.pixel[inside].astype(np.int64) * bins,
+            hits.photons[inside],
+            np.floor(position - reach),
+        )
+        later = np.clip((position + reach - low - 1) / (2 * reach), 0, 1)
+        for cell, share in ((low, 1 - later), (low + 1, later)):
+            np.add.at(counts, row + cell.clip(0, bins - 1).astype(int), (count * share).astype(np.float32))
     return counts.reshape(pixels, bins)
 
 
@@ -204,39 +217,39 @@ def from_cubes(read: Callable[[int], Any], count: int, shape: tuple[int, int], b
     return Scans(read, count, shape, bins, layout, seed)
 
 
-def from_lists(hits: Hits, scan: np.ndarray | None, shape: tuple[int, int], layout: str, seed: int) -> Scans:
-    """From photons in any order. `scan` (0, 1, ...) says in which each is, where there are several."""
-    scan = np.zeros(len(hits.time), int) if scan is None else scan
-    order = np.lexsort((hits.time, hits.pixel, scan))
-    starts, hits = (
-        np.searchsorted(scan[order], np.arange(scan.max(initial=0) + 2)),
-        Hits(*(field[order] for field in hits)),
-    )
-    return Scans(
-        lambda n: Hits(*(field[starts[n] : starts[n + 1]] for field in hits)),
-        len(starts) - 1,
-        shape,
-        None,
-        layout,
-        seed,
-    )
+def single_photons(pixel: np.ndarray, time: np.ndarray) -> Hits:
+    return Hits(pixel, time, np.broadcast_to(np.uint8(1), len(time)))
+
+
+def from_lists(columns: dict[str, np.ndarray], shape: tuple[int, int], layout: str, seed: int) -> Scans:
+    """From photons in any order. It takes over the `columns` pixel and time, and if they are there, count
+    and scan (0, 1, ...).
+    """
+    names = [name for name in ("scan", "pixel", "time", "count") if name in columns]
+    rows = [columns.pop(name) for name in names]
+    sort_rows(rows)
+    columns = dict(zip(names, rows, strict=True))
+    hits, starts = single_photons(columns["pixel"], columns["time"]), [0]
+    hits = hits._replace(photons=columns.get("count", hits.photons))
+    if (scan := columns.get("scan")) is not None and len(scan):
+        limits.within("the number of histograms", scan[-1], limits.MAX_SCANS, "check the frame column")
+        starts = np.searchsorted(scan, np.arange(int(scan[-1]) + 1).astype(scan.dtype)).tolist()
+    ends = [*starts[1:], len(hits.time)]
+    return Scans(lambda n: hits.part(slice(starts[n], ends[n])), len(starts), shape, None, layout, seed)
 
 
 def from_cells(cells: np.ndarray, seed: int) -> Scans:
     """From an (H, W) object array whose entries are each pixel's photon times."""
-    shape = limits.image_shape(cells.shape)
-    lists = [np.ravel(cell) for cell in cells.flat]
-    counts = [len(times) for times in lists]
+    shape, counts = limits.image_shape(cells.shape), [np.size(cell) for cell in cells.flat]
     limits.within("the number of photons", sum(counts), limits.MAX_PHOTONS, "split the recording")
-    time, pixel = np.concatenate(lists, dtype=np.float64), np.repeat(np.arange(cells.size), counts)
-    present = ~np.isnan(time)
-    return from_lists(
-        Hits(pixel[present], time[present], np.ones(present.sum())),
-        None,
-        shape,
-        "per-pixel photon lists",
-        seed,
-    )
+    time = np.concatenate([np.ravel(cell) for cell in cells.flat])
+    pixel = np.repeat(np.arange(cells.size, dtype=np.int32), counts)
+    if any(np.isnan(time[part]).any() for part in slabs(len(time))):
+        pixel, time = pixel[~np.isnan(time)], time[~np.isnan(time)]
+    for part in whole_runs(pixel):
+        time[part] = time[part][np.lexsort((time[part], pixel[part]))]
+    hits = single_photons(pixel, time)
+    return Scans(lambda _: hits, 1, shape, None, "per-pixel photon lists", seed)
 
 
 def frames_from_histograms(counts: Any, seed: int = 0) -> Tensor:

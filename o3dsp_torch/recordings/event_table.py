@@ -1,17 +1,18 @@
 """Tables with a photon in each row: what the columns mean, and which frame each photon is in."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .. import limits
 from ..errors import InputError
 from . import guess
-from .cubes import Hits, from_lists
-from .events import EventList, separate
+from .columns import SLAB, finite_range, joined, slabs
+from .cubes import from_lists
+from .events import EventList
 from .options import ReadOptions
-from .photons import Detections, Photons
+from .photons import Photons
 
 _NAMES = {
     "frame": (
@@ -55,6 +56,20 @@ class Table(dict[str, np.ndarray]):
     """Columns of equal length, by their names in the file."""
 
 
+class StoredTable:
+    """A table that is read only if it is the chosen variable. `read` gives the columns over some rows."""
+
+    def __init__(
+        self, names: Sequence[str], rows: int, read: Callable[[slice], Sequence[np.ndarray]]
+    ) -> None:
+        self._names, self._read, self.shape = names, read, (rows, len(names))
+
+    def load(self) -> Table:
+        rows = self.shape[0]
+        limits.within("the number of photons", rows, limits.MAX_PHOTONS, "split the recording")
+        return Table(zip(self._names, joined(map(self._read, slabs(max(rows, 1)))), strict=True))
+
+
 def meaning(name: str) -> tuple[str | None, float | None]:
     """The role that a column's name gives it, and its unit in seconds if the name ends in one."""
     words = re.findall(r"[^\W_]+", name.lower())
@@ -74,9 +89,9 @@ def _roles(table: Table, given: Sequence[str] | None, notes: list[str]) -> dict[
     """Role -> column name."""
     names = list(table)
     if given is None and names == [str(k) for k in range(4)]:
-        frame, row, column, time = table.values()
+        frame, row, column, time = (values[: 8 * SLAB] for values in table.values())
         indices = all((values == np.rint(values)).all() for values in (frame, row, column))
-        ordered = [bool((np.diff(values) >= 0).all()) for values in (frame, row, column, time)]
+        ordered = [bool((values[1:] >= values[:-1]).all()) for values in (frame, row, column, time)]
         kinds = [len(np.unique(values)) for values in (frame, row, column, time)]
         # A third column with the most values could be the frame of a table sorted by row.
         if (
@@ -111,13 +126,20 @@ def _roles(table: Table, given: Sequence[str] | None, notes: list[str]) -> dict[
 
 
 def _indices(values: np.ndarray, role: str) -> np.ndarray:
-    bad = np.flatnonzero(~((values >= 0) & (values == np.rint(values)) & (values < 2**53)))
-    if len(bad):
-        raise InputError(
-            f"photon {bad[0] + 1} has the {role} {values[bad[0]]:g}, not a whole number from 0; "
-            f"fix it, or {_REMEDY}"
-        )
-    return values.astype(np.int64)
+    for part in slabs(len(values)):
+        some = values[part].astype(np.float64)
+        if len(bad := np.flatnonzero(~((some >= 0) & (some == np.rint(some)) & (some < 2**53)))):
+            raise InputError(
+                f"photon {part.start + bad[0] + 1} has the {role} {some[bad[0]]:g}, not a whole number "
+                f"from 0; fix it, or {_REMEDY}"
+            )
+    return values
+
+
+def _by_slab(function: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
+    """`function` of the columns, which it gets as 64-bit numbers."""
+    wide = np.float64 if any(column.dtype.kind == "f" for column in columns) else np.int64
+    return joined([function(*(x[part].astype(wide) for x in columns))] for part in slabs(len(columns[0])))[0]
 
 
 def _pixels(
@@ -137,7 +159,9 @@ def _pixels(
             f"the table reaches row {reached[0] - 1} and column {reached[1] - 1}, beyond "
             f"data.shape={list(shape)}; correct it"
         )
-    return (row - from_one) * shape[1] + column - from_one, shape
+    return _by_slab(lambda i, j: (i - from_one) * shape[1] + j - from_one, row, column).astype(
+        np.int32
+    ), shape
 
 
 def _frames_from_stamps(
@@ -147,9 +171,10 @@ def _frames_from_stamps(
         raise InputError(
             f"photon {np.flatnonzero(~np.isfinite(stamps))[0] + 1} has no timestamp; fix or remove it"
         )
-    elapsed = (stamps - stamps.min()).astype(np.float64)
+    first = stamps.min()
     if period is None:
-        ticks = np.unique(elapsed)
+        distinct = np.unique(np.concatenate([np.unique(stamps[part]) for part in slabs(len(stamps))]))
+        ticks = (distinct - first).astype(np.float64)
         gaps = np.diff(ticks) if len(ticks) > 1 else np.ones(1)
         steps = np.rint(gaps / np.median(gaps[gaps < 1.5 * gaps.min()]))
         period = float(gaps.sum() / steps.sum())
@@ -160,78 +185,88 @@ def _frames_from_stamps(
                 "set data.frame_period to a frame's length in their unit"
             )
         notes.append(f"took the timestamps as frames {period:g} apart (data.frame_period)")
-        return np.concatenate([[0], steps.cumsum()]).astype(np.int64)[np.searchsorted(ticks, elapsed)], period
-    limits.within(
-        "the number of frames", elapsed.max() / period, limits.MAX_FRAMES, "raise data.frame_period"
-    )
-    on_grid = abs(elapsed / period - np.rint(elapsed / period)).max() < 0.01
-    return np.floor(elapsed / period + 0.5 * on_grid).astype(np.int64), period
+        frames = np.concatenate([[0], steps.cumsum()])
+        return _by_slab(lambda part: frames[np.searchsorted(distinct, part)], stamps), period
+    length, (low, high) = period, finite_range(stamps)
+    limits.within("the number of frames", (high - low) / length, limits.MAX_FRAMES, "raise data.frame_period")
+    on_grid = _by_slab(lambda part: abs(((part - first) / length + 0.5) % 1 - 0.5) < 0.01, stamps).all()
+    return _by_slab(lambda part: np.floor((part - first) / length + 0.5 * on_grid), stamps), length
 
 
-def from_table(table: Table, options: ReadOptions, notes: list[str]) -> Photons:
-    roles = _roles(table, options.columns, notes)
-    columns = {role: table[name] for role, name in roles.items()}
-    for role, values in columns.items():
-        if values.dtype.kind not in "iuf":
-            raise InputError(f"the {role} column {roles[role]!r} is not numeric; {_REMEDY}")
-    time = columns["time"].astype(np.float64)
-    if not len(time):
-        raise InputError("the table has no rows of photons; check that it was saved completely")
-    limits.within("the number of photons", len(time), limits.MAX_PHOTONS, "split the recording")
-    if not {"row", "column"} <= set(columns):
-        if options.shape is None:
-            raise InputError(
-                "the table numbers its pixels, so it needs the image's shape; set data.shape=[H,W]"
-            )
-        height, width = limits.image_shape(options.shape)
-        index = _indices(columns["pixel"], "pixel")
-        if index.max() >= height * width:
-            raise InputError(
-                f"pixel {index.max()} is beyond data.shape={[height, width]}; count pixels from 0"
-            )
-        place = divmod(index, height)[::-1] if options.pixel_order == "columns" else divmod(index, width)
-        columns["row"], columns["column"] = place
-        notes.append(f"took the pixels as numbered along {options.pixel_order or 'rows'} (data.pixel_order)")
-    row, column = _indices(columns["row"], "row"), _indices(columns["column"], "column")
-    pixel, shape = _pixels(row, column, options.shape, notes)
-    present, frame, frame_rate = ~np.isnan(time), None, None
-    empty = options.empty_codes
-    if empty is None and (empty := guess.empty_codes(time[present])):
+def _places(
+    columns: dict[str, np.ndarray], options: ReadOptions, notes: list[str]
+) -> tuple[np.ndarray, tuple[int, int]]:
+    """Each photon's pixel, and the image's shape. It uses up the columns that say so."""
+    if {"row", "column"} <= set(columns):
+        return _pixels(
+            *(_indices(columns.pop(role), role) for role in ("row", "column")), options.shape, notes
+        )
+    if options.shape is None:
+        raise InputError("the table numbers its pixels, so it needs the image's shape; set data.shape=[H,W]")
+    (height, width), index = limits.image_shape(options.shape), _indices(columns.pop("pixel"), "pixel")
+    if index.max() >= height * width:
+        raise InputError(f"pixel {index.max():g} is beyond data.shape={[height, width]}; count pixels from 0")
+    notes.append(f"took the pixels as numbered along {options.pixel_order or 'rows'} (data.pixel_order)")
+    if options.pixel_order == "columns":
+        index = _by_slab(lambda part: part % height * width + part // height, index)
+    return index.astype(np.int32), (height, width)
+
+
+def _drop_empty(columns: dict[str, np.ndarray], options: ReadOptions, notes: list[str]) -> None:
+    time, empty = columns["time"], options.empty_codes
+    sample = time[:: len(time) // (4 * SLAB) + 1].astype(np.float64)
+    if empty is None and (empty := guess.empty_codes(sample[~np.isnan(sample)])):
         notes.append(
             f"took the time {' or '.join(f'{code:.15g}' for code in empty)} to mean no photon (data.empty)"
         )
-    present &= ~np.isin(time, empty or ())
-    rows = np.flatnonzero(present)
-    counts = _indices(columns["count"], "count")[rows] if "count" in columns else np.ones(len(rows))
+    present = _by_slab(lambda part: ~np.isnan(part) & ~np.isin(part, empty or ()), time)
+    del time
+    if not present.all():
+        for role in columns:
+            columns[role] = columns[role][present]
+
+
+def from_table(table: Table, options: ReadOptions, notes: list[str]) -> Photons:
+    """It empties `table`, so that each column's memory is freed once it has been used."""
+    roles = _roles(table, options.columns, notes)
+    columns = {role: table[name] for role, name in roles.items()}
+    table.clear()
+    if wrong := [role for role in columns if columns[role].dtype.kind not in "iuf" or columns[role].ndim > 1]:
+        raise InputError(f"the {wrong[0]} column {roles[wrong[0]]!r} does not hold real numbers; {_REMEDY}")
+    if not len(columns["time"]):
+        raise InputError("the table has no rows of photons; check that it was saved completely")
+    heeded = {"columns", "shape", "empty"} | ({"pixel_order"} if {"row", "column"} - set(roles) else set())
+    columns["pixel"], shape = _places(columns, options, notes)
+    untimed, frame_rate = int(np.count_nonzero(np.isnan(columns["time"]))), None
     if "frame" in columns:
-        frame = _indices(columns["frame"], "frame")
-        frame = frame - frame.min()
+        columns["scan"] = _indices(columns.pop("frame"), "frame")
+        first, last = finite_range(columns["scan"])
         limits.within(
-            "the number of frames", frame.max(), limits.MAX_FRAMES, f"if these are timestamps, {_REMEDY}"
+            "the number of frames", last - first, limits.MAX_FRAMES, f"if these are timestamps, {_REMEDY}"
         )
+        columns["scan"] = _by_slab(lambda part: part - int(first), columns["scan"])
     elif "timestamp" in columns:
-        frame, period = _frames_from_stamps(columns["timestamp"], options.frame_period, notes)
+        columns["scan"], period = _frames_from_stamps(columns.pop("timestamp"), options.frame_period, notes)
         unit = meaning(roles["timestamp"])[1]
-        frame_rate = 1 / (period * unit) if unit else None
+        frame_rate, heeded = 1 / (period * unit) if unit else None, heeded | {"frame_period"}
+    else:
+        notes.append("the table has no frame or timestamp column: took it as a still scene (data.columns)")
+    if "count" in columns:
+        limits.within(
+            "the count of one bin", _indices(columns["count"], "count").max(), limits.MAX_COUNT, _REMEDY
+        )
+    _drop_empty(columns, options, notes)
 
     events: Photons
-    if frame is None or "count" in columns:  # a still scene, or a histogram for each frame
-        if frame is None:
-            notes.append(
-                "the table has no frame or timestamp column: took it as a still scene (data.columns)"
-            )
-        limits.within("the count of one bin", counts.max(initial=0), limits.MAX_COUNT, _REMEDY)
-        hits = Hits(pixel[rows], time[rows], counts.astype(np.float64))
-        events = from_lists(
-            hits, None if frame is None else frame[rows], shape, "an event table", options.seed
-        )
+    if "scan" not in columns or "count" in columns:  # a still scene, or a histogram for each frame
+        events = from_lists(columns, shape, "an event table", options.seed)
     else:
-        photons, moved = separate(Detections(frame[rows], pixel[rows], time[rows]))
-        if moved:
+        events = EventList([columns.pop(role) for role in ("scan", "pixel", "time")], shape, "an event table")
+        if events.moved:
             notes.append(
-                f"{moved:,} photons shared a frame and pixel with another, and moved to the next free frame"
+                f"{events.moved:,} photons shared a frame and pixel with another, and moved to the next "
+                "free frame"
             )
-        events = EventList(photons, shape, "an event table", still=False)
     events.bin_seconds, events.frame_rate = meaning(roles["time"])[1], frame_rate
-    events.lost = (("rows without a time", int(np.isnan(time).sum())),)
+    events.lost, events.heeded = (("rows without a time", untimed),), frozenset(heeded)
     return events

@@ -102,12 +102,15 @@ def is_zones(pixels: int, bins: int) -> bool:
     return pixels in (9, 16, 64) and bins >= 16 and (bins > pixels or pixels == 64)
 
 
-def zones_in_rows(matrix: np.ndarray, pixels: int | None) -> int | None:
-    """How many histograms follow one another in a row: `pixels`, or the square at which peaks repeat."""
+def zones_in_rows(matrix: np.ndarray, pixels: int | None, rows: int) -> int | None:
+    """How many histograms follow one another in a row: `pixels`, or the square at which peaks repeat.
+
+    `matrix` is the first of so many `rows`.
+    """
     length = matrix.shape[1]
     if pixels is not None:
         return pixels if length % pixels == 0 and length >= 8 * pixels else None
-    if not np.isfinite(matrix).all() or (is_zones(*matrix.shape) and length < 9 * 32):
+    if not np.isfinite(matrix).all() or (is_zones(rows, length) and length < 9 * 32):
         return None
     profile, best, found = np.sqrt(matrix[:64].clip(0).astype(float)), 0.3, None
     for zones in (side**2 for side in range(2, math.isqrt(length // 16) + 1) if length % side**2 == 0):
@@ -184,7 +187,7 @@ def _steadiness(block: np.ndarray) -> np.ndarray:
     return scores - 3  # 0 for pure noise
 
 
-def _unclear(shape: tuple[int, ...], examples: str) -> InputError:
+def unclear(shape: tuple[int, ...], examples: str) -> InputError:
     return InputError(
         f"cannot tell the order of the axes of {shape}; give a letter for each, as in {examples} "
         "(N frames, H rows, W columns, T bins, P flat pixels)"
@@ -215,7 +218,7 @@ def frame_axes(shape: tuple[int, ...], block: np.ndarray) -> str:
         if scores[best] > 1.3 * rival + 0.5 and (axis is None or shape[axis] < 8 * shape[best]):
             axis = best if axis is None else None
     if axis is None:
-        raise _unclear(shape, "data.axes=NHW or data.axes=HWN")
+        raise unclear(shape, "data.axes=NHW or data.axes=HWN")
     return _letters("N", axis)
 
 
@@ -235,8 +238,13 @@ def _time_axis(shape: tuple[int, ...], block: np.ndarray) -> int | None:
     return best if best != 1 else None
 
 
-def cube_axes(shape: tuple[int, ...], block: np.ndarray, image: Sequence[int] | None = None) -> str:
-    """Axis letters of a histogram cube, or of a sequence of them. `image` is the user's `data.shape`."""
+def cube_axes(
+    shape: tuple[int, ...], block: np.ndarray, image: Sequence[int] | None = None, time: int | None = None
+) -> str:
+    """Axis letters of a histogram cube, or of a sequence of them. `image` is the user's `data.shape`.
+
+    `time` is the axis of a sequence's bins, if that is known.
+    """
     if len(shape) == 3:
         zones = is_zones(*shape[1:]) and (shape[0] > 2 * shape[1] or shape[0] != shape[1] == 9)
         if shape[1] == math.prod(image) != image[1] if image else zones:
@@ -244,7 +252,7 @@ def cube_axes(shape: tuple[int, ...], block: np.ndarray, image: Sequence[int] | 
         if (axis := _time_axis(shape, block)) is not None:
             return _letters("T", axis)
     if len(shape) == 4:
-        time = _evenest_axis(block)
+        time = _evenest_axis(block) if time is None else time
         if time is None or shape[time] < 16:
             time = int(np.argmax(shape)) if shape.count(max(shape)) == 1 else None
         rest = [side for axis, side in enumerate(shape) if axis != time]
@@ -256,7 +264,7 @@ def cube_axes(shape: tuple[int, ...], block: np.ndarray, image: Sequence[int] | 
         if time is not None and len(ends) == 1:
             letters = _letters("N", ends[0])
             return letters[:time] + "T" + letters[time:]
-    raise _unclear(shape, "data.axes=HWT" if len(shape) == 3 else "data.axes=NHWT")
+    raise unclear(shape, "data.axes=HWT" if len(shape) == 3 else "data.axes=NHWT")
 
 
 def flat_axes(shape: tuple[int, ...], image: tuple[int, int] | None, other: str) -> str:
@@ -273,4 +281,4 @@ def flat_axes(shape: tuple[int, ...], image: tuple[int, int] | None, other: str)
             f"data.shape={list(image)} has {image[0] * image[1]} pixels, which is neither side of {shape}; "
             "correct it"
         )
-    raise _unclear(shape, f"data.axes={other}P or data.axes=P{other}")
+    raise unclear(shape, f"data.axes={other}P or data.axes=P{other}")

@@ -39,6 +39,7 @@ class LiveFrames(Gated):
                 f"{path}: no such pipe; create it with mkfifo, or use data.path=- for standard input"
             )
         self._path, self._layout = path, RawLayout.described(settings, self.notes)
+        self.notes += settings.unheeded({"kind", "empty"})
         self.in_histograms = self._layout.counts
         self.shape = limits.image_shape(self._layout.shape)
         self.bin_seconds, self.frame_rate = self._layout.bin_seconds, self._layout.frame_rate

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry import Camera
+
 
 class Detections(NamedTuple):
     """One entry per photon. Times are float64, in the file's own unit and origin."""
@@ -79,8 +81,10 @@ class Photons(ABC):
     bin_seconds: float | None = None
     frame_rate: float | None = None
     time_offset: float | None = None  # the time that zero range would show
+    camera: Camera | None = None
     response: np.ndarray | None = None  # the sensor's own record of its pulse
     lost: tuple[tuple[str, int], ...] = ()  # photons that never reach a frame, by reason
+    heeded: frozenset[str] = frozenset()  # the options, of those for some files only, that bore on this one
 
     @abstractmethod
     def sample(self) -> Detections:

@@ -16,12 +16,14 @@ from .. import limits
 from ..errors import InputError
 from ..filters import checks
 from ..filters.pulse import Pulse
-from . import arrays, calibration
+from . import arrays, calibration, verification
+from .choosing import choose
 from .cubes import Scans
 from .gating import Gated, make_gate
 from .options import ReadOptions
 from .photons import Detections, Photons, Tally
-from .readers import containers, ptu, raw
+from .pulse_width import Width, pulse_width
+from .readers import bags, containers, ptu, raw
 from .trimming import end_of_reflection, without_padding
 
 _SMALL_CUBE = 2**25  # pixels times bins
@@ -37,7 +39,7 @@ class Recording(Gated):
         still: the file has no order in time, so its photons are dealt into frames.
         histogram_count: how many cubes or scans `histograms` gives; 0 for a file of frames.
         pulse: the sensor's own record of its pulse where the file has one, else None.
-        bin_seconds, frame_rate, time_offset: where the file states them, else None.
+        bin_seconds, frame_rate, time_offset, camera: where the file states them, else None.
         layout, notes: what was found and what was assumed, in words.
         tally: photons kept and dropped by the latest pass over the frames.
     """
@@ -48,7 +50,7 @@ class Recording(Gated):
         self._scans = photons if isinstance(photons, Scans) else None
         self.histogram_count = self._scans.scan_count if self._scans else 0
         self.still, self.bin_seconds, self.frame_rate = photons.still, photons.bin_seconds, photons.frame_rate
-        self.tally = Tally()
+        self.camera, self.tally = photons.camera, Tally()
         if options.shape is not None and limits.image_shape(options.shape) != self.shape:
             raise InputError(
                 f"its images are {list(self.shape)}, not data.shape={list(options.shape)}; "
@@ -114,12 +116,52 @@ class Recording(Gated):
         return Detections(frame[inside], pixel[inside], time[inside] - self._gate.first)
 
     @cached_property
-    def _pulse_std(self) -> float | None:
-        return (
-            self.pulse.std
-            if self.pulse
-            else calibration.pulse_width(self._sample, self.shape[1], self.period)
+    def _measured(self) -> Width:
+        return pulse_width(self._sample, self.shape[1], self.period)
+
+    @cached_property
+    def _withheld(self) -> verification.Withheld:
+        return verification.withheld(
+            self._sample, self.shape[1], self.period, self._measured.tick, self.still
         )
+
+    @cached_property
+    def _pulse_std(self) -> float | None:
+        if self.pulse:
+            return self.pulse.std
+        std, tick, repeats = self._measured
+        if std is None or repeats:  # withheld copies of a photon would favour any narrow pulse
+            return std
+        return verification.checked_width(self._withheld, std, tick)
+
+    def doubts(self, pulse_std: float) -> list[str]:
+        """Warnings, where surfaces seen with a pulse of this width explain the photons badly."""
+        tick, shown = self._measured.tick, self._pulse_std
+        remedy = f"; the photons show {shown:.4g}" if shown else ""
+        if pulse_std < tick / 50 and tick > 2 * self.period / 2**20:
+            return [
+                f"warning: a pulse width of {pulse_std:g} is far below the timer's step of {tick:.4g}, and "
+                f"looks like the wrong unit: sensor.pulse_std is in the file's own{remedy}"
+            ]
+        if shown and 0.5 < shown / pulse_std < 2:
+            return []
+        gain = self._withheld.gain(pulse_std)
+        if shown and verification.much_better(self._withheld.gain(shown), gain):
+            return [
+                f"warning: a pulse width of {pulse_std:g} explains withheld photons badly{remedy}; check "
+                "sensor.pulse_std and its unit"
+            ]
+        if gain < verification.NOTHING and not shown:
+            return [
+                "warning: surfaces explain withheld photons no better than background does, so there may be "
+                "nothing in view; otherwise check data.variable, data.axes and sensor.pulse_std"
+            ]
+        return []
+
+    @property
+    def fallback_pulse_std(self) -> float:
+        """A width to look for surfaces with, where the photons show none."""
+        return max(self._measured.tick, self.period / 400)
 
     @property
     def pulse_std(self) -> float:
@@ -217,7 +259,8 @@ class Recording(Gated):
 
 
 def open_recording(path: str | Path, **options: Any) -> Recording:
-    """Open frames, photon lists, histogram cubes, an event table, a JSON log, a PTU image or a raw dump.
+    """Open frames, photon lists, histogram cubes, an event table, a JSON log, a PTU image, a ROS 2 bag or
+    a raw dump.
 
     `options` are the fields of `ReadOptions`. Whatever is not given is worked out from the data and
     listed in the recording's `notes`. Where a file has two fair readings, `InputError` names the
@@ -225,18 +268,22 @@ def open_recording(path: str | Path, **options: Any) -> Recording:
     """
     settings, path, notes = ReadOptions(**options), Path(path).expanduser(), list[str]()
     layout = None if settings.raw is None else raw.RawLayout.described(settings, notes)
-    with ExitStack() as files, containers.named(path):
+    with ExitStack() as files, containers.named(path, bags.is_bag(path)):
         photons: Photons
         if layout is not None:
             photons = raw.read(path, layout, notes, settings.seed)
+        elif bags.is_bag(path):
+            photons = bags.read(path, files, settings, notes)
         elif containers.format_of(path) == "ptu":
             photons = ptu.read(path, settings, notes)
         else:
             variables, matlab = containers.variables_in(path, files, settings)
-            name = arrays.choose(variables, settings.variable)
+            name = choose(variables, settings.variable, notes)
             if settings.variable is None and name != containers.UNNAMED:
                 notes.append(f"took the variable {name} (data.variable)")
             photons = arrays.photons_in(variables[name], name, settings, matlab, notes)
+            photons.heeded |= {"variable", *["decimal"] * (containers.format_of(path) == "text")}
+        notes += settings.unheeded(photons.heeded)
         recording = Recording(photons, settings, notes)
         recording._files = files.pop_all()
         return recording

@@ -120,10 +120,16 @@ class MapStream:
                 self._change.notify_all()
             reader.join(0.5)  # a source that is waiting for its device cannot be woken
 
+    def _read_out(self) -> Estimate:
+        return self._layer.estimate(self.state)
+
+    def _saw(self, frames: Tensor) -> None:
+        """For a subclass that keeps what was filtered."""
+
     def _map(self, arrived: float) -> Map:
         began = time.perf_counter()
         with torch.no_grad():
-            estimate = self._layer.estimate(self.state)
+            estimate = self._read_out()
         now = time.perf_counter()
         self.filter_seconds += now - began
         self._latencies[round(_STEPS_PER_E * math.log(now - arrived))] += 1
@@ -140,6 +146,7 @@ class MapStream:
                 self.state = self._layer.forward_counts(counts, self.state)
         else:
             self.state = self._layer.advance(frames.to(self._device), self.state)
+        self._saw(frames)
         self.frame, self.filtered = blocks[0].first + len(frames), self.filtered + len(frames)
         self.filter_seconds += time.perf_counter() - began
 

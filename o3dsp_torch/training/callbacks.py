@@ -1,5 +1,6 @@
 """What TensorBoard shows of a training run, and checkpoints that survive being killed."""
 
+import math
 from typing import Any
 
 import lightning
@@ -13,6 +14,7 @@ from ..filters.base import Estimate
 from ..geometry import Camera
 from ..outputs.plots import panels
 from ..outputs.writer import Sensor, Snapshot
+from ..terminal import progress
 
 _IMAGE_SIDE = 256  # TensorBoard blurs a small image when it enlarges it
 
@@ -64,3 +66,24 @@ class TensorBoardViews(lightning.Callback):
             colours = torch.from_numpy(np.ascontiguousarray(shown["range"].rgb()))[found]
             look = {"material": {"cls": "PointsMaterial", "size": 0.7 / max(tof.shape)}}
             log.add_mesh("point_cloud", points[None], colours[None].int(), config_dict=look, global_step=step)
+
+
+class LoggedProgress(lightning.Callback):
+    """A line now and then, for a log, in which a progress bar would be thousands of them."""
+
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        steps = (trainer.max_epochs or 0) * trainer.num_training_batches
+        total = int(steps) if 0 < steps < math.inf else None
+        self._bar = progress(
+            desc="Training",
+            shown=trainer.is_global_zero,
+            total=total,
+            initial=trainer.global_step,
+            unit=" steps",
+        )
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self._bar.update()
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        self._bar.close()

@@ -16,7 +16,7 @@ from ..operators import Function, Tensors
 from ..pulse import Pulse
 from ..weights import CHECKPOINT_KEY, read_checkpoint
 from . import clutter as glints
-from . import gaps, maps, operators, peaks, v1
+from . import gaps, glare, maps, operators, peaks, v1
 from .chance import Sensor
 from .lobes import lobes, without_echoes
 from .model import AUTO, Setting, Tuning
@@ -147,7 +147,9 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     def all_maps(self, state: TrackerState) -> dict[str, Tensor]:
         """`estimate`, `extra_maps` and `nearest` (as `nearest_tof` and so on), from one read-out."""
         state, sensor = self.settled(state), self.sensor
-        found, at = self._read(state), maps.positions(state, sensor)
+        (found, halo), at = self._read(state), maps.positions(state, sensor)
+        if halo is not None:
+            at = at._replace(backing=glare.doubted(at.backing, halo.covers(found.options)))
         first = self._choose(state, found)
         second, nearest = (
             pick(state, found, at, first, sensor) for pick in (maps.second_surface, maps.nearest)
@@ -161,6 +163,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
             "second_tof": second.tof,
             "second_presence": second.presence,
             "second_std": second.std,
+            "second_signal_prob": second.signal_prob,
             "absence": maps.absence(state, first, sensor),
             **{f"nearest_{name}": x for name, x in self._in_time_units(nearest)._asdict().items()},
         }
@@ -239,12 +242,13 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         weigh = operators.histogram if self.runs_fused(histogram) else operators.histogram.plain
         return TrackerState(*self._call(weigh, histogram, *self._settle(state)))
 
-    def _read(self, state: TrackerState) -> Candidates:
-        found = self._run_network(state)
+    def _read(self, state: TrackerState) -> tuple[Candidates, glare.Halo | None]:
+        found, sensor = self._run_network(state), self.sensor
         if not isinstance(self.readout, Readout):
-            return found
-        found = cautious(found, state, self.sensor.setting.period)
-        return without_spikes(with_plain_peaks(found, state, self.sensor))
+            return found, None
+        found = cautious(found, state, sensor.setting.period)
+        found, halo = without_spikes(with_plain_peaks(found, state, sensor)), glare.halo_in(state)
+        return found if halo is None else glare.without_glare(found, halo, state, sensor), halo
 
     def _run_network(self, state: TrackerState) -> Candidates:
         if self.runs_fused(*state) and isinstance(self.readout, Readout):
@@ -261,12 +265,12 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
     def _estimate(self, state: TrackerState) -> Estimate:
         state = self.settled(state)
-        return self._in_time_units(self._choose(state, self._read(state)))
+        return self._in_time_units(self._choose(state, self._read(state)[0]))
 
     def _log_density(self, photon: Tensor, state: TrackerState) -> Tensor:
         state = self.settled(state)
         density = maps.photon_density(
-            photon / self.time_unit, state, self._read(state), self.pulse_table.to(photon), self.sensor
+            photon / self.time_unit, state, self._read(state)[0], self.pulse_table.to(photon), self.sensor
         )
         return (density / self.time_unit).log()
 

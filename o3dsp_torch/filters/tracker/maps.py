@@ -28,11 +28,18 @@ def positions(state: TrackerState, sensor: Sensor) -> Position:
     return with_checked_backing(at, state, chance.shaped, sensor.setting.period)
 
 
-def _real_logits(found: Candidates, first: Estimate, at: Position) -> Tensor:
-    """That an option is a surface. One in front that stands far above chance needs no network's word."""
+def real_logits(found: Candidates, at: Position) -> Tensor:
+    """That an option is a surface. One that stands far above chance needs no network's word."""
     hits = (at.sigma * (at.returns + 0.5)) ** 2
-    plain = (at.returns > 0.7 * hits) & (found.options < first.tof.unsqueeze(-3) - APART)
-    return torch.maximum(found.real_logits, torch.where(plain, 3 * (1 / at.sigma - 3.5), -30.0))
+    plain = torch.where(at.returns > 0.7 * hits, 3 * (1 / at.sigma - 3.5), -30.0)
+    return torch.maximum(found.real_logits, plain)
+
+
+def _real_logits(found: Candidates, first: Estimate, at: Position) -> Tensor:
+    """Behind the first surface, plain counts do not overrule the network: they may be of its tail."""
+    return torch.where(
+        found.options < first.tof.unsqueeze(-3) - APART, real_logits(found, at), found.real_logits
+    )
 
 
 def second_surface(
@@ -111,7 +118,7 @@ def absence(state: TrackerState, first: Estimate, sensor: Sensor) -> Tensor:
     telling = returns * FAINTEST / (FAINTEST + background.WINDOW_AREA / period)
     seen = (1 - torch.exp(-((telling / 3) ** 2))) * torch.exp(-((pixel.silence / 8) ** 4))
     # Where nine pulses in ten end before the far end, a surface there is out of sight.
-    return (1 - first.presence) * (seen * model.ramp(awake, 0.02, 0.08)).squeeze(-3)
+    return (1 - 2 * first.presence).clamp(min=0) * (seen * model.ramp(awake, 0.02, 0.08)).squeeze(-3)
 
 
 def photon_density(

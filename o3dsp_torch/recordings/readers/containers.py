@@ -1,10 +1,13 @@
 """Tells formats apart by their first bytes, and lists the variables in a file."""
 
+import errno
+import math
 import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +18,9 @@ from scipy.io.matlab import MatReadError
 
 from ... import limits
 from ...errors import InputError
-from ..event_table import Table, names_photons
+from ..event_table import StoredTable, Table, names_photons
 from ..options import ReadOptions
-from . import hdf5, json_logs, matlab, numpy_files, text_table, tiff
+from . import foreign, hdf5, json_logs, matlab, numpy_files, text_table, tiff
 
 UNNAMED = "the array"
 _SIGNATURES = {
@@ -58,6 +61,16 @@ def reading(what: str) -> Iterator[None]:
     except InputError:
         raise
     except _DAMAGE as error:
+        if isinstance(error, OSError) and error.errno in (
+            errno.EACCES,
+            errno.EPERM,
+            errno.ENOMEM,
+            errno.EAGAIN,
+        ):
+            raise InputError(
+                f"cannot read {what} ({error.strerror}); check its permissions, that no other program "
+                "has it locked, and the free memory"
+            ) from error
         raise InputError(
             f"cannot read {what} ({type(error).__name__}: {error}); "
             "the file may be cut off or damaged, so copy or save it again"
@@ -65,14 +78,14 @@ def reading(what: str) -> Iterator[None]:
 
 
 @contextmanager
-def named(path: Path) -> Iterator[None]:
+def named(path: Path, may_be_folder: bool = False) -> Iterator[None]:
     """Check that `path` is a file with something in it, and put its name before any complaint."""
     try:
-        if not path.is_file():
+        if not (path.is_file() or may_be_folder):
             raise InputError(
                 "is a folder; give a file in it" if path.is_dir() else "no such file; check the path"
             )
-        if not path.stat().st_size:
+        if path.is_file() and not path.stat().st_size:
             raise InputError("the file is empty; copy or save it again")
         with reading("it"):
             yield
@@ -82,7 +95,7 @@ def named(path: Path) -> Iterator[None]:
 
 def format_of(path: Path) -> str:
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(256)
     suffix = path.suffix.lower()
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
@@ -91,6 +104,8 @@ def format_of(path: Path) -> str:
         return "text"
     if path.name.lower().removesuffix(".gz").endswith((".json", ".jsonl")):
         return "json"
+    if complaint := foreign.complaint(path, start):
+        raise InputError(complaint)
     if suffix in _BY_SUFFIX:
         return _BY_SUFFIX[suffix]
     if suffix in (".npy", ".npz", ".tif", ".tiff", ".ptu"):
@@ -103,6 +118,21 @@ def format_of(path: Path) -> str:
     )
 
 
+def _rows(vector: Any, rows: slice) -> np.ndarray:
+    if sum(side > 1 for side in vector.shape) != 1:
+        return np.asarray(vector[...]).ravel()[rows]
+    return np.asarray(vector[tuple(rows if side > 1 else slice(None) for side in vector.shape)]).ravel()
+
+
+def _fields(records: Any, rows: slice) -> list[np.ndarray]:
+    some = _rows(records, rows)
+    return [some[name].copy() for name in records.dtype.names]
+
+
+def _each(vectors: dict[str, Any], rows: slice) -> list[np.ndarray]:
+    return [_rows(vector, rows) for vector in vectors.values()]
+
+
 def _with_tables(variables: dict[str, Any]) -> dict[str, Any]:
     """Record arrays as tables, and sibling vectors named row, column and time joined into one."""
     groups: dict[str, dict[str, Any]] = {}
@@ -110,19 +140,14 @@ def _with_tables(variables: dict[str, Any]) -> dict[str, Any]:
         if isinstance(value, Table | list | json_logs.Log) or sparse.issparse(value):
             continue
         if value.dtype.names:
-            limits.loadable(name, value.shape, value.dtype.itemsize)
-            records = np.asarray(value[...]).ravel()
-            variables[name] = Table((field, records[field]) for field in value.dtype.names)
+            variables[name] = StoredTable(value.dtype.names, math.prod(value.shape), partial(_fields, value))
         elif value.dtype.kind in "iuf" and sum(side > 1 for side in value.shape) == 1:
             parent, _, leaf = name.replace("/", ".").rpartition(".")
             groups.setdefault(f"{parent}:{max(value.shape)}", {})[leaf] = value
     for key, vectors in groups.items():
         if names_photons(list(vectors)):
             parent, _, length = key.rpartition(":")
-            limits.loadable("the table", (int(length), len(vectors)), 8)
-            variables[parent or "table"] = Table(
-                (leaf, np.asarray(value[...]).ravel()) for leaf, value in vectors.items()
-            )
+            variables[parent or "table"] = StoredTable(list(vectors), int(length), partial(_each, vectors))
     return variables
 
 
@@ -130,7 +155,7 @@ def variables_in(path: Path, files: ExitStack, options: ReadOptions) -> tuple[di
     """The file's variables by name, and whether MATLAB wrote them. Open files are left on `files`.
 
     A variable is an array that reads lazily when sliced, an object array of photon lists, a
-    sparse matrix, a list of histograms, a `Table` or a `Log`.
+    sparse matrix, a list of histograms, a `Table`, a `StoredTable` or a `Log`.
     """
     kind = format_of(path)
     variables: dict[str, Any]
@@ -170,7 +195,7 @@ def read_array(source: str | Path, shape: tuple[int, ...] | None = None) -> np.n
         found = {
             name: value
             for name, value in variables_in(path, files, ReadOptions())[0].items()
-            if hasattr(value, "dtype") and value.dtype.kind in "iufb" and np.prod(value.shape) > 1
+            if hasattr(value, "dtype") and value.dtype.kind in "iufbc" and np.prod(value.shape) > 1
         }
         names = [
             name
@@ -183,5 +208,7 @@ def read_array(source: str | Path, shape: tuple[int, ...] | None = None) -> np.n
                 f"pick one as {path.name}:NAME"
             )
         value = found[names[0]]
+        if value.dtype.kind == "c":
+            raise InputError(f"{names[0]} is complex; save real numbers")
         limits.loadable(names[0], value.shape, 8)
         return np.asarray(value.toarray() if sparse.issparse(value) else value[...])

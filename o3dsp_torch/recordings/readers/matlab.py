@@ -22,7 +22,7 @@ _BYTES = {
 
 
 def _is_numeric(value: Any) -> bool:
-    return sparse.issparse(value) or (hasattr(value, "dtype") and value.dtype.kind in "iufb")
+    return sparse.issparse(value) or (hasattr(value, "dtype") and value.dtype.kind in "iufbc")
 
 
 def unnest(name: str, value: Any, found: dict[str, Any]) -> None:

@@ -185,5 +185,6 @@ def read(path: Path, layout: RawLayout, notes: list[str], seed: int = 0) -> Phot
     if layout.counts:
         stack = layout.scans(lambda n: words(n, n + 1), count, seed)
     stack.bin_seconds, stack.frame_rate = layout.bin_seconds, layout.frame_rate
+    stack.heeded = frozenset({"kind"} if layout.counts else {"kind", "empty"})
     stack.known_gate = layout.gate if layout.bins or layout.laser_period else None
     return stack

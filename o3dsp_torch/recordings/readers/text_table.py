@@ -2,18 +2,21 @@
 
 import codecs
 import csv
-import io
 import re
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from ... import limits
 from ...errors import InputError
+from ..columns import joined
 from ..event_table import Table, meaning, names_photons
 from ..options import ReadOptions
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_BLOCK = 2**21  # characters
 _PREAMBLE = 200  # lines in which the table must start
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _SPACES = r"[ \u00a0\u202f\u2009'\u2019]"
@@ -21,28 +24,34 @@ _NUMBER = re.compile(rf"[-+\u2212]?[.,]?\d(?:[\d.,]|{_SPACES})*(?:[eE][-+]?\d+)?
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:[^\d\{mark}]\d*)?") for mark in ".,"}
 
 
-def _lines(path: Path) -> list[str]:
-    limits.within(
-        "the size of the table in bytes",
-        path.stat().st_size,
-        limits.MAX_BYTES // 8,
-        "save it as a NumPy table",
-    )
-    data = path.read_bytes()
+def _blocks(path: Path) -> Iterator[list[str]]:
+    """The file's lines, a few megabytes at a time."""
+    size = path.stat().st_size
+    limits.within("the size of the table in bytes", size, limits.MAX_BYTES // 8, "save it as a NumPy table")
+    with path.open("rb") as binary:
+        start = binary.read(200)
     marks = (
         (codecs.BOM_UTF32_LE, "utf-32"),
         (codecs.BOM_UTF32_BE, "utf-32"),
         (codecs.BOM_UTF16_LE, "utf-16"),
         (codecs.BOM_UTF16_BE, "utf-16"),
     )
-    encoding = next((name for mark, name in marks if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) // 3:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    encoding = next((name for mark, name in marks if start.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and start.count(0) > len(start) // 3:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     # Only digits and plain column names matter, so a legacy code page in a title does no harm.
-    text = data.decode(encoding, "replace").replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError("it is not text; check the path, or set data.raw for a raw camera dump")
-    return re.split(r"\r\n|\n|\r", text)
+    with path.open(encoding=encoding, errors="replace") as file:
+        while text := file.read(_BLOCK) + (tail := file.readline(_BLOCK)):
+            text = (
+                text.replace("\ufeff", "")
+                if tail.endswith("\n")
+                else text.replace("\ufeff", "").rstrip("\x1a\0")
+            )
+            if "\0" in text or len(tail) == _BLOCK:
+                raise InputError(
+                    "it is not lines of text; check the path, or set data.raw for a raw camera dump"
+                )
+            yield text.removesuffix("\n").split("\n")
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -132,9 +141,10 @@ def _number(cell: str, decimal: str) -> float:
 
 def _parse_with_care(
     lines: list[str], start: int, delimiter: str, names: list[str], used: list[int], decimal: str | None
-) -> list[np.ndarray]:
+) -> tuple[list[np.ndarray], str | None]:
+    """The `used` columns of lines that follow `start` others, and the decimal mark if they settle it."""
     rows, numbers = [], []
-    for number, line in enumerate(lines[start:], start + 1):
+    for number, line in enumerate(lines, start + 1):
         cells = _split(line, delimiter)
         if not cells or line.lstrip().startswith(("#", "%")) or cells == names:
             continue
@@ -156,32 +166,40 @@ def _parse_with_care(
                     f"line {numbers[i]} has {cell[:40]!r} under {names[used[k]]!r}, which is not a number; "
                     "fix or remove it"
                 ) from None
-    return list(parsed)
+    settled = any("." in cell or "," in cell for column in columns for cell in column)
+    return list(parsed), ("point" if mark == "." else "comma") if settled else decimal
 
 
 def read(path: Path, options: ReadOptions) -> Table:
-    lines = _lines(path)
-    start, delimiter, names = _find_start(lines, options)
+    blocks = _blocks(path)
+    head = next(blocks, [])
+    start, delimiter, names = _find_start(head, options)
     labels = names if options.columns is None or len(options.columns) != len(names) else options.columns
     used = [k for k, label in enumerate(labels) if meaning(str(label))[0] or str(label) == str(k)] or list(
         range(len(names))
     )
-    body = "\n".join(lines[start:])
-    try:
-        if options.decimal == "comma" or (delimiter == ";" and "." in body) or not body.strip():
-            raise ValueError
-        plain = np.loadtxt(
-            io.StringIO(body),
-            delimiter=None if delimiter == " " else delimiter,
-            quotechar='"',
-            ndmin=2,
-            comments=None,
-        )
-        if plain.shape[1] != len(names):
-            raise ValueError
-        columns = list(plain.T[used])
-    except ValueError:
-        columns = _parse_with_care(lines, start, delimiter, names, used, options.decimal)
+
+    def parsed() -> Iterator[list[np.ndarray]]:
+        before, decimal = start, options.decimal
+        for lines in chain([head[start:]], blocks):
+            try:
+                if (
+                    decimal == "comma"
+                    or (delimiter == ";" and "." in "".join(lines))
+                    or not any(map(str.strip, lines))
+                ):
+                    raise ValueError
+                split = None if delimiter == " " else delimiter
+                plain = np.loadtxt(lines, delimiter=split, quotechar='"', ndmin=2, comments=None)
+                if plain.shape[1] != len(names):
+                    raise ValueError
+                some = list(plain.T[used])
+            except ValueError:
+                some, decimal = _parse_with_care(lines, before, delimiter, names, used, decimal)
+            before += len(lines)
+            yield some
+
+    columns = joined(parsed())
     unique = [name if name and name not in names[:k] else f"{name} #{k + 1}" for k, name in enumerate(names)]
     values = dict(zip(used, columns, strict=True))
     return Table((name, values.get(k, np.zeros(0))) for k, name in enumerate(unique))
@@ -189,7 +207,7 @@ def read(path: Path, options: ReadOptions) -> Table:
 
 def read_numbers(path: Path) -> np.ndarray:
     """A grid or a column of numbers, such as a mask or a response, below any title."""
-    lines = [line for line in _lines(path) if line.strip(" \t,;")]
+    lines = [line for line in chain.from_iterable(_blocks(path)) if line.strip(" \t,;")]
     while lines and re.search(r"[^\W\deE]", lines[0]):
         lines.pop(0)
     delimiter = next((mark for mark in _DELIMITERS if lines and mark in lines[0].strip()), " ")

@@ -1,5 +1,6 @@
 """TIFF stacks, through tifffile."""
 
+import importlib.util
 import logging
 from contextlib import ExitStack
 from functools import cached_property
@@ -8,9 +9,38 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from PIL import Image, UnidentifiedImageError
 
 from ... import limits
 from ...errors import InputError
+
+
+def _can_unpack(page: Any) -> bool:
+    """tifffile leaves most kinds of compression to the optional imagecodecs."""
+    if page.compression == 1 or importlib.util.find_spec("imagecodecs"):
+        return True
+    return page.compression in (8, 32773, 32946, 34925) and page.predictor != 3  # Deflate, PackBits, LZMA
+
+
+def _read_pages(file: tifffile.TiffFile, pages: list[Any]) -> np.ndarray:
+    layout = pages[0].keyframe
+    limits.loadable("the image stack", (len(pages), *layout.shape), layout.dtype.itemsize)
+    if _can_unpack(layout):
+        return np.stack([page.asarray() for page in pages])
+    block = np.empty((len(pages), *layout.shape), layout.dtype)
+    try:
+        if layout.dtype.itemsize > 4 or len(layout.shape) != 2 or layout.compression != 5:
+            raise ValueError("not a kind that Pillow is sure to read exactly")
+        with Image.open(file.filehandle.path) as picture:
+            for k, page in enumerate(pages):
+                picture.seek(page.index)
+                block[k] = np.asarray(picture)
+    except (ValueError, UnidentifiedImageError) as error:
+        kind = getattr(layout.compression, "name", layout.compression)
+        raise InputError(
+            f"it is compressed with {kind}, which needs a codec; run: pip install imagecodecs"
+        ) from error
+    return block
 
 
 class _Series:
@@ -22,15 +52,20 @@ class _Series:
     @cached_property
     def _whole(self) -> np.ndarray:
         limits.loadable("the image stack", self.shape, self.dtype.itemsize)
-        return self._series.asarray()
+        if _can_unpack(self._series.keyframe):
+            return self._series.asarray()
+        return _read_pages(self._file, list(self._series.pages)).reshape(self.shape)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         if index is Ellipsis or len(self._series.pages) != self.shape[0] or index[0] == slice(None):
             return self._whole[index]
         pages = range(self.shape[0])[index[0]]
         limits.loadable("a block of pages", (len(pages), *self.shape[1:]), self.dtype.itemsize)
-        block = self._file.asarray(key=pages, series=self._series).reshape(len(pages), *self.shape[1:])
-        return block[(slice(None), *index[1:])]
+        if _can_unpack(self._series.keyframe):
+            block = self._file.asarray(key=pages, series=self._series)
+        else:
+            block = _read_pages(self._file, [self._series.pages[k] for k in pages])
+        return block.reshape(len(pages), *self.shape[1:])[(slice(None), *index[1:])]
 
 
 class _Complaints(logging.Filter):
@@ -59,8 +94,7 @@ def variables(path: Path, files: ExitStack, unnamed: str) -> dict[str, Any]:
             f"it is cut off or damaged ({'; '.join(complaints.messages[:1])}); copy or save it again"
         )
     if len(series) > 1 and len(series) == pages and len({(part.shape, part.dtype) for part in series}) == 1:
-        limits.loadable("the image stack", (pages, *series[0].shape), series[0].dtype.itemsize)
-        return {unnamed: file.asarray(key=range(pages))}  # frames that were appended one by one
+        return {unnamed: _read_pages(file, list(file.pages))}  # frames that were appended one by one
     return {
         unnamed if len(series) == 1 else f"series{k}": _Series(file, part) for k, part in enumerate(series)
     }

@@ -1,0 +1,29 @@
+# o3dsp ros: a live ROS 2 node. Each key is also a ROS parameter.
+defaults:
+  - _self_
+  - optional data: null
+  - model: tracker
+  - sensor: default
+
+period: null  # photon times lie between 0 and this; a recording or a scene has its own
+shape: null  # [H,W] of one frame, if a message holds several and there is no CameraInfo
+rate: 30.0  # maps a second
+seed: 0  # of a simulated scene
+threads: 1  # for the filter
+
+input:
+  photons: /lidar/photons  # topic of sensor_msgs/Image frames of photon times
+  histograms: /lidar/histograms  # topic of sensor_msgs/Image histograms; null spares compiling for them
+  camera_info: /lidar/camera_info  # topic of the optics, which replace those under sensor
+  odometry: /odom  # topic of nav_msgs/Odometry, which moves the state with the robot
+  mount: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0]  # the sensor's x, y, z, roll, pitch and yaw in the odometry's child frame
+  empty: [0]  # codes for no photon in an image of integers
+  mask: null  # file that is nonzero at pixels to leave out; they are unknown
+  timeout: 0.5  # seconds without input after which all is unknown
+  capacity: 4194304  # pixel values that may wait; beyond it the oldest are dropped
+
+outputs:
+  namespace: /lidar  # of the published topics and the reset service
+  frame_id: lidar_optical_frame  # for input that names no frame
+  scan_heights: null  # [LOW,HIGH] in metres above the sensor: what the scan counts as an obstacle
+  reliable: false  # publish with reliable delivery, in place of sensor-data QoS

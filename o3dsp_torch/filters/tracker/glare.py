@@ -1,0 +1,98 @@
+"""Glare: the optics spread a retroreflector's light over the image, as real peaks at its range."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..backends import can_peek
+from . import maps, model
+from .chance import Sensor
+from .readout import Candidates
+from .state import TrackerState
+from .traits import RIVALS
+
+_OUTSHINES = 12.0  # times the image's mean, for a source
+_SAME_RANGE = 4.0  # pulse widths: pile-up brings the source itself forward
+_WIDEST_SOURCE = 6.0  # pixels from its brightest
+_ALLOWANCE = 3.0  # times the fitted halo, up to which a peak may be glare
+_DOUBTFUL = 0.035  # as a backing, which caps the presence at ten times that
+_SETTLED = 4.0  # nats
+
+
+class Halo(NamedTuple):
+    place: Tensor  # (..., 1, 1, 1): the range of the image's brightest return
+    pixels: Tensor  # (..., 1, H, W): where what lies at that range may be only its glare
+
+    def covers(self, places: Tensor) -> Tensor:
+        return self.pixels & ((places - self.place).abs() < _SAME_RANGE)
+
+
+def _mean(image: Tensor, where: Tensor) -> Tensor:
+    return (image * where).sum((-2, -1), keepdim=True) / where.sum((-2, -1), keepdim=True).clamp(min=1)
+
+
+def halo_in(state: TrackerState) -> Halo | None:
+    """Glare is faint beside a small, very bright source, and falls off smoothly with the distance from it.
+
+    A wall that carries the source does not fall off, and a board around it stops short.
+    """
+    exposure = state.exposure.detach().unsqueeze(-3) + 1e-6
+    rate = state.photons.detach().unsqueeze(-3) / exposure
+    hits, trials, places = (
+        x.detach().narrow(-3, 0, RIVALS) for x in (state.hits, state.trials, state.centre)
+    )
+    caught = rate * (hits - 1).clamp(min=0) / (model.CAPTURE * trials + 1)
+    flux = torch.where(rate > 1.01, caught, -torch.log(1 - caught.clamp(max=0.99)))
+    leader = flux.narrow(-3, 0, 1)
+    peak, index = leader.flatten(-2).max(-1, keepdim=True)
+    peak = peak.unsqueeze(-1)
+    is_source = peak > _OUTSHINES * leader.mean((-2, -1), keepdim=True)
+    if can_peek(flux) and not is_source.any():
+        return None
+
+    rows, columns = (torch.arange(side, dtype=flux.dtype, device=flux.device) for side in flux.shape[-2:])
+    grid = torch.stack(
+        [rows.unsqueeze(1).expand_as(leader), columns.expand_as(leader), places.narrow(-3, 0, 1)]
+    )
+    row, column, place = grid.flatten(-2).gather(-1, index.expand(3, *index.shape)).unsqueeze(-1).unbind()
+    light = (flux * ((places - place).abs() < _SAME_RANGE)).sum(-3, keepdim=True)
+
+    def distance_from(row: Tensor, column: Tensor) -> Tensor:
+        return ((rows.unsqueeze(1) - row) ** 2 + (columns - column) ** 2).sqrt()
+
+    source = (light > 0.4 * peak) & (distance_from(row, column) < _WIDEST_SOURCE)
+    edge = (source.sum((-2, -1), keepdim=True, dtype=flux.dtype) / torch.pi).sqrt() + 2
+    distance = distance_from(*(_mean(axis, source) for axis in grid.unbind()[:2])) / edge
+    near = _mean(light, (distance > 0.7) & (distance < 1.4))
+    fall = _mean(light, (distance > 2) & (distance < 3.5)) / (near + 1e-9)
+    is_halo = (
+        is_source & (near < 0.3 * peak) & (fall > 0.015) & (fall < 0.5) & (near * _mean(exposure, source) > 4)
+    )
+    power = (-torch.log(fall + 1e-9)).clamp(max=2.0)  # the rings lie a factor of e apart
+    bound = _ALLOWANCE * near * distance.clamp(min=0.3) ** -power + 6 / exposure
+    return Halo(place, is_halo & ~source & (light < bound))
+
+
+def doubted(backing: Tensor, where: Tensor) -> Tensor:
+    return torch.where(where, backing.clamp(max=_DOUBTFUL), backing)
+
+
+def without_glare(found: Candidates, halo: Halo, state: TrackerState, sensor: Sensor) -> Candidates:
+    """Where glare was chosen, take the pixel's other surface. If it has none, the choice is in doubt."""
+    at, suspects = maps.positions(state, sensor), halo.covers(found.options)
+    blinded = halo.covers(found.tof.unsqueeze(-3))
+    merit, other = torch.where(suspects, -30.0, maps.real_logits(found, at)).max(-3, keepdim=True)
+    taken = blinded & (merit > 0)
+    chosen = torch.arange(RIVALS, device=other.device).view(-1, 1, 1) == other
+
+    def theirs(options: Tensor, own: Tensor) -> Tensor:
+        return torch.where(taken, options.gather(-3, other), own.unsqueeze(-3)).squeeze(-3)
+
+    return found._replace(
+        logits=torch.where(taken, torch.where(chosen, _SETTLED, -_SETTLED), found.logits),
+        tof=theirs(found.options, found.tof),
+        std=theirs(1.15 * at.sigma, found.std),
+        signal_logit=theirs(torch.logit(at.share.clamp(1e-3, 0.97)), found.signal_logit),
+        backing=theirs(at.backing, doubted(found.backing, blinded.squeeze(-3))),
+    )

@@ -1,0 +1,126 @@
+"""A map and the photons behind it, as small arrays for the page."""
+
+import base64
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...filters.tracker.background import KNOT_SHARES
+from ..writer import Snapshot
+
+STD_OCTAVES = 20  # that a byte spans, half of them below a pulse width
+BLOCK = 4  # shown pixels a side that share a background's shape
+_MOST_CELLS = 4096
+_UNKNOWN, _EMPTY, _SURFACE = range(3)
+
+
+class Budget(NamedTuple):
+    step: int  # between the pixels that are shown
+    entries: int  # of all their histograms that are not zero
+
+
+def _text(array: np.ndarray, dtype: str) -> str:
+    return base64.b64encode(np.ascontiguousarray(array, dtype).tobytes()).decode()
+
+
+def _bytes(fraction: np.ndarray) -> str:
+    return _text(np.rint(255 * np.nan_to_num(fraction).clip(0, 1)), "u1")
+
+
+def _from_frames(
+    frames: np.ndarray, period: float, cells: int, most: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Of as many of the latest frames as fit: the cells that have photons, their counts, and the frames."""
+    frames = frames.reshape(len(frames), -1)
+    rate = np.mean((frames[-8:] >= 0) & (frames[-8:] < period)) * frames.shape[1]
+    if frames.shape[1] * cells > most:
+        frames = frames[-max(1, int(0.9 * most / max(rate, 1))) :]
+    frame, pixel = np.nonzero((frames >= 0) & (frames < period))
+    # Whole ticks of a timer would beat with the cells, unless each is a cell.
+    cell = (frames[frame, pixel] * (cells / period) + 1e-3).astype(np.int64).clip(max=cells - 1)
+    keys, counts = np.unique(pixel * cells + cell, return_counts=True)
+    return keys, counts.astype(float), len(frames)
+
+
+def _from_histogram(histogram: np.ndarray, merged: int) -> tuple[np.ndarray, np.ndarray]:
+    if merged > 1:
+        histogram = np.add.reduceat(histogram, np.arange(0, histogram.shape[-1], merged), -1)
+    keys = np.flatnonzero(histogram > 0)
+    return keys, histogram.ravel()[keys].astype(float)
+
+
+def _photons(snapshot: Snapshot, budget: Budget, pixels: int) -> dict[str, Any]:
+    """Each pixel's histogram, as a run of cells and counts."""
+    assert snapshot.photons is not None
+    sensor, photons, step, frames = snapshot.sensor, snapshot.photons.numpy(), budget.step, 1
+    finest = max(sensor.pulse_std / 2, sensor.period / _MOST_CELLS)
+    if snapshot.in_histograms:
+        bins = photons.shape[-1]
+        merged = max(1, round(finest * bins / sensor.period), math.ceil(bins / _MOST_CELLS))
+        cells, width, start = -(-bins // merged), merged * sensor.period / bins, 0.0
+        keys, counts = _from_histogram(photons[::step, ::step], merged)
+    else:
+        recent = photons[-8:][np.isfinite(photons[-8:])]
+        ticks = bool((recent == np.rint(recent)).all())
+        width, start = (math.ceil(finest), -0.5) if ticks else (finest, 0.0)
+        cells = math.ceil(sensor.period / width)
+        keys, counts, frames = _from_frames(photons[:, ::step, ::step], cells * width, cells, budget.entries)
+
+    share, rng = 1.0, np.random.default_rng(0)
+    while len(keys) > budget.entries:  # a random share of the photons has the same shape
+        kept = min(0.9 * budget.entries / len(keys), 3 * budget.entries / counts.sum())
+        counts = rng.binomial(np.floor(counts + rng.random(len(counts))).astype(np.int64), kept).astype(float)
+        keys, counts, share = keys[counts > 0], counts[counts > 0], share * kept
+    top = float(counts.max(initial=1))
+    unit = 1.0 if top < 2**16 and (counts == np.rint(counts)).all() else top / (2**16 - 1)
+    return {
+        "start": start,
+        "width": width,
+        "cells": cells,
+        "frames": frames,
+        "share": share,
+        "unit": unit,
+        "lengths": _text(np.bincount(keys // cells, minlength=pixels), "<u2"),
+        "cell": _text(keys % cells, "<u2"),
+        "count": _text(np.rint(counts / unit), "<u2"),
+    }
+
+
+def _background(counts: np.ndarray) -> str:
+    """(blocks, knots): the density at each knot, as a share of the block's highest."""
+    for axis in (1, 2):
+        counts = np.add.reduceat(counts, np.arange(0, counts.shape[axis], BLOCK), axis)
+    density = np.moveaxis(counts, 0, -1) / KNOT_SHARES + 8
+    return _bytes(np.sqrt(density / density.max(-1, keepdims=True)))
+
+
+def pack(snapshot: Snapshot, budget: Budget) -> dict[str, Any]:
+    """Times count from the sensor's origin, and are NaN where there is no surface."""
+    sensor, shown = snapshot.sensor, np.s_[..., :: budget.step, :: budget.step]
+    surfaces = (
+        [snapshot.estimate, snapshot.second] if "second_tof" in snapshot.extras else [snapshot.estimate]
+    )
+    found = snapshot.estimate.presence.numpy()[shown] > 0.5
+    brightest = float(np.percentile(np.nan_to_num(snapshot.reflectivity), 99.5)) or 1.0
+    packed: dict[str, Any] = {
+        "frame": snapshot.frame,
+        "brightest": brightest,
+        "status": _text(np.where(found, _SURFACE, np.where(snapshot.empty[shown], _EMPTY, _UNKNOWN)), "u1"),
+        "surfaces": [],
+    }
+    for surface in surfaces:
+        tof, std, share, presence = (field.numpy()[shown] for field in surface)
+        packed["surfaces"].append(
+            {
+                "tof": _text(np.where(presence > 0.5, tof - sensor.origin, np.nan), "<f4"),
+                "std": _bytes(np.log2(np.maximum(std / sensor.pulse_std, 1e-9)) / STD_OCTAVES + 0.5),
+                "share": _bytes(np.sqrt(share.clip(0))),
+                "light": _bytes(snapshot.reflectivity_of(surface)[shown] / brightest),
+            }
+        )
+    if snapshot.background is not None:
+        packed["background"] = _background(snapshot.background.numpy()[shown])
+    if snapshot.photons is not None:
+        packed["photons"] = _photons(snapshot, budget, found.size)
+    return packed

@@ -1,0 +1,114 @@
+"""Keeps a bounded number of a run's maps, and writes them into the page."""
+
+import html
+import json
+import math
+from collections.abc import Callable
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from ...filters.pulse import Pulse
+from ...terminal import printable
+from ..plots import NO_SURFACE, NOTHING
+from ..writer import Snapshot, Writer
+from . import packing
+
+REPORT_VERSION = 1
+# Plotly takes 5 MB. As text, a pixel of a map takes 23 bytes and an entry of a histogram 5.3: 17 MB in all.
+_PIXELS, _ENTRIES = 370_000, 1_600_000
+_MOST_MAPS, _MOST_PIXELS_OF_A_MAP = 32, 360**2
+_MOST_CHARACTERS = 2000  # of a line about the run
+Facts = dict[str, list[str]]  # lines by heading
+
+
+def _plotly() -> str:
+    """Read from its package, which takes seconds to import."""
+    script = metadata.distribution("plotly").locate_file("plotly/package_data/plotly.min.js")
+    return Path(str(script)).read_text("utf-8").replace("</script", "<\\/script").replace("<!--", "<\\x21--")
+
+
+class ReportWriter(Writer):
+    """A long run is thinned evenly, and ends with its last map. `facts` is called once it is over.
+
+    `expected` is how many maps will come, if that is known: the fewer, the more photons each can show.
+    """
+
+    def __init__(
+        self, path: Path, title: str, pulse: Pulse, facts: Callable[[], Facts], expected: int | None = None
+    ) -> None:
+        self._path, self._title, self._pulse, self._facts, self._expected = (
+            path,
+            title,
+            pulse,
+            facts,
+            expected,
+        )
+        self._kept: list[dict[str, Any]] = []
+        self._seen, self._last = 0, list[Snapshot]()
+
+    def _plan(self, shape: tuple[int, ...]) -> None:
+        step = 1
+        while (pixels := math.ceil(shape[0] / step) * math.ceil(shape[1] / step)) > _MOST_PIXELS_OF_A_MAP:
+            step += 1
+        self._most = min(_MOST_MAPS, max(2, _PIXELS // pixels))
+        self._stride = math.ceil((self._expected or 1) / self._most)
+        self._most = (
+            min(self._most, math.ceil(self._expected / self._stride)) if self._expected else self._most
+        )
+        self._budget = packing.Budget(step, _ENTRIES // self._most)
+
+    def add(self, snapshot: Snapshot) -> None:
+        if not self._last:
+            self._plan(tuple(snapshot.estimate.tof.shape))
+        elif self._seen % self._stride == 0:  # the one before was not the last
+            self._kept.append(packing.pack(self._last[0], self._budget))
+            if len(self._kept) >= self._most:
+                self._kept, self._stride = self._kept[1::2], 2 * self._stride
+        self._seen, self._last = self._seen + 1, [snapshot]
+
+    def close(self) -> None:
+        if not self._last:
+            return
+        (last,), step, pulse = self._last, self._budget.step, self._pulse
+        sensor, (height, width) = last.sensor, last.estimate.tof.shape
+        # A pulse for each pixel is drawn as the typical one.
+        parts = [
+            x.reshape(len(x), -1).median(1).values.tolist()
+            for x in (pulse.weights, pulse.offsets, pulse.stds)
+        ]
+        run = {
+            "version": REPORT_VERSION,
+            "facts": {
+                heading: [printable(line)[:_MOST_CHARACTERS] for line in lines[:100]]
+                for heading, lines in self._facts().items()
+            },
+            "height": -(-height // step),
+            "width": -(-width // step),
+            "step": step,
+            "block": packing.BLOCK,
+            "stdOctaves": packing.STD_OCTAVES,
+            "origin": sensor.origin,
+            "period": sensor.period,
+            "pulseStd": sensor.pulse_std,
+            "pulse": list(zip(*parts, strict=True)),
+            "timing": sensor.timing
+            and {"metres": sensor.timing.metres_per_bin, "zero": sensor.timing.time_offset},
+            "camera": sensor.camera and asdict(sensor.camera),
+            "counted": "histogram" if last.in_histograms else "frame",
+            "colours": {"unknown": NO_SURFACE, "nothing": NOTHING},
+            "maps": [*self._kept, packing.pack(last, self._budget)],
+        }
+        here = Path(__file__).parent
+        fillings = {
+            "TITLE": html.escape(printable(self._title)),
+            "STYLE": (here / "page.css").read_text("utf-8"),
+            "RUN": json.dumps(run).replace("<", "\\u003c"),  # so that no name can end its script
+            "PLOTLY": _plotly(),
+            "SCRIPT": "\n".join(
+                (here / f"{name}.js").read_text("utf-8") for name in ("model", "plots", "page")
+            ),
+        }
+        pieces = (here / "page.html").read_text("utf-8").split("@@")
+        self._path.write_text("".join(fillings[x] if k % 2 else x for k, x in enumerate(pieces)), "utf-8")

@@ -1,0 +1,79 @@
+"""Which of a file's variables holds the photons."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import InputError
+from . import guess
+from .event_table import StoredTable, Table
+from .readers.json_logs import Log
+from .readers.unreadable import Unreadable
+
+_LISTED = 12
+
+
+def is_narrow(value: Any) -> bool:
+    return len(value.shape) == 2 and min(value.shape) in (3, 4) and max(value.shape) > 4
+
+
+def _promise(value: Any) -> int:
+    """3 for what can only be photons, 2 for what might be, 1 for what might be given a shape, else 0."""
+    if isinstance(value, Table | StoredTable | list | Log) or sparse.issparse(value):
+        return 3
+    if value.dtype == object:
+        return 3 if any(np.size(cell) != 1 for cell in value.flat) else 2
+    if value.dtype.kind not in "iufbc":
+        return 0
+    if len(value.shape) >= 3:
+        plain = sum(side > 1 for side in value.shape) >= 3 and tuple(value.shape[2:]) != (3,)
+        return 3 if plain and value.dtype.kind != "c" else 2
+    if is_narrow(value) or (len(value.shape) == 2 and guess.is_zones(*value.shape)):
+        return 2
+    return int(np.prod(value.shape) >= 128)
+
+
+def _listing(variables: dict[str, Any], names: list[str]) -> str:
+    shown = [f"{name} {getattr(variables[name], 'shape', '') or ''}".strip() for name in names[:_LISTED]]
+    return (
+        ", ".join(shown) + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "") or "nothing"
+    )
+
+
+def choose(variables: dict[str, Any], wanted: str | None, notes: list[str]) -> str:
+    """The name of the variable that holds the photons."""
+    promise = {name: _promise(value) for name, value in variables.items()}
+    ranked = sorted(variables, key=lambda name: -promise[name])
+    if wanted is not None:
+        if (name := str(wanted).lstrip("/")) not in variables:
+            raise InputError(
+                f"there is no variable {wanted!r}; set data.variable to one of: {_listing(variables, ranked)}"
+            )
+        return name
+    ranked = list({id(variables[name]): name for name in ranked[::-1]}.values())[::-1]  # links count once
+    ranked.sort(key=lambda name: -promise[name])
+    best = [
+        name
+        for name in ranked
+        if promise[name] == promise[ranked[0]] and (promise[name] > 1 or len(ranked) == 1)
+    ]
+    flat = [name for name in ranked if name not in best and promise[name] and len(variables[name].shape) <= 2]
+    broken = [
+        value.reason for value in variables.values() if isinstance(value, Unreadable) and not value.shape
+    ]
+    if broken and (len(best) != 1 or promise[best[0]] < 3):
+        raise InputError(broken[0])
+    if len(best) > 1:
+        also = f", and so could {_listing(variables, flat)}, with data.shape if need be" if flat else ""
+        raise InputError(
+            f"{' and '.join(best[:_LISTED])} could each hold the photons{also}; "
+            f"pick one, as in data.variable={best[0]}"
+        )
+    if not best:
+        raise InputError(
+            f"found no frames, photon lists, cubes or event table, only {_listing(variables, ranked)}; "
+            "check the path, or set data.variable, and data.shape=[H,W] if its pixels are flattened"
+        )
+    notes += [f"warning: {reason}" for reason in broken[:3]]
+    return best[0]

@@ -1,0 +1,158 @@
+"""Checks a guess against its result: a surface is fitted to half of the photons, and scored on the rest."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import guess
+from .photons import Detections
+
+NOTHING = 12.0  # nats: a gain under this is no better than background
+_MOST_PHOTONS, _BLOCK_PHOTONS = 2**18, 2**16
+_LONGEST = 256  # photons of a pixel, over which a scene in motion may be taken as still
+_FLOOR_CELLS = 16
+_SHARES = np.geomspace(1e-3, 0.98, 12)
+
+
+class Withheld:
+    """Photons in groups that should each see one surface. Times count from 0 to `period`."""
+
+    def __init__(self, group: np.ndarray, time: np.ndarray, period: float, tick: float) -> None:
+        rng, self._period = np.random.default_rng(0), period + tick
+        group = np.unique(group, return_inverse=True)[1]
+        if len(time) > _MOST_PHOTONS:
+            kept = np.flatnonzero(
+                (rng.random(group.max() + 1) < _MOST_PHOTONS / len(time) + 1 / (group.max() + 1))[group]
+            )
+            group, time = group[kept], time[kept]
+        time, fitted = time + tick * rng.random(len(time)), rng.random(len(time)) < 0.5
+        counts, edges = np.histogram(time[fitted], _FLOOR_CELLS, (0, self._period))
+        self._floor = (edges[1:] + edges[:-1]) / 2, (counts + 1) / (counts + 1).sum() / edges[1]
+        order = np.lexsort((time[fitted], group[fitted]))
+        self._group, self._time = group[fitted][order], time[fitted][order]
+        self._held, self._groups = (group[~fitted], time[~fitted]), int(group.max(initial=0)) + 1
+
+    def _surfaces(self, width: float) -> np.ndarray:
+        """Each group's densest place over the floor; NaN where it has no photon."""
+        group, time, reach = self._group, self._time, min(1.7 * width, self._period)
+        key = group * (3 * self._period) + time
+        low, high = np.searchsorted(key, key - reach), np.searchsorted(key, key + reach, "right")
+        chance = np.bincount(group)[group] * np.interp(time, *self._floor) * 2 * reach
+        best = np.lexsort(((high - low - chance) / np.sqrt(chance + 1), group))[
+            np.diff(group, append=-1) != 0
+        ]
+        sums, places = np.concatenate([[0], time.cumsum()]), np.full(self._groups, np.nan)
+        places[group[best]] = (sums[high[best]] - sums[low[best]]) / (high - low)[best]
+        return places
+
+    def gain(self, width: float) -> float:
+        """The nats by which surfaces with a pulse this wide explain the withheld photons better than a
+        smooth background does.
+        """
+        (group, time), width = self._held, max(width, 1e-9 * self._period)
+        if not len(self._time):
+            return 0.0
+        bell = np.exp(-0.5 * ((time - self._surfaces(width)[group]) / width) ** 2) / (
+            width * math.sqrt(2 * math.pi)
+        )
+        odds = (bell / np.interp(time, *self._floor))[~np.isnan(bell)]
+        return max(0.0, *(float(np.log1p(share * (odds - 1)).sum()) for share in _SHARES))
+
+    def agree(self, narrow: float, wide: float) -> bool:
+        """Whether pulses of both widths find the same surfaces, and not one a surface and one the fog."""
+        gaps = abs(self._surfaces(narrow) - self._surfaces(wide))
+        return bool(np.mean(gaps[~np.isnan(gaps)] < 1.5 * wide) > 0.8)
+
+    def best_gain(self, tick: float) -> float:
+        """Over widths that are narrow beside the period."""
+        widest = self._period / 40
+        return max(map(self.gain, np.geomspace(min(max(tick / 2, widest / 64), widest), widest, 4)))
+
+
+def withheld(photons: Detections, width: int, period: float, tick: float, still: bool) -> Withheld:
+    """By the pixel, or by the block of pixels that shows a surface best. `width` is the image's."""
+    lit = max(1, len(np.unique(photons.pixel)))
+    stretches = 1 if still else max(1, len(photons.time) // (lit * _LONGEST))
+    stretch, (row, column) = (
+        photons.frame * stretches // (photons.frame.max(initial=0) + 1),
+        divmod(photons.pixel, width),
+    )
+    for side in (1, 2, 4, 8):
+        trial = Withheld(
+            (row // side * width + column // side) * stretches + stretch, photons.time, period, tick
+        )
+        if trial.best_gain(tick) > 5 * NOTHING:
+            break
+    return trial
+
+
+def checked_width(trial: Withheld, std: float, tick: float) -> float:
+    """`std`, unless another explains the photons much better: a real pulse may have a sharp core."""
+    own, widths = trial.gain(std), [max(std * 2.0**k, 0.3 * tick) for k in (-4, -3, -2, 1, 2, 3)]
+    gain, other = max((trial.gain(width), width) for width in widths)
+    if other < std:
+        return other if much_better(gain, 2 * own) else std
+    if not (gain > 1.2 * own + 2 * NOTHING and trial.agree(std, other)):
+        return std
+    return max((other * 2 ** (k / 4) for k in range(-3, 4)), key=trial.gain)
+
+
+def much_better(gain: float, than: float) -> bool:
+    return gain > 1.5 * than + 2 * NOTHING
+
+
+def _others(index: tuple[np.ndarray, ...], shape: tuple[int, ...], axis: int) -> np.ndarray:
+    return np.ravel_multi_index(index[:axis] + index[axis + 1 :], shape[:axis] + shape[axis + 1 :])
+
+
+def _as_bins(block: np.ndarray, axis: int) -> float:
+    """The gain for a photon if `axis` of these counts is time."""
+    lines, rng = np.moveaxis(block, axis, -1).reshape(-1, block.shape[axis]), np.random.default_rng(0)
+    lines = lines[rng.permutation(len(lines))[: max(64, int(_BLOCK_PHOTONS * len(lines) / lines.sum()))]]
+    counts = rng.binomial(lines.astype(np.int64), min(1.0, _BLOCK_PHOTONS / max(lines.sum(), 1)))
+    line, cell = (np.repeat(index, counts[counts > 0]) for index in np.nonzero(counts))
+    gain = Withheld(line, cell.astype(float), lines.shape[1] - 1, 1.0).best_gain(1.0)
+    return max(gain, NOTHING) / max(len(line), 1)
+
+
+def checked_cube_axes(shape: tuple[int, ...], block: np.ndarray, image: Sequence[int] | None) -> str:
+    """`guess.cube_axes`, unless another axis makes far better histograms."""
+    axes = guess.cube_axes(shape, block, image)
+    time = axes.index("T")
+    # Hot pixels make peaks along the image's axes too, so a far longer axis of a single cube stands.
+    rivals = [
+        k
+        for k, side in enumerate(shape)
+        if k != time and side == block.shape[k] >= 16 and (len(shape) == 4 or 4 * side > shape[time])
+    ]
+    plain = np.isfinite(block).all() and block.min() >= 0 and (block == np.rint(block)).all() and block.any()
+    if not (rivals and plain and block.shape[time] == shape[time]):
+        return axes
+    gain, rival = max((_as_bins(block, axis), axis) for axis in rivals)
+    if gain < 3 * _as_bins(block, time):
+        return axes
+    if len(shape) == 4 and axes[rival] == "N":
+        return guess.cube_axes(shape, block, image, rival)
+    swapped = axes.translate({ord("T"): axes[rival], ord(axes[rival]): "T"})
+    raise guess.unclear(shape, f"data.axes={axes} or data.axes={swapped}")
+
+
+def checked_frame_axes(shape: tuple[int, ...], block: np.ndarray) -> str:
+    """`guess.frame_axes`, unless the photons along another axis agree far better."""
+    axes = guess.frame_axes(shape, block)
+    frames, side = axes.index("N"), min(*block.shape, 48)
+    if side < 8 or shape[frames] >= 8 * sorted(shape)[1]:
+        return axes
+    block = block[tuple(slice((whole - side) // 2, (whole + side) // 2) for whole in block.shape)]
+    index = np.nonzero(np.isfinite(block))
+    if len(index[0]) < 2 or not np.ptp(time := block[index]):
+        return axes
+    time, tick = time - time.min(), float(np.diff(np.unique(time)).min())
+    gains = [
+        Withheld(_others(index, block.shape, k), time, time.max(), tick).best_gain(tick) for k in range(3)
+    ]
+    if max(gains) > 3 * max(gains[frames], NOTHING):
+        best = int(np.argmax(gains))
+        raise guess.unclear(shape, f"data.axes={'HW'[:best]}N{'HW'[best:]} or data.axes={axes}")
+    return axes

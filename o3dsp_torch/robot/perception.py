@@ -1,0 +1,238 @@
+"""The node without ROS: blocks of photons in, and maps out that say "unknown" when they are."""
+
+import dataclasses
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..errors import InputError
+from ..filters.base import PhotonFilter
+from ..geometry import Camera
+from ..outputs.writer import Sensor, Snapshot
+from .intake import Block, Intake
+from .odometry import StateWarper
+from .poses import Pose, Track
+
+OK, WARN, ERROR = range(3)  # as in diagnostic_msgs
+_WARP_SPACING = 10_000_000  # nanoseconds
+_TROUBLE_SECONDS = 2.0  # for which a fault is still reported
+_MOST_HISTOGRAMS = 8  # between two maps; the latest count
+
+
+class Report(NamedTuple):
+    """A map that is due."""
+
+    sensor: Sensor
+    stamp: int
+    frame_id: str
+    snapshot: Snapshot | None  # None says that nothing is known
+    arrived: float | None = None  # of its newest photons
+
+
+class Perception:
+    """Call `step` over and over from one thread.
+
+    Args:
+        sensor: of the layer's times. Its camera is what `optics` gives.
+        optics: the camera for images of some (H, W), or None while it is not known.
+        rate: maps a second.
+        timeout: seconds without input after which the state is dropped and all is unknown.
+        shape, frame_id: for the maps that are published before any input.
+    """
+
+    def __init__(
+        self,
+        layer: PhotonFilter[Any],
+        sensor: Sensor,
+        intake: Intake,
+        track: Track,
+        optics: Callable[[tuple[int, int]], Camera | None],
+        *,
+        rate: float,
+        timeout: float,
+        shape: tuple[int, int] | None,
+        frame_id: str,
+    ) -> None:
+        self._layer, self._sensor, self._intake, self._track, self._optics = (
+            layer,
+            sensor,
+            intake,
+            track,
+            optics,
+        )
+        self._interval, self._timeout, self.shape, self._frame_id = 1 / rate, timeout, shape, frame_id
+        self._state: Any = None
+        self._warp: tuple[StateWarper, Pose, int] | None = None  # with the pose and stamp of the state
+        self._latest: tuple[int, float] | None = None  # a stamp, and when it arrived
+        self._began = self._due = time.monotonic()
+        self._is_new, self._wants_reset, self._frames = False, threading.Event(), 0
+        self._maps: deque[tuple[float, float, int]] = deque(maxlen=1000)  # time, latency, frames so far
+        self._scene: dict[str, float] = {}
+
+    def reset(self) -> None:
+        """From any thread."""
+        self._wants_reset.set()
+
+    def _forget(self) -> None:
+        self._state, self._warp, self._is_new, self._scene = None, None, False, {}
+
+    def silence(self) -> float:
+        return time.monotonic() - (self._intake.heard or self._began)
+
+    @torch.no_grad()
+    def step(self, clock: Callable[[], int]) -> Report | None:
+        """Filter what has come, and give a map if one is due. `clock` stamps those before any input."""
+        wait = self._due - time.monotonic()
+        if wait > 0:  # a few large calls cost far less than one for each message
+            time.sleep(min(wait, self._interval / 3, 0.05))
+        blocks = self._intake.take(0.0 if wait > 0 else 0.01)
+        if self._wants_reset.is_set():
+            self._wants_reset.clear()
+            self._forget()
+        try:
+            self._filter(blocks)
+            return self._report(clock) if time.monotonic() >= self._due else None
+        except Exception as error:  # whatever went wrong, the robot must hear that nothing is known
+            self._intake.complain("failures", f"{type(error).__name__}: {error}")
+            self._forget()
+            return self.unknown(clock)
+
+    def unknown(self, clock: Callable[[], int]) -> Report | None:
+        """The sensor's clock is carried on from its last stamp."""
+        if self.shape is None or (camera := self._optics(self.shape)) is None:
+            return None
+        stamp = (
+            clock()
+            if self._latest is None
+            else self._latest[0] + round(1e9 * (time.monotonic() - self._latest[1]))
+        )
+        return Report(dataclasses.replace(self._sensor, camera=camera), stamp, self._frame_id, None)
+
+    def _report(self, clock: Callable[[], int]) -> Report | None:
+        stalled = self.silence() > self._timeout
+        if stalled:
+            self._forget()
+        elif self._state is not None and not self._is_new:
+            return None
+        self._due = max(self._due + self._interval, time.monotonic() + self._interval / 4)
+        if (report := self.unknown(clock)) is None or self._state is None or self._latest is None:
+            return report
+        snapshot, self._is_new = (
+            Snapshot.of(report.sensor, self._frames, self._layer.all_maps(self._state)),
+            False,
+        )
+        found = snapshot.layers[0].presence.numpy() > 0.5
+        self._scene = {
+            "signal share": float(np.median(snapshot.estimate.signal_prob.numpy()[found]))
+            if found.any()
+            else 0.0,
+            "returns a frame": float(snapshot.reflectivity.mean()),
+            "surface share": float(found.mean()),
+            "unknown share": float(np.mean(~found & ~snapshot.empty)),
+        }
+        return report._replace(stamp=self._latest[0], snapshot=snapshot, arrived=self._latest[1])
+
+    def published(self, report: Report) -> None:
+        if report.arrived is not None:
+            self._maps.append((time.monotonic(), time.monotonic() - report.arrived, self._frames))
+
+    def _filter(self, blocks: list[Block]) -> None:
+        run: list[Block] = []
+        for block in blocks:
+            moves = self._warp is not None and bool(run) and block.stamp - run[0].stamp >= _WARP_SPACING
+            if run and (
+                moves or block.missed or block.afresh or block.photons.shape[1:] != run[0].photons.shape[1:]
+            ):
+                self._weigh(run)
+                run = []
+            run.append(block)
+        if run:
+            self._weigh(run)
+
+    def _weigh(self, run: list[Block]) -> None:
+        """Blocks that follow one another with no gap, seen from one pose."""
+        first, last, shape = run[0], run[-1], (run[0].photons.shape[1], run[0].photons.shape[2])
+        if self._layer.fixed_shape not in (None, shape):
+            raise InputError(f"the images are {shape}, and the calibration is for {self._layer.fixed_shape}")
+        if first.afresh or shape != self.shape:
+            self._forget()
+        photons, missed = (
+            torch.from_numpy(np.concatenate([block.photons for block in run])).float(),
+            first.missed,
+        )
+        if photons.ndim == 4 and (late := len(photons) - _MOST_HISTOGRAMS) > 0:
+            self._intake.complain("dropped frames", "histograms arrive faster than they are filtered", late)
+            photons, missed = photons[late:], missed + late
+        self.shape, self._frame_id = shape, last.frame_id or self._frame_id
+        if self._state is not None and missed:
+            self._state = self._layer.coast(self._state, missed)
+        self._follow((first.stamp + last.stamp) // 2, shape)
+        if photons.ndim == 3:
+            self._state = self._layer.advance(photons, self._state)
+        for counts in photons if photons.ndim == 4 else ():
+            self._state = self._layer.forward_counts(counts, self._state)
+        self._latest, self._is_new, self._frames = (
+            (last.stamp, last.arrived),
+            True,
+            self._frames + len(photons),
+        )
+
+    def _follow(self, stamp: int, shape: tuple[int, int]) -> None:
+        """Carry the state to where the camera was at `stamp`."""
+        pose, camera, timing = self._track.camera_at(stamp), self._optics(shape), self._sensor.timing
+        if pose is None or camera is None or timing is None:
+            self._warp = None
+        elif self._warp is None or self._state is None:
+            own = dataclasses.replace(timing, time_offset=timing.time_offset - self._sensor.origin)
+            self._warp = StateWarper(self._layer, camera, own), pose, stamp
+        elif stamp - self._warp[2] >= _WARP_SPACING:
+            warper, move = self._warp[0], pose.seen_from(self._warp[1])
+            shift = np.linalg.norm(move.position) / (self._sensor.pulse_std * timing.metres_per_bin)
+            if move.rotation.magnitude() * camera.fx > 0.1 or shift > 0.05:  # less is left to add up
+                self._state = warper(self._state, move.rotation.as_matrix(), move.position)
+                self._warp = warper, pose, stamp
+
+    def health(self) -> tuple[int, str, dict[str, float]]:
+        """A level, a reason and the figures."""
+        now, (when, trouble), counts = time.monotonic(), self._intake.trouble, self._intake.counts
+        recent = [entry for entry in self._maps if entry[0] > now - 2]
+        seconds = recent[-1][0] - recent[0][0] if recent[1:] else math.inf
+        latencies = [1e3 * entry[1] for entry in self._maps] or [math.nan]
+        kinds = (
+            "messages",
+            "frames",
+            "dropped frames",
+            "malformed messages",
+            "size changes",
+            "backward stamps",
+            "failures",
+        )
+        figures = {
+            "map rate (Hz)": max(len(recent) - 1, 0) / seconds,
+            "frame rate (Hz)": (recent[-1][2] - recent[0][2]) / seconds if recent else 0.0,
+            "median latency (ms)": float(np.median(latencies)),
+            "99th percentile latency (ms)": float(np.percentile(latencies, 99)),
+            **{kind: counts[kind] for kind in kinds},
+            **self._scene,
+            "following odometry": int(self._warp is not None),
+        }
+        troubled = now - when < _TROUBLE_SECONDS
+        if (silence := self.silence()) > self._timeout:
+            return ERROR, f"no usable input for {silence:.1f} s" + f": {trouble}" * troubled, figures
+        if self.shape is not None and self._optics(self.shape) is None:
+            return ERROR, "the optics are unknown; publish a CameraInfo, or set sensor.fov_degrees", figures
+        if troubled:
+            return WARN if self._state is not None else ERROR, trouble, figures
+        if self._scene.get("unknown share", 1.0) > 0.5:
+            return (
+                WARN,
+                "most pixels are unknown: the sensor may be covered, blinded or just started",
+                figures,
+            )
+        return OK, "running", figures
