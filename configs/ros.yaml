@@ -16,7 +16,7 @@ input:
   histograms: /lidar/histograms  # topic of sensor_msgs/Image histograms; null spares compiling for them
   camera_info: /lidar/camera_info  # topic of the optics, which replace those under sensor
   odometry: /odom  # topic of nav_msgs/Odometry, which moves the state with the robot
-  mount: [0.0, 0.0, 0.0, 0.0, 0.0, 0.0]  # the sensor's x, y, z, roll, pitch and yaw in the odometry's child frame
+  mount: null  # [x,y,z,roll,pitch,yaw] of the sensor in the odometry's child frame; null ignores odometry
   empty: [0]  # codes for no photon in an image of integers
   mask: null  # file that is nonzero at pixels to leave out; they are unknown
   timeout: 0.5  # seconds without input after which all is unknown

@@ -95,13 +95,13 @@ def main() -> None:
     rclpy.init()
     sensor, memory, sent = Sensor(options.frames), [], 0
     print("Waiting for the node", flush=True)
-    while not sensor.photons.get_subscription_count():
-        time.sleep(0.1)
-    for _ in range(10):  # the frames' size must be known before the first of them
+    while not sensor.latencies:
         sensor.describe()
-        time.sleep(0.05)
+        sensor.send()
+        rclpy.spin_once(sensor.node, timeout_sec=0.05)
 
-    sensor.began, told = time.time_ns(), 0.0
+    sensor.unanswered.clear()
+    sensor.began, sensor.latencies, sensor.errors, told = time.time_ns(), [], [], 0.0
     while (seconds := (time.time_ns() - sensor.began) / 1e9) < options.seconds:
         if seconds >= sent / options.messages:
             sensor.send()

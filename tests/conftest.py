@@ -1,6 +1,8 @@
 import pytest
 import torch
 
+collect_ignore = ["robot/ros_client.py"]  # a program, which importing would run
+
 
 @pytest.fixture(autouse=True)
 def seeded_and_single_threaded():

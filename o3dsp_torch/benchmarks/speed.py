@@ -73,7 +73,7 @@ def against_eager(side: int, rounds: int, with_compile: bool, device: torch.devi
     layers, plain = _layers(device), _layers(device, backend="torch")
     states = {name: layer.advance(frames) for name, layer in layers.items()}
     start = [field[None] for field in states["o3dsp"]]
-    jobs = {
+    jobs: dict[str, Job] = {
         "eager": _stepped(lambda frame, fields: eager(frame, *fields), frames[:48], start),
         "tracker_scan": (partial(layers["tracker"].scan, frames, states["tracker"]), count),
         "tracker_forward": _stepped(layers["tracker"], frames[:96], states["tracker"]),
@@ -99,7 +99,7 @@ def against_eager(side: int, rounds: int, with_compile: bool, device: torch.devi
 
 def scaling(sides: list[int], threaded_side: int, rounds: int) -> dict[str, Any]:
     """The keys with no prefix are O3DSP's."""
-    layers, results = _layers(), {}
+    layers, results = _layers(), dict[str, Any]()
     frames = {side: _frames(side, 64) for side in {*sides, threaded_side}}
     tracker = layers["tracker"]
     parts: dict[str, Callable[[Tensor], Job]] = {

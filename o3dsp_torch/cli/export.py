@@ -35,7 +35,7 @@ def main(config: DictConfig) -> None:
     with Results(config, "export", (*FILES, "interface.json")).staged() as stage:
         write_json(
             stage / "interface.json",
-            export_filter(layer, torch.zeros(shape), stage, onnx=onnx, bins=bins),
+            export_filter(layer, torch.zeros(shape), stage, onnx=onnx, bins=bins, announce=say),
         )
     say(
         f"Exported {type(layer).__name__} for frames of {list(shape)}, period {layer.period:g}, pulse width "

@@ -61,6 +61,8 @@ class Results:
     gets another. A run that is resumed gives the time when it was `begun`, so that its own files are kept.
     """
 
+    _record: Path | None  # the config file whose first line says what is ours
+
     def __init__(
         self, config: DictConfig, verb: str, patterns: Sequence[str], begun: float | None = None
     ) -> None:
@@ -74,9 +76,7 @@ class Results:
         self._record, self._earlier = next(((path, x) for path, x in records if x), (None, Manifest()))
         self.inputs, self._begun, self._moved = _inputs(config), begun, dict[str, str]()
         self.ours = {
-            name: digests
-            for name, digests in self._earlier.untouched(self.out).items()
-            if self.inputs.isdisjoint([path := (self.out / name).resolve(), *path.parents[: name.count("/")]])
+            name: x for name, x in self._earlier.untouched(self.out).items() if not self._is_input(name)
         }
         found = [path for pattern in (*patterns, f"{verb}_config.yaml") for path in self.out.glob(pattern)]
         found = [
@@ -90,6 +90,10 @@ class Results:
                 f"{self.out} already holds results ({found[0].name}); "
                 "choose another out=, or add overwrite=true"
             )
+
+    def _is_input(self, name: str) -> bool:
+        path = (self.out / name).resolve()
+        return not self.inputs.isdisjoint([path, *path.parents[: name.count("/")]])
 
     def path_of(self, name: str) -> Path:
         """Where a result went."""

@@ -23,7 +23,7 @@ def _comments(file: Path, prefix: str) -> Iterator[tuple[str, str]]:
 
 def meanings(verb: str, keys: dict[str, Any]) -> dict[str, str]:
     """The file of the chosen scene or model has the last word, since others have keys of the same name."""
-    configs, found = shipped("configs"), {}
+    configs, found = shipped("configs"), dict[str, str]()
     targets = [f"_target_: {value}\n" for key, value in keys.items() if key.endswith("_target_")]
     for group in ("data", "model", "sensor"):
         files = sorted(

@@ -56,6 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 start(arguments)
             else:
                 launch(verb, arguments, lambda: importlib.import_module(f".{verb}", __package__).main)
+        except BrokenPipeError:  # as after `| head`
+            return 141
         except USER_ERRORS as error:
             if os.environ.get("HYDRA_FULL_ERROR") == "1":
                 raise

@@ -116,11 +116,15 @@ def _serve(node: Any, stopped: threading.Event, config: DictConfig) -> None:
         raise InputError(f"the node needs more settings; set {' and '.join(lacking)}")
     shape, told = source.shape if replays else shape, source.told | told_of(config.sensor, config.model)
     layer = make_filter(config.model, source.sensor.period, source.pulse, source.motion, told)
-    if isinstance(layer, PooledHistogram):
-        topics.pop("odometry", None)  # its state cannot be warped
+    if given.mount is None:
+        topics.pop("odometry", None)
+    elif isinstance(layer, PooledHistogram):
+        raise InputError(
+            "a histogram's state cannot follow odometry; remove input.mount, or use model=tracker"
+        )
 
     intake = Intake(checks.count("input.capacity", given.capacity))
-    track = Track(_numbers("input.mount", given.mount, 6, "[x,y,z,roll,pitch,yaw]"))
+    track = Track(_numbers("input.mount", given.mount or [0] * 6, 6, "[x,y,z,roll,pitch,yaw]"))
     mask = None if given.mask is None else read_array(str(given.mask), shape) != 0
     inputs = Inputs(node, intake, track, shape, _numbers("input.empty", given.empty, None, ""), mask)
     heights = (
@@ -219,7 +223,8 @@ def start(arguments: list[str]) -> None:
         from rclpy.signals import SignalHandlerOptions
     except ImportError as error:
         raise InputError(
-            f"the node needs rclpy, which is missing ({error}); source your ROS 2's setup.bash, or {how_to_install('node')}"
+            f"the node needs rclpy, which is missing ({error}); "
+            f"source your ROS 2's setup.bash, or {how_to_install('node')}"
         ) from error
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # until the node is ready, as Ctrl-C
     try:

@@ -3,6 +3,7 @@
 import copy
 import logging
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,6 @@ from ..errors import require
 from ..filters.base import Estimate, PhotonFilter
 
 FILES = ("step.onnx", "estimate.onnx", "step.pt2", "estimate.pt2", "initial_state.npz")
-log = logging.getLogger(__name__)
 
 
 class _Step(nn.Module):
@@ -62,7 +62,12 @@ def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) 
 
 
 def export_filter(
-    layer: PhotonFilter[Any], frame: Tensor, folder: Path, onnx: bool = True, bins: int | None = None
+    layer: PhotonFilter[Any],
+    frame: Tensor,
+    folder: Path,
+    onnx: bool = True,
+    bins: int | None = None,
+    announce: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Any]:
     """Write `FILES` for frames like `frame`, or histograms of `bins`, and describe their interface."""
     if onnx:
@@ -89,11 +94,11 @@ def export_filter(
         else ("step", _Step(layer), (frame, *examples)),
         ("estimate", _Estimate(layer), examples),
     ):
-        log.info("Tracing the %s", name)
+        announce(f"Tracing the {name}")
         program = torch.export.export(module.eval(), example)
         torch.export.save(program, folder / f"{name}.pt2")
         if onnx:
-            log.info("Converting the %s to ONNX", name)
+            announce(f"Converting the {name} to ONNX")
             _save_onnx(program, folder / f"{name}.onnx", **interface[name])
     return {
         "filter": type(layer).__name__,

@@ -112,7 +112,7 @@ class _Lettered:
             slab = np.nan_to_num(slab, posinf=np.inf) if slab.dtype.kind == "f" else slab
             is_empty = step < self.size[lead] and np.count_nonzero(slab) < slab.size / 8 and slab.min() >= 0
             # Judged by the rows so far, so that a refusal comes before the memory is taken.
-            filled += np.count_nonzero(slab)
+            filled += int(np.count_nonzero(slab))
             if not is_empty or filled * self.size[lead] / (k + step) > limits.MAX_PHOTONS:
                 limits.loadable("one cube", (*self.shape, bins), 4)
             slabs.append(

@@ -198,9 +198,8 @@ def _places(
 ) -> tuple[np.ndarray, tuple[int, int]]:
     """Each photon's pixel, and the image's shape. It uses up the columns that say so."""
     if {"row", "column"} <= set(columns):
-        return _pixels(
-            *(_indices(columns.pop(role), role) for role in ("row", "column")), options.shape, notes
-        )
+        row, column = (_indices(columns.pop(role), role) for role in ("row", "column"))
+        return _pixels(row, column, options.shape, notes)
     if options.shape is None:
         raise InputError("the table numbers its pixels, so it needs the image's shape; set data.shape=[H,W]")
     (height, width), index = limits.image_shape(options.shape), _indices(columns.pop("pixel"), "pixel")

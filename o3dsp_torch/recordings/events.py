@@ -36,7 +36,7 @@ class _Hands(NamedTuple):
     """One scan's photons: each pixel that has some, how many, and their times in random order."""
 
     pixel: np.ndarray
-    count: np.ndarray
+    size: np.ndarray
     phase: np.ndarray  # from 0 to 1: how late in its share of the frames each photon comes
     time: np.ndarray
 
@@ -55,7 +55,7 @@ class Dealt:
                 shuffled[part] = time[part][np.lexsort((rng.random(part.stop - part.start), pixel[part]))]
             phases = rng.random(len(starts), np.float32)
             self._scans.append(_Hands(pixel[starts], counts.astype(np.int32), phases, shuffled))
-        self._length = max(int(hands.count.max(initial=0)) for hands in self._scans)
+        self._length = max(int(hands.size.max(initial=0)) for hands in self._scans)
         self.frame_count = self._length * len(self._scans)
         limits.within("the number of frames", self.frame_count, limits.MAX_FRAMES, "read it as histograms")
 
@@ -63,7 +63,7 @@ class Dealt:
         length, parts = max(self._length, 1), []
         for index in range(start // length, min(-(-max(stop, 1) // length), len(self._scans))):
             hands, first = self._scans[index], index * length
-            count, phase = hands.count.astype(np.int64), (hands.phase.astype(float) * length).astype(np.int64)
+            count, phase = hands.size.astype(np.int64), (hands.phase.astype(float) * length).astype(np.int64)
             # The photon of rank r is in frame (r * length + phase) // count.
             low, high = (
                 (-((phase - (end - first) * count) // length)).clip(0, count) for end in (start, stop)

@@ -121,11 +121,11 @@ class Outputs:
         node.create_service(importlib.import_module("std_srvs.srv").Trigger, names["reset"], self._reset)
         self._builder: tuple[Any, MessageBuilder] | None = None
         self._told: tuple[float, int] = (-np.inf, OK)
+        self._frames: Any = None
         try:
             latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
             self._frames = node.create_publisher(message_type("tf2_msgs/TFMessage"), "/tf_static", latched)
         except ImportError:
-            self._frames = None
             node.get_logger().info("tf2_msgs is not installed, so the scan's frame is not on /tf_static")
 
     def clock(self) -> int:

@@ -8,6 +8,7 @@ import pytest
 from mcap_ros2.reader import read_ros2_messages
 from PIL import Image
 from plyfile import PlyData
+from scipy.spatial.transform import Rotation
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from o3dsp_torch.cli.main import main
@@ -62,12 +63,17 @@ def test_depth_png(out):
 
 def test_bag(out):
     messages = list(read_ros2_messages(next((out / "bag").glob("*.mcap"))))
-    assert [message.channel.topic for message in messages] == 2 * [
-        "/lidar/depth/image_rect",
-        "/lidar/depth/camera_info",
-        "/lidar/points",
+    topics = ["depth/image_rect", "depth/camera_info", "points", "depth/std", "scan"]
+    assert [message.channel.topic for message in messages] == [
+        "/tf_static",
+        *2 * [f"/lidar/{x}" for x in topics],
     ]
-    image, info, cloud = (message.ros_msg for message in messages[3:])
+    (link,), (image, info, cloud, _, scan) = messages[0].ros_msg.transforms, (x.ros_msg for x in messages[6:])
+    assert (link.header.frame_id, link.child_frame_id) == (scan.header.frame_id, image.header.frame_id)
+    turn = Rotation.from_quat([getattr(link.transform.rotation, axis) for axis in "xyzw"])
+    np.testing.assert_allclose(turn.apply([[0, 0, 1], [1, 0, 0]]), [[1, 0, 0], [0, -1, 0]], atol=1e-9)
+    angles = scan.angle_min + scan.angle_increment * np.arange(len(scan.ranges))
+    np.testing.assert_allclose(scan.ranges * np.cos(angles), 2, atol=0.05)
     for message in (image, info, cloud):
         assert (message.header.stamp.sec, message.header.stamp.nanosec, message.header.frame_id) == (
             100,

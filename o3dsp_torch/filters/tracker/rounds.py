@@ -52,8 +52,8 @@ def _apart(times: Tensor, places: Tensor, distance: float) -> Tensor:
 def newborn(slots: Candidate, times: Tensor, now: Round, sensor: Sensor) -> Candidate:
     """At a photon that no candidate explains: one that is kin to a surface, or else the newest."""
     places, tuning = slots.centre.addcmul(slots.velocity, now.frames) + model.own_shift(slots), sensor.tuning
-    known = (field.narrow(-3, 0, model.KINDRED).unsqueeze(-4) for field in (places, slots.support))
-    kin = model.kinship(times.unsqueeze(-3), *known, sensor.setting.period).amax(-3)
+    place, support = (field.narrow(-3, 0, model.KINDRED).unsqueeze(-4) for field in (places, slots.support))
+    kin = model.kinship(times.unsqueeze(-3), place, support, sensor.setting.period).amax(-3)
     claims = (KIN_FRAMES * kin - _ages(times)).masked_fill(~_apart(times, places, STRAY), -ROUND)
     claim, index = claims.max(-3, keepdim=True)
     time, kin, velocity = times.gather(-3, index), kin.gather(-3, index), slots.velocity.narrow(-3, 0, 1)

@@ -59,15 +59,12 @@ class _Topic:
             [link for link in reader.connections if link.topic == name],
             self._camera(name),
         )
-        self._shape = (
-            limits.image_shape(options.shape)
-            if options.shape
-            else self.camera and (self.camera.height, self.camera.width)
-        )
+        known = None if self.camera is None else (self.camera.height, self.camera.width)
+        self._shape = limits.image_shape(options.shape) if options.shape else known
         self._empty = (0,) if options.empty_codes is None else options.empty_codes
         self.in_histograms = options.kind == "counts" if options.kind else name.endswith("histograms")
         self.size: tuple[int, ...] = ()
-        times, counts, stamps, faults = [], [], [], []
+        times, counts, stamps, faults = [], [], [], list[ValueError]()
         for _, time, data in reader.messages(self._links):
             try:
                 block, stamp = self._decode(data)
@@ -86,7 +83,8 @@ class _Topic:
             raise InputError(f"no message on {name} holds photons: {faults[0]}")
         if faults:
             notes.append(
-                f"warning: left out {counts.count(0):,} of {len(counts):,} messages, the first because {faults[0]}"
+                f"warning: left out {counts.count(0):,} of {len(counts):,} messages, "
+                f"the first because {faults[0]}"
             )
         self._times, self._starts = np.array(times), np.concatenate([[0], np.cumsum(counts)])
         self.count, later = int(self._starts[-1]), int(self._starts[-1]) - next(filter(None, counts))
@@ -134,9 +132,8 @@ def read(path: Path, files: ExitStack, options: ReadOptions, notes: list[str]) -
         reader = files.enter_context(require("rosbags.rosbag2", "ros").Reader(path))
         name = _choose(reader, options.variable)
         topic = _Topic(reader, name, options, notes)
-    notes.append(
-        f"took the topic {name} as {'histograms' if topic.in_histograms else 'frames'} (data.variable, data.kind)"
-    )
+    kind = "histograms" if topic.in_histograms else "frames"
+    notes.append(f"took the topic {name} as {kind} (data.variable, data.kind)")
     shape = limits.image_shape(topic.size[:2])
     photons: Photons = FrameStack(topic.read, without_codes(()), topic.count, shape, "frames in a ROS 2 bag")
     if topic.in_histograms:

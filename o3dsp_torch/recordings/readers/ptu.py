@@ -190,7 +190,7 @@ def _read(file: ptufile.PtuFile, size: int, options: ReadOptions, notes: list[st
         line, time, target = (
             line[inside],
             time[inside],
-            slice(count, count := count + np.count_nonzero(inside)),
+            slice(count, count := count + int(inside.sum())),
         )
         across = _columns(file, time - lines.start[line], (lines.stop - lines.start)[line], rows[line])
         columns["scan"][target], columns["pixel"][target] = scans[line], rows[line] * width + across

@@ -191,3 +191,25 @@ def test_the_histograms_background_correction_sees_through_fog():
 def test_what_it_is_told_is_checked(keywords, text):
     with pytest.raises(ValueError, match=text):
         SurfaceTracker(PERIOD, **{"pulse": Pulse.gaussian(1.0), **keywords})(torch.zeros(4, 4))
+
+
+@pytest.mark.parametrize("on_a_wall", [False, True])
+def test_glare_is_doubtful_but_the_wall_that_holds_a_sign_is_not(on_a_wall):
+    rng, (row, column) = np.random.default_rng(0), np.mgrid[:28, :28]
+    scene, squared = (
+        np.where(row < 7, np.inf, 30.0 if on_a_wall else 90.0),
+        (row - 15.5) ** 2 + (column - 9.5) ** 2,
+    )
+    sign, shape = squared < 1, (900, 28, 28)
+    spread = np.where(sign, 4.0, 0 if on_a_wall else 1.5 / (3 + squared))
+    frames = np.where(rng.random(shape) < 0.08, 128 * rng.random(shape), np.inf)
+    for rate, tof in ((0.06, scene), (spread, 30.0)):
+        frames = np.where(
+            rng.poisson(rate, shape) > 0, np.minimum(frames, tof + rng.standard_normal(shape)), frames
+        )
+    tracker = SurfaceTracker(128.0, 1.0)
+    maps = tracker.all_maps(tracker.advance(torch.from_numpy(frames).float()))
+    for prefix in ("", "nearest_"):
+        found = np.where(maps[f"{prefix}presence"] > 0.5, maps[f"{prefix}tof"], np.inf)
+        right = np.isclose(found, np.where(sign, 30, scene), atol=3)
+        assert right[sign].all() and right.mean() > 0.97

@@ -1,0 +1,173 @@
+"""report.html, in headless Chromium."""
+
+import json
+import os
+import re
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+from o3dsp_torch import Estimate, Pulse
+from o3dsp_torch.outputs import plots
+from o3dsp_torch.outputs.report.writer import ReportWriter
+from o3dsp_torch.outputs.writer import Sensor, Snapshot
+
+from helpers import PERIOD, QUIET, STD, cube, o3dsp, photons, step_scene
+
+NAME = "<img src=x onerror=alert(1)><script>@@RUN@@ & $x$.npy"
+ONLY_THE_REPORT = [*QUIET, "outputs.report=true"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if program is None and not os.environ.get("CI"):
+        pytest.skip("needs Chromium")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program, args=["--enable-unsafe-swiftshader"])
+
+
+@pytest.fixture
+def show(browser):
+    page, trouble = browser.new_page(viewport={"width": 1200, "height": 900}), []
+    page.on("console", lambda message: trouble.append(message.text) if message.type == "error" else None)
+    page.on("pageerror", lambda error: trouble.append(error))
+    page.on("dialog", lambda dialog: trouble.append(dialog.message))
+    page.on(
+        "request",
+        lambda request: (
+            None if request.url.startswith(("file:", "data:", "blob:")) else trouble.append(request.url)
+        ),
+    )
+
+    def opened(folder):
+        page.goto((folder / "report.html").as_uri())
+        return settled(page)
+
+    yield opened
+    page.close()
+    assert not trouble
+
+
+def settled(page):
+    page.wait_for_selector("body[data-state=ready]", timeout=120_000)
+    return page
+
+
+def trace(page, plot, index, field):
+    return np.array(settled(page).evaluate(f"document.getElementById('{plot}').data[{index}].{field}"), float)
+
+
+def test_a_run_with_two_surfaces_a_sky_and_dead_pixels(tmp_path, show):
+    truth = step_scene(16, 20)
+    truth[:3] = np.inf
+    frames = photons(truth, 600)
+    frames[::5, 8:, 12:] = 400 + STD * torch.randn(120, 8, 8)  # a veil
+    frames[:, :, 0] = torch.nan
+    np.save(tmp_path / NAME, frames)
+    o3dsp(
+        "run",
+        tmp_path / "out",
+        "data=recording",
+        f"data.path={tmp_path / NAME}",
+        f"data.gate=[0,{PERIOD}]",
+        "every=200",
+        "data.channel=2",
+        *ONLY_THE_REPORT,
+    )
+    result, page = np.load(tmp_path / "out" / "result.npz"), show(tmp_path / "out")
+    assert NAME in page.inner_text("h1") and NAME in page.inner_text("#facts")
+    assert "data.channel does not apply" in page.inner_text("#alert")
+    assert "in pixels and bins" in page.inner_text("#cloud-note")
+    assert page.locator("#cloud canvas").count()
+
+    found = result["presence"][-1] > 0.5
+    np.testing.assert_allclose(trace(page, "cloud", 0, "y"), result["tof"][-1][found], atol=0.01)
+    assert len(trace(page, "cloud", 1, "y")) >= 60
+    kinds = trace(page, "map", 0, "z")
+    assert (kinds[10, 0], kinds[0, 10], kinds[10, 15]) == (0, 1, 2)  # unknown, nothing, a surface
+
+    page.fill("#far", "1000")
+    assert set(np.round(trace(page, "cloud", 0, "y"), -2)) <= {400, 800}
+    page.click("#reset")
+    page.uncheck("#second")
+    assert settled(page).evaluate("cloud.data.length") == 1
+    by_range = trace(page, "cloud", 0, "marker.color")
+    page.select_option("#colour", "std")
+    assert not np.allclose(trace(page, "cloud", 0, "marker.color"), by_range)
+
+    area = page.locator("#map .nsewdrag").bounding_box()
+    page.mouse.move(x := area["x"] + area["width"] * 15.5 / 20, y := area["y"] + area["height"] * 12.5 / 16)
+    page.wait_for_selector("#map .hovertext")
+    page.mouse.click(x, y)
+    page.select_option("#pool", "0")
+    assert (page.input_value("#row"), page.input_value("#column")) == ("12", "15")
+    seen, background, *peaks = (trace(page, "pixel", k, "y") for k in range(4))
+    assert seen.sum() == frames[:, 12, 15].isfinite().sum()
+    assert sorted(trace(page, "pixel", 0, "x")[np.nanargmax(peaks, 1)]) == pytest.approx(
+        [400, truth[12, 15]], abs=10
+    )
+    assert background.sum() + np.nansum(peaks - background) == pytest.approx(seen.sum(), rel=0.01)
+
+    page.fill("#time", "0")
+    assert settled(page).inner_text("#time-shown") == "frame 200"
+
+
+def test_histograms_in_metres_on_another_filter(tmp_path, show):
+    counts = cube(np.full((2, 3, 3), 40.5), 1e6, 1e4)
+    np.save(tmp_path / "f.npy", counts)
+    optics = ["sensor.bin_seconds=1e-10", "sensor.fov_degrees=30", "data.axes=NHWT", "model=histogram"]
+    o3dsp(
+        "run",
+        tmp_path / "out",
+        "data=recording",
+        f"data.path={tmp_path / 'f.npy'}",
+        *optics,
+        *ONLY_THE_REPORT,
+    )
+    page = show(tmp_path / "out")
+    assert "to scale" in page.inner_text("#cloud-note")
+    assert trace(page, "cloud", 0, "y")[4] == pytest.approx(40 * 0.015, abs=0.003)
+    assert trace(page, "pixel", 0, "y").sum() == pytest.approx(float(counts[1, 1, 1].sum()), rel=1e-3)
+
+
+@pytest.mark.parametrize(("side", "maps", "expected"), [(100, 70, None), (100, 70, 70), (900, 3, 3)])
+def test_the_page_stays_small_and_ends_with_the_last_map(tmp_path, side, maps, expected):
+    image, frames = (
+        PERIOD * torch.rand(side, side),
+        PERIOD * torch.rand(4_000_000 // side**2 // 4, side, side),
+    )
+    snapshot = Snapshot(Sensor(PERIOD, STD), 0, Estimate(*[image] * 4), {"second_tof": image}, photons=frames)
+    writer = ReportWriter(tmp_path / "report.html", "", Pulse.gaussian(STD), dict, expected)
+    for snapshot.frame in range(1, maps + 1):
+        writer.add(Snapshot(**vars(snapshot)))
+    writer.close()
+    text = (tmp_path / "report.html").read_text("utf-8")
+    shown = [
+        one["frame"] for one in json.loads(re.search('application/json">(.*?)</script>', text)[1])["maps"]
+    ]
+    assert len(text.encode()) < 25e6
+    assert shown[-1] == maps and len(shown) >= min(maps - 1, 15) and len(set(np.diff(shown[:-1]))) <= 1
+
+
+def test_a_far_wall_does_not_take_the_colours_of_a_face():
+    row, column = np.mgrid[-30:30, -30:30]
+    ranges = np.where(np.hypot(row, column) < 20, 500 + 0.1 * (row**2 + column**2), 5000.0)
+    scale = plots.range_scale(ranges, 4.0)
+    assert scale(539.0) - scale(501.0) > 0.4
+    lit = plots.shaded(ranges, 1.0)
+    assert lit[20, 20] > lit[30, 30] + 0.1 > lit[40, 40] + 0.2
+
+
+def test_a_still_scan_gives_one_cloud(tmp_path):
+    np.save(tmp_path / "f.npy", cube(step_scene() / 20, 60, 10))
+    optics = ["sensor.bin_seconds=1e-10", "sensor.fov_degrees=30", "outputs.ply=true", "model=o3dsp"]
+    assert (
+        o3dsp("run", tmp_path / "out", "data=recording", f"data.path={tmp_path / 'f.npy'}", *optics, *QUIET)[
+            "maps"
+        ]
+        > 1
+    )
+    assert len(list((tmp_path / "out" / "ply").iterdir())) == 1

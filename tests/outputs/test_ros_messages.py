@@ -1,0 +1,69 @@
+"""Unknown is never free, and the depth is that of the nearest surface."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from o3dsp_torch import O3DSP, Camera, SurfaceTracker, Timing
+from o3dsp_torch.outputs.laser_scan import Fan
+from o3dsp_torch.outputs.ros_messages import MessageBuilder
+from o3dsp_torch.outputs.writer import Sensor, Snapshot
+
+from helpers import PERIOD, STD, photons
+
+SENSOR = Sensor(PERIOD, STD, timing=Timing(1e-11), camera=Camera.from_fov((12, 24), 10))
+METRES = SENSOR.timing.metres_per_bin
+
+
+def published(frames, kind=SurfaceTracker, **options):
+    layer, builder = (
+        kind(PERIOD, STD),
+        MessageBuilder(lambda _, **fields: SimpleNamespace(**fields), SENSOR, "f", **options),
+    )
+    made = builder.messages(Snapshot.of(SENSOR, 0, layer.all_maps(layer.advance(frames))), 0)
+    depth, cloud = (made[topic].data.view("<f4") for topic in ("depth/image_rect", "points"))
+    return depth.reshape(12, 24), cloud.reshape(2, 12, 24, 5)[..., 2], made["scan"].ranges[::-1]
+
+
+def test_masked_pixels_are_unknown_the_sky_is_free_and_a_veil_is_an_obstacle():
+    frames = photons(np.broadcast_to(np.where(np.arange(24) < 12, np.inf, 1800.0), (12, 24)), 900)
+    frames[..., :4] = torch.nan
+    frames[::9, :, 18:] = 600 + STD * torch.randn(100, 12, 6)
+    depth, cloud, scan = published(frames)
+    for found in (depth, scan[None]):
+        assert np.isnan(found[:, :3]).all() and np.isposinf(found[:, 6:10]).all()
+        np.testing.assert_allclose(found[:, 13:17], 1800 * METRES, rtol=0.02)
+        np.testing.assert_allclose(found[:, 19:], 600 * METRES, rtol=0.02)
+    np.testing.assert_allclose(cloud[:, 6, 21], [600 * METRES, 1800 * METRES], rtol=0.02)
+    assert np.isnan(cloud[1, :, :17]).all()
+    assert np.isposinf(published(frames, scan_heights=(1.0, 2.0))[2][14:]).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "frames"),
+    [
+        (SurfaceTracker, torch.full((300, 12, 24), torch.nan)),
+        (SurfaceTracker, -150 * torch.rand(300, 12, 24, generator=torch.Generator().manual_seed(0)).log()),
+        (SurfaceTracker, PERIOD * torch.rand(3, 12, 24, generator=torch.Generator().manual_seed(0))),
+        (O3DSP, torch.full((300, 12, 24), torch.nan)),
+    ],
+    ids=["covered", "blinded", "just started", "another filter"],
+)
+def test_without_evidence_nothing_is_free(kind, frames):
+    depth, _, scan = published(frames, kind)
+    assert np.isnan(depth).mean() > 0.98
+    assert not np.isinf(depth).any() and not np.isinf(scan).any()
+
+
+@pytest.mark.parametrize(
+    "camera", [Camera.from_fov((1, 1), 20), Camera.from_fov((4, 64), 130), Camera(3, 33, 20, 20, 4, 1)]
+)
+def test_no_column_falls_between_beams(camera):
+    fan, rays = Fan.of(camera), camera.rays(camera.pixels(torch.empty(0))).numpy()
+    for column in range(camera.width):
+        points = np.where((np.arange(camera.width) == column)[:, None], rays / rays[..., 2:], np.nan)
+        beams = np.flatnonzero(np.isfinite(fan.ranges([points], np.zeros(points.shape[:2], bool), (-9, 9))))
+        angle = -np.arctan(points[0, column, 0])
+        assert abs(fan.first_angle + fan.step * beams - angle).min() <= 0.51 * fan.step
