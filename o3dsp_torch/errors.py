@@ -20,7 +20,7 @@ def how_to_install(extra: str) -> str:
     except metadata.PackageNotFoundError:  # run from its source tree
         return f'in the checkout, run: pip install ".[{extra}]"'
     pairs = (line.partition(";") for line in package.requires or ())
-    needs = [name.strip() for name, _, marker in pairs if re.search(rf"extra == .{extra}.(?!\w)", marker)]
+    needs = [name.strip() for name, _, marker in pairs if re.search(rf"extra == ['\"]{extra}['\"]", marker)]
     pip = (
         "uv pip install --python {}"
         if "uv" in (package.read_text("INSTALLER") or "")

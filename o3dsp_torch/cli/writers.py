@@ -77,19 +77,20 @@ def open_writers(
     """Those that can refuse come first. TensorBoard's files go straight to `out`, to be watched."""
     outputs, sensor, title = config.outputs, source.sensor, printable(f"{model} on {source.name}")
     yield from _numbers(outputs, source, stage)
-    every, pictures = pace(config, source)[0], dict[Path, Writer]()
+    every, notes = pace(config, source)[0], source.notes
     if outputs.figure:
-        pictures[stage / "summary.png"] = SummaryWriter(stage / "summary.png", title)
+        yield Dispensable(stage / "summary.png", lambda path: SummaryWriter(path, title), notes)
     if outputs.animation:
         width = sensor.pulse_std * (sensor.timing.metres_per_bin if sensor.timing else 1)
-        pictures[stage / "animation.gif"] = AnimationWriter(stage / "animation.gif", width)
+        yield Dispensable(stage / "animation.gif", lambda path: AnimationWriter(path, width), notes)
     if outputs.get("report"):
         maps = math.ceil(source.frame_count / every) if source.frame_count and every else None
-        pictures[stage / "report.html"] = ReportWriter(
-            stage / "report.html", title, source.pulse, facts, maps
+        yield Dispensable(
+            stage / "report.html", lambda path: ReportWriter(path, title, source.pulse, facts, maps), notes
         )
     if outputs.tensorboard:
         from ..outputs.tensorboard import TensorBoardWriter
 
-        pictures[stage.parent / "tensorboard"] = TensorBoardWriter(stage.parent / "tensorboard", stage.name)
-    yield from (Dispensable(writer, path, source.notes) for path, writer in pictures.items())
+        yield Dispensable(
+            stage.parent / "tensorboard", lambda path: TensorBoardWriter(path, stage.name), notes
+        )

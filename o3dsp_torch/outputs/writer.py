@@ -1,7 +1,8 @@
 """What the writers of a run have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -82,13 +83,18 @@ class Snapshot:
     def layers(self) -> tuple[Estimate, Estimate]:
         """Each pixel's nearest credible surface, and its other one. One that could be anywhere is neither."""
         first, second = self.estimate, self.second
-        nearer = self._named("nearest") if "nearest_tof" in self.extras else second
-        swapped = (nearer.presence > 0.5) & (nearer.tof < first.tof)
-        pairs = ((nearer, first), (first, second))
-        both = (
-            Estimate._make(torch.where(swapped, a, b) for a, b in zip(*pair, strict=True)) for pair in pairs
+        swapped = (second.presence > 0.5) & (second.tof < first.tof)
+
+        def where(a: Estimate, b: Estimate) -> Estimate:
+            return Estimate._make(torch.where(swapped, *fields) for fields in zip(a, b, strict=True))
+
+        nearest = self._named("nearest") if "nearest_tof" in self.extras else where(second, first)
+        swapped = nearest.tof < first.tof
+        other = where(first, second)
+        other = other._replace(presence=other.presence * (nearest.presence > 0.5))
+        near, far = (
+            x._replace(presence=x.presence * (x.std < _VAGUE * self.sensor.period)) for x in (nearest, other)
         )
-        near, far = (x._replace(presence=x.presence * (x.std < _VAGUE * self.sensor.period)) for x in both)
         return near, far
 
     @cached_property
@@ -153,14 +159,16 @@ class LastOnly(Writer):
 class Dispensable(Writer):
     """A picture. If it fails, it is left out with a warning in `notes`, and the numbers are still written."""
 
-    def __init__(self, writer: Writer, path: Path, notes: list[str]) -> None:
-        self._writer: Writer | None = writer
+    def __init__(self, path: Path, make: Callable[[Path], Writer], notes: list[str]) -> None:
         self._path, self._notes = path, notes
+        self._writer: Writer | None = None
+        with self._guarded():
+            self._writer = make(path)
 
-    def _try(self, call: Callable[[Writer], None]) -> None:
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
         try:
-            if self._writer is not None:
-                call(self._writer)
+            yield
         except Exception as error:
             self._writer = None
             self._notes.append(
@@ -170,7 +178,11 @@ class Dispensable(Writer):
                 self._path.unlink()
 
     def add(self, snapshot: Snapshot) -> None:
-        self._try(lambda writer: writer.add(snapshot))
+        if self._writer is not None:
+            with self._guarded():
+                self._writer.add(snapshot)
 
     def close(self) -> None:
-        self._try(lambda writer: writer.close())
+        if self._writer is not None:
+            with self._guarded():
+                self._writer.close()

@@ -106,21 +106,21 @@ def _pairings(photons: Detections, width: int, period: float) -> Iterator[_Pairs
             yield _all_pairs(group, time, tick, period)
 
 
-def _fit(totals: np.ndarray, spread: float, window: float, skip_ties: bool) -> _Peak:
-    """A Gaussian on a parabola, by least squares. `totals` are the running sums of a `_Pairs`' counts."""
+def _fit(totals: np.ndarray, spread: float, window: float, skip_ties: bool, terms: int = 3) -> _Peak:
+    """A Gaussian on a polynomial, by least squares. `totals` are the running sums of a `_Pairs`' counts."""
     merged = 2 * int(window / 60) + 1
     edges = np.arange(int(skip_ties), min(max(int(window), 7) + 2, len(totals)), merged)
     counts, place = np.diff(totals[edges]), (edges[1:] + edges[:-1] - 1) / 2
-    if len(counts) < 6 or not counts.any():
+    if len(counts) < terms + 3 or not counts.any():
         return _Peak(spread, 0.0, math.inf, 0.0)
     bell, along = np.exp(-0.5 * place**2 / (spread**2 + (merged**2 - 1) / 12)), place / place[-1]
     smooth = np.convolve(np.pad(counts, 1, "edge"), (0.25, 0.5, 0.25), "valid")
     # The floor on the noise keeps a tail that is no Gaussian's from outweighing the core.
     noise = np.sqrt(smooth * np.where(place == 0, 2, 1) + 0.1 * counts.max() + 1)
-    basis = np.stack([bell, np.ones_like(bell), along, along**2], 1) / noise[:, None]
+    basis = np.stack([bell, *(along**power for power in range(terms))], 1) / noise[:, None]
     inverse = np.linalg.pinv(basis)
     heights = inverse @ (counts / noise)
-    misfit = float(np.sum((basis @ heights - counts / noise) ** 2)) / (len(counts) - 4)
+    misfit = float(np.sum((basis @ heights - counts / noise) ** 2)) / (len(counts) - terms - 1)
     return _Peak(
         spread, heights[0] / max(float(np.linalg.norm(inverse[0])), 1e-9), misfit, heights[:2].sum() / merged
     )
@@ -141,9 +141,11 @@ def _narrowest_peak(counts: np.ndarray, steps: float, skip_ties: bool) -> _Peak 
     if not hill:
         return None
     best = max(hill, key=lambda peak: peak.score / math.sqrt(max(peak.misfit, 1)))
+    terms = 4 if best.score > 2 * _FOUND else 3  # a clear peak can afford a floor that bends more
     for reach in (1.06, 1.04, 1.01):
         tried = (
-            _fit(totals, best.spread * k, _WINDOW * best.spread, skip_ties) for k in reach ** np.arange(-7, 8)
+            _fit(totals, best.spread * k, _WINDOW * best.spread, skip_ties, terms)
+            for k in reach ** np.arange(-7, 8)
         )
         best = min((peak for peak in tried if peak.score > 0), key=lambda peak: peak.misfit, default=best)
     return best._replace(score=max(peak.score for peak in hill))

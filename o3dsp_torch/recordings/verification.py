@@ -91,11 +91,13 @@ def checked_width(trial: Withheld, std: float, tick: float) -> float:
     """`std`, unless another explains the photons much better: a real pulse may have a sharp core."""
     own, widths = trial.gain(std), [max(std * 2.0**k, 0.3 * tick) for k in (-4, -3, -2, 1, 2, 3)]
     gain, other = max((trial.gain(width), width) for width in widths)
-    if other < std:
-        return other if much_better(gain, 2 * own) else std
-    if not (gain > 1.2 * own + 2 * NOTHING and trial.agree(std, other)):
+    if not (
+        much_better(gain, 2 * own)
+        if other < std
+        else gain > 1.2 * own + 2 * NOTHING and trial.agree(std, other)
+    ):
         return std
-    return max((other * 2 ** (k / 4) for k in range(-3, 4)), key=trial.gain)
+    return max((max(other * 2 ** (k / 4), 0.3 * tick) for k in range(-3, 4)), key=trial.gain)
 
 
 def much_better(gain: float, than: float) -> bool:

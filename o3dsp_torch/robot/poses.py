@@ -53,7 +53,10 @@ class Track:
         (start, first), (stop, second) = poses[max(later - 1, 0)], poses[min(later, len(poses) - 1)]
         if min(abs(stamp - start), abs(stamp - stop)) > _STALE:
             return None
-        share, (a, b) = (stamp - start) / (stop - start) if stop > start else 0.0, np.array([first, second])
+        share, (a, b) = (
+            (stamp - start) / (stop - start) if stop > start else 0.0,
+            np.array([first, second], float),
+        )
         b[3:] *= math.copysign(1, a[3:] @ b[3:])
         between = a + share * (b - a)
         return Pose(Rotation.from_quat(between[3:]), between[:3]).then(self._optics)

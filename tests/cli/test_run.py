@@ -35,7 +35,7 @@ def test_alone_it_lists_the_verbs_and_each_has_help(capsys):
     for verb in VERBS:
         assert f"o3dsp {verb} " in listing
         assert main([verb, "--help"]) == 0
-        assert "overwrite: false" in capsys.readouterr().out
+        assert "seed: 0" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_a_run_with_two_surfaces_a_sky_and_dead_pixels(tmp_path, show):
     truth[:3] = np.inf
     frames = photons(truth, 600)
     frames[::5, 8:, 12:] = 400 + STD * torch.randn(120, 8, 8)  # a veil
-    frames[:, :, 0] = torch.nan
+    frames[:, :3, :4] = torch.nan
     np.save(tmp_path / NAME, frames)
     o3dsp(
         "run",
@@ -87,7 +87,7 @@ def test_a_run_with_two_surfaces_a_sky_and_dead_pixels(tmp_path, show):
     np.testing.assert_allclose(trace(page, "cloud", 0, "y"), result["tof"][-1][found], atol=0.01)
     assert len(trace(page, "cloud", 1, "y")) >= 60
     kinds = trace(page, "map", 0, "z")
-    assert (kinds[10, 0], kinds[0, 10], kinds[10, 15]) == (0, 1, 2)  # unknown, nothing, a surface
+    assert (kinds[0, 0], kinds[0, 10], kinds[10, 15]) == (0, 1, 2)  # unknown, nothing, a surface
 
     page.fill("#far", "1000")
     assert set(np.round(trace(page, "cloud", 0, "y"), -2)) <= {400, 800}

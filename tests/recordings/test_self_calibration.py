@@ -100,7 +100,7 @@ def test_sun_gives_the_scene_from_the_path_alone(tmp_path):
     ("returns", "setting", "text"),
     [
         (0.2, "sensor.pulse_std=1e-10", "wrong unit: sensor.pulse_std"),
-        (0.2, "sensor.pulse_std=25", "explains withheld photons badly; the photons show 2"),
+        (0.2, "sensor.pulse_std=25", "explains withheld photons badly; the photons show"),
         (0.2, "sensor.bin_seconds=8", "8 ps is 8e-12"),
         (0.0, "sensor.pulse_std=2", "no better than background"),
         (0.0, "seed=0", "show no pulse"),

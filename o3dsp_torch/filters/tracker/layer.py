@@ -20,7 +20,7 @@ from . import gaps, glare, maps, operators, peaks, v1
 from .chance import Sensor
 from .lobes import lobes, without_echoes
 from .model import AUTO, Setting, Tuning
-from .priors import cautious, with_plain_peaks, without_spikes
+from .priors import allowing_for_a_tail, cautious, with_plain_peaks, without_spikes
 from .readout import Candidates, Readout, choose
 from .state import AXES, NO_PHOTON, VACANT, TrackerState, blur_of, fresh_state
 
@@ -247,6 +247,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         if not isinstance(self.readout, Readout):
             return found, None
         found = cautious(found, state, sensor.setting.period)
+        found = allowing_for_a_tail(found, state) if len(self.pulse.stds) == 1 else found
         found, halo = without_spikes(with_plain_peaks(found, state, sensor)), glare.halo_in(state)
         return found if halo is None else glare.without_glare(found, halo, state, sensor), halo
 

@@ -16,6 +16,7 @@ from .state import TrackerState, blur_of, unpack
 from .traits import RIVALS, Position
 
 APART = 6.0  # a second surface lies at least this far from the first
+_PHOTONS_DUE = 6.0  # in the average pixel, for one with none to be blind
 FAINTEST = 0.1  # share of the photons that a surface must return for "nothing is there" to exclude it
 
 
@@ -74,7 +75,10 @@ def nearest(
     only = torch.arange(RIVALS, device=closest.device).view(-1, 1, 1) == closest
     second = _most_credible(logits.where(only & credible, -30.0), at, state, found, first, sensor)
     wins = (second.presence > 0.5) & (second.tof < first.tof)
-    return Estimate._make([torch.where(wins, near, far) for near, far in zip(second, first, strict=True)])
+    chosen = Estimate._make([torch.where(wins, near, far) for near, far in zip(second, first, strict=True)])
+    # A dead or masked pixel shows its neighbours' surface, and would not see an obstacle before that.
+    blind = (state.photons < 0.5) & (state.photons.mean((-2, -1), keepdim=True) > _PHOTONS_DUE)
+    return chosen._replace(presence=chosen.presence * ~blind)
 
 
 def light(

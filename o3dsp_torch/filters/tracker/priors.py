@@ -18,6 +18,8 @@ from .traits import RIVALS
 _SURE = 0.9
 _REACH = 12  # pixels
 _CAUTION, _BESIDE_AN_END, _PLAIN = 1.5, 6.0, 3.0  # nats
+# An exponential tail with a share s of the returns in the flank leaves a range 2 sqrt(s) after the peak.
+_BIAS_BY_TAIL, _LONGEST_TAIL = 2.0, 0.02
 _MARGIN, _PER_NAT, _MOST_NATS = 12.0, 6.0, 6.0  # pulse widths that are free, and that then cost a nat
 
 
@@ -41,6 +43,23 @@ def cautious(found: Candidates, state: TrackerState, period: float) -> Candidate
     cut = background.cut_short(state.background.unbind(-3), found.tof, period)
     caution = _CAUTION * (2 * none).clamp(max=1) + _BESIDE_AN_END * cut * (5 * none).clamp(max=1)
     return found._replace(presence_logit=found.presence_logit - caution)
+
+
+def allowing_for_a_tail(found: Candidates, state: TrackerState) -> Candidates:
+    """A pulse that is taken for a Gaussian, but has a tail, puts all ranges late alike. Widen `std` by that.
+
+    Over the whole image, the tail shows as more photons after the leaders than before them.
+    """
+    hits, before, after = (field.detach().select(-3, 0) for field in (state.hits, state.before, state.after))
+    flanks = (before + after).clamp(min=0)
+    returns = (hits - 0.5 * flanks).clamp(min=0)
+    most = (1 + 0.1 * returns + 2 * flanks.sqrt()) * (returns > 2)  # more is another surface
+    late = torch.minimum(torch.maximum(after - before, -most), most)
+    excess, noise, total = (
+        torch.stack([late, late * late, returns * (returns > 2)]).sum((-2, -1), keepdim=True).unbind()
+    )
+    tail = ((excess - 2 * noise.sqrt()) / (total + 1)).clamp(0.0, _LONGEST_TAIL)
+    return found._replace(std=(found.std**2 + _BIAS_BY_TAIL**2 * tail).sqrt())
 
 
 def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> Candidates:
