@@ -23,6 +23,7 @@ conditions:  # of a real sensor; docs/simulation.md explains each key
   glass_tof: 0.0  # their time
   screen: 0.0  # photons a frame from a see-through surface
   screen_tof: 0.0  # their time
+  screen_drift: 0.0  # what each frame adds to it, as for another lidar's pulse
   spill: 0.0  # the share of returns that come from the diagonal neighbour
   footprint: 0.0  # the side of a pixel's view, in pixels
   distance: 0.0  # is added to all times of flight

@@ -53,12 +53,13 @@ class Conditions:
     distance: float = 0.0  # added to the scene's times of flight
     wrap: bool = False  # late photons arrive in the next period, where otherwise they are lost
     timer_span: float = 1.0  # share of the period after which the timer stops
+    screen_drift: float = 0.0  # time that each frame adds to `screen_tof`, as for another lidar's pulse
 
     def __post_init__(self) -> None:
         if self.pulses_per_frame is not None:
             checks.count("pulses_per_frame", self.pulses_per_frame)
         checks.switch("wrap", self.wrap)
-        lowest = {"sun_gradient": -20, "fog_gradient": -20, "fog_growth": -1}
+        lowest = {"sun_gradient": -20, "fog_gradient": -20, "fog_growth": -1, "screen_drift": -np.inf}
         highest = {"spill": 1, "timer_span": 1, "sun_gradient": 20, "fog_gradient": 20, "sun_swing": 20}
         for name in (field.name for field in fields(self) if field.type is float):
             checks.number(
@@ -85,9 +86,10 @@ class Conditions:
             )
             surfaces.append(Surface(tof_aside, aside * np.float32(self.spill)))
         if self.screen:
-            surfaces.append(
-                Surface(*(np.asarray(value, np.float32) for value in (self.screen_tof, self.screen)))
-            )
+            place = np.asarray(self.screen_tof)
+            if self.screen_drift:
+                place = (place + self.screen_drift * frames[:, None, None]) % period
+            surfaces.append(Surface(place.astype(np.float32), np.asarray(self.screen, np.float32)))
         if self.wrap:
             with np.errstate(invalid="ignore"):
                 surfaces = [Surface(np.where(np.isinf(t), t, t % period), rate) for t, rate in surfaces]

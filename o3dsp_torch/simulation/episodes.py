@@ -116,7 +116,7 @@ def _regime(rng: np.random.Generator, scenes: RandomScenes, piled_up: bool) -> _
     if faint:
         watched, longest = log_uniform(rng, 0.9, 8), scenes.frames if still else longest
     crossing, odds = (
-        log_uniform(rng, 0.15, 25),
+        log_uniform(rng, 0.08, 20),
         np.array(scenes.signal_prob) / (1 - np.array(scenes.signal_prob) + 1e-6),
     )
     for attempt in range(200):
@@ -168,6 +168,8 @@ def _conditions(rng: np.random.Generator, regime: _Regime, pulses: int | None) -
         }
     if rng.random() < 0.1:
         keys |= {"screen": returns * log_uniform(rng, 0.15, 2), "screen_tof": period * rng.uniform(0.04, 0.6)}
+        if regime.speed and rng.random() < 0.4:
+            keys |= {"screen_drift": rng.choice([-1, 1]) * min(regime.speed * log_uniform(rng, 0.5, 8), 0.5)}
     elif rng.random() < 0.08:
         keys |= {"spill": rng.uniform(0.05, 0.4)}
     if rng.random() < 0.15:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.ndimage import zoom as resample
 
 from .. import limits
@@ -125,7 +126,9 @@ class _Painter:
             self.flux[part] *= np.exp(inside * self.rng.normal(0, 0.6 * self.contrast))
 
     def finish(self, period: float) -> None:
-        """Add relief, roughness, terraces, shadows and texture, and keep the surfaces inside the period."""
+        """Add bevels, relief, terraces, shadows and texture, and keep the surfaces inside the period."""
+        if self.slope and np.isfinite(self.tof).all() and self.rng.random() < 0.15:
+            self.tof = gaussian_filter(self.tof, _ZOOM * self.rng.uniform(0.3, 0.9), mode="nearest")
         if self.slope and self.rng.random() < 0.45:
             grain = log_uniform(self.rng, 2, 12)
             self.tof += self.noise(grain) * (self.slope * grain * self.rng.uniform(0, 0.5))

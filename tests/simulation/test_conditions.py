@@ -108,6 +108,13 @@ def test_a_screen_and_a_wide_beam_share_the_returns():
     np.testing.assert_allclose(shares, np.array([0.2, 0.45, 0.15]) / 0.8, atol=0.015)
 
 
+def test_another_lidars_pulse_drifts_around_the_period():
+    times = frames(np.inf, 0.0, screen=20.0, screen_tof=30.0, screen_drift=-0.7)[:200]
+    expected = (30 - 0.7 * np.arange(len(times))) % PERIOD
+    inside = (expected > 5) & (expected < PERIOD - 5)
+    np.testing.assert_allclose(np.nanmean(times[inside], (1, 2)), expected[inside], atol=0.9)
+
+
 EVERYTHING = {
     "sun": 0.6,
     "fog": 0.4,

@@ -17,8 +17,9 @@ from .traits import RIVALS
 
 _SURE = 0.9
 _REACH = 12  # pixels
-_CAUTION, _BESIDE_AN_END, _PLAIN = 1.5, 6.0, 3.0  # nats
-# An exponential tail with a share s of the returns in the flank leaves a range 2 sqrt(s) after the peak.
+_CAUTION, _IN_A_GAP, _BESIDE_AN_END, _PLAIN = 1.5, 3.0, 6.0, 3.0  # nats
+# With a share s of the returns in the later flank, an exponential tail puts a range about 4 sqrt(s)
+# after the peak. That is two of these standard deviations.
 _BIAS_BY_TAIL, _LONGEST_TAIL = 2.0, 0.02
 _MARGIN, _PER_NAT, _MOST_NATS = 12.0, 6.0, 6.0  # pulse widths that are free, and that then cost a nat
 
@@ -33,15 +34,31 @@ def _around(images: Tensor, join: Callable[[Tensor, Tensor], Tensor], outside: f
     return images
 
 
+def _box(image: Tensor, join: Callable[[Tensor, Tensor], Tensor], side: int) -> Tensor:
+    """`join` over a square about each pixel, with the image's edge repeated."""
+    for axis in (-2, -1):
+        length = image.shape[axis]
+        index = (torch.arange(length + side - 1, device=image.device) - side // 2).clamp(0, length - 1)
+        image = image.index_select(axis, index)
+        image = reduce(join, [image.narrow(axis, k, length) for k in range(side)])
+    return image
+
+
 def cautious(found: Candidates, state: TrackerState, period: float) -> Candidates:
     """Lower the presence where no option is believed.
 
     Most training pixels have a surface, so the read-out expects one even where it finds none.
-    Where the background stops short, chance is least well known, and so there is more caution.
+    Where the background stops short, chance is least well known, and so there is more caution. So
+    there is in a wide gap between surfaces that are plain to see, which is sky more often than shadow.
     """
     none = found.log_probs().select(-3, -1).exp()
     cut = background.cut_short(state.background.unbind(-3), found.tof, period)
-    caution = _CAUTION * (2 * none).clamp(max=1) + _BESIDE_AN_END * cut * (5 * none).clamp(max=1)
+    hits, before, after = (field.detach().select(-3, 0) for field in (state.hits, state.before, state.after))
+    sure, contrast = (none < 1 - _SURE).to(none), (hits - 0.5 * (before + after)) / (hits + 1).sqrt()
+    usual = (contrast * sure).sum((-2, -1), keepdim=True) / (sure.sum((-2, -1), keepdim=True) + 1)
+    gap = model.ramp(_box(_box(none, torch.add, 5) / 25, torch.maximum, 3), 0.4, 0.15)
+    caution = (_CAUTION + _IN_A_GAP * gap * model.ramp(usual, 3.0, 1.0)) * (2 * none).clamp(max=1)
+    caution = caution + _BESIDE_AN_END * cut * (5 * none).clamp(max=1)
     return found._replace(presence_logit=found.presence_logit - caution)
 
 

@@ -110,8 +110,12 @@ PLAIN_OPERATORS = Operators()
 
 
 def borrow(carried: Tensor, merit: Tensor, distance: int) -> tuple[Tensor, Tensor]:
-    """Where "none of them" won, take what the most credible neighbour has `carried`."""
-    best, which = gather(merit, around(distance), NOBODY).max(0, keepdim=True)
+    """Where "none of them" won, take the range and backing that a credible neighbour has `carried`.
+
+    Such a pixel is dark, so it most likely lies on the dimmest surface around.
+    """
+    dimness = torch.where(merit >= 0, 1 / (1 + carried[1]), NOBODY)
+    best, which = gather(dimness, around(distance), NOBODY).max(0, keepdim=True)
     borrows = (merit < 0) & (best[0] >= 0)
     theirs = gather(carried, around(distance), 0.0).gather(0, which.expand(1, *carried.shape))[0]
     return torch.where(borrows, theirs, carried), torch.where(borrows, 0.0, merit)

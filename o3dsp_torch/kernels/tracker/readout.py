@@ -231,10 +231,11 @@ def _borrow(
         best, their_tof, their_backing = full(grid, NOBODY), tof, backing
         for way in range(8):
             other, inside = neighbour(grid, at, way % 4, distance if way < 4 else -distance, size)
-            theirs = load(lent, _MERIT * pitch + other)
-            wins = inside & (theirs > best)
-            best, their_tof = where(wins, theirs, best), where(wins, load(lent, other), their_tof)
-            their_backing = where(wins, load(lent, _BACKING * pitch + other), their_backing)
+            theirs = load(lent, _BACKING * pitch + other)
+            dimness = 1.0 / (1.0 + theirs)
+            wins = inside & (load(lent, _MERIT * pitch + other) >= 0.0) & (dimness > best)
+            best, their_tof = where(wins, dimness, best), where(wins, load(lent, other), their_tof)
+            their_backing = where(wins, theirs, their_backing)
         borrows = (merit < 0.0) & (best >= 0.0)
         tof, backing = where(borrows, their_tof, tof), where(borrows, their_backing, backing)
         if is_last:
