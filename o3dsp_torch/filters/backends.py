@@ -23,9 +23,16 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def _is_exporting() -> bool:
+    """Is called, not traced. In torch 2.7, `is_exporting` traces as True and misses a strict export."""
+    from torch._dynamo.symbolic_convert import tls
+
+    return torch.compiler.is_exporting() or bool(getattr(getattr(tls, "current_tx", None), "export", False))
+
+
 def _wants_plain_operators() -> bool:
     if torch.compiler.is_compiling():
-        return torch.compiler.is_exporting() or is_transformed()
+        return _is_exporting() or is_transformed()
     return torch.jit.is_tracing() or is_transformed() or torch._C._len_torch_dispatch_stack() > 0
 
 
@@ -71,7 +78,7 @@ def _kernel_fault(warn: bool) -> str:
 
 
 # What `torch.compiler.assume_constant_result` does, without its import of the whole compiler.
-_kernel_fault._dynamo_marked_constant = True  # type: ignore[attr-defined]
+_kernel_fault._dynamo_marked_constant = _is_exporting._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def can_fuse(like: Tensor, backend: str) -> bool:

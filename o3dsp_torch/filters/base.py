@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from . import checks
 from .backends import can_fuse, is_traced, needs_gradient
+from .named import by_name
 from .pulse import Pulse
 
 State = TypeVar("State", bound=tuple[Tensor, ...])
@@ -19,12 +20,12 @@ _RECOMPUTED_FRAMES = 16  # the torch path keeps one state in so many for a backw
 
 def fields_to(fields: Any, *args: Any, **kwargs: Any) -> Any:
     """Every field through `Tensor.to`."""
-    return fields._make([None if field is None else field.to(*args, **kwargs) for field in fields])
+    return type(fields)(*[None if field is None else field.to(*args, **kwargs) for field in fields])
 
 
 def fields_detached(fields: Any) -> Any:
     """Every field cut off from its history."""
-    return fields._make([None if field is None else field.detach() for field in fields])
+    return type(fields)(*[None if field is None else field.detach() for field in fields])
 
 
 class Estimate(NamedTuple):
@@ -81,7 +82,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     def _register_derived(self, name: str, table: Tensor) -> None:
         """A buffer that follows from the arguments, and so is in no `state_dict`."""
         self._derived[name] = table = table.float()
-        self.register_buffer(name, table.to(torch.get_default_device(), copy=True), persistent=False)
+        self.register_buffer(name, table.to(torch.empty(0).device, copy=True), persistent=False)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         """Also refills the derived buffers, which a layer that was built on `meta` has lost."""
@@ -168,7 +169,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     def all_maps(self, state: State) -> dict[str, Tensor]:
         """The fields of `estimate` and the `extra_maps` by name, for the cost of one read-out."""
         estimate = self.estimate(state)
-        return {**estimate._asdict(), **self.extra_maps(state, estimate)}
+        return {**by_name(estimate), **self.extra_maps(state, estimate)}
 
     def log_likelihood(self, frame: Tensor, state: State | None = None) -> Tensor:
         """Log density (..., H, W) of the next frame's photon times; 0 where it has none."""
@@ -283,7 +284,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         if state is None:
             return self._initial_state(like.new_empty(shape))
         state, dtype, on_cpu = self._typed(state), like.dtype, like.is_cpu
-        for name, axes, field in zip(state._fields, self._state_axes(), state, strict=True):
+        for name, axes, field in zip(type(state)._fields, self._state_axes(), state, strict=True):
             expected = (*shape[:-2], *axes, *shape[-2:]) if axes else shape
             if field.shape != expected:
                 raise ValueError(

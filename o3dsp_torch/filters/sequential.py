@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from . import checks
 from .base import Estimate, PhotonFilter
+from .named import replaced
 
 
 class FramesToMaps(nn.Module):
@@ -50,5 +51,5 @@ class FramesToMaps(nn.Module):
         layer = self.layer
         maps = layer.estimate(layer.forward_counts(photons) if self.histograms else layer.advance(photons))
         if self.normalise:
-            maps = maps._replace(tof=maps.tof / layer.period, std=maps.std / layer.period)
+            maps = replaced(maps, tof=maps.tof / layer.period, std=maps.std / layer.period)
         return torch.stack([getattr(maps, field) for field in self.fields], -3)

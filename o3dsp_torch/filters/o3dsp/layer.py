@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .. import binned, checks
 from ..backends import is_traced, needs_gradient
 from ..base import Estimate, PhotonFilter
+from ..named import replaced
 from ..neighbourhood import NEIGHBOURHOODS, gather_by_conv
 from ..pulse import Pulse
 from . import counts, operators
@@ -163,7 +164,7 @@ class O3DSP(PhotonFilter[O3DSPState]):
         return state.mean
 
     def retimed(self, state: O3DSPState, change: Callable[[Tensor], Tensor]) -> O3DSPState:
-        return state._replace(mean=change(state.mean.unsqueeze(-3)).squeeze(-3))
+        return replaced(state, mean=change(state.mean.unsqueeze(-3)).squeeze(-3))
 
     def extra_repr(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.current_values().items())
@@ -229,7 +230,7 @@ class O3DSP(PhotonFilter[O3DSPState]):
         convolves = like.is_cuda if self.gather == "auto" else self.gather == "conv"
         # ONNX has no operator that shows a float's bytes.
         if convolves and not (torch.compiler.is_exporting() or torch.jit.is_tracing()):
-            return settings._replace(gather=gather_by_conv)
+            return replaced(settings, gather=gather_by_conv)
         return settings
 
     def _state_axes(self) -> tuple[tuple[int, ...], ...]:
@@ -267,4 +268,4 @@ class O3DSP(PhotonFilter[O3DSPState]):
 
     def _coast(self, state: O3DSPState, frames: int) -> O3DSPState:
         variance = state.variance + frames * self._settings(state.mean).walk_variance
-        return state._replace(variance=variance.clamp(max=self.period**2))
+        return replaced(state, variance=variance.clamp(max=self.period**2))

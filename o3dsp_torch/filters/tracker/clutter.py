@@ -77,7 +77,7 @@ def glint_at(glints: Tensor, time: Tensor, period: float) -> Glint:
     flat = glints.to(time).expand(-1, -1, *time.shape[-2:])
     index = low.long().reshape(1, -1, *time.shape[-2:]).expand(4, -1, -1, -1)
     first, second = (flat.gather(1, index + k).reshape(4, *time.shape) for k in (0, 1))
-    return Glint._make(((first + (position - low) * (second - first)) * (time > -FLANK)).unbind())
+    return Glint(*((first + (position - low) * (second - first)) * (time > -FLANK)).unbind())
 
 
 def glint_chance(glint: Glint, rate: Value) -> Value:

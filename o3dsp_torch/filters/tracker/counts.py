@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import binned
 from ..binned import Grid
+from ..named import replaced
 from . import model, neighbours, peaks, search
 from .background import FLANK, WINDOW
 from .chance import Sensor, chance_of, peaks_of
@@ -29,7 +30,7 @@ def _moments(counts: Tensor, times: Tensor, half_width: float, windows: Windows)
         photons, gaps = binned.near(slab, their_times, half_width, windows.bin_width)
         hits = photons * model.closeness(gaps * (WINDOW / half_width))
         parts.append(torch.stack([hits.sum(-1), (hits * gaps).sum(-1), (hits * gaps * gaps).sum(-1)]))
-    return Moments._make(torch.cat(parts, -3).movedim(-1, -3).unbind())
+    return Moments(*torch.cat(parts, -3).movedim(-1, -3).unbind())
 
 
 def _votes(survey: Survey, centres: Tensor, weights: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -121,8 +122,8 @@ def weigh_histogram(state: TrackerState, counts: Tensor, delays: Tensor, sensor:
     counted = _counted(counts, slots, survey, weights, delays, grid)
 
     knots = shape + survey.knots * photons
-    slots = slots._replace(latest_hits=slots.latest_hits * (1 - counted.bright))
-    outcome, _ = neighbours.absorbed(slots, counted.tally, pixel, opened._replace(background=knots), sensor)
+    slots = replaced(slots, latest_hits=slots.latest_hits * (1 - counted.bright))
+    outcome, _ = neighbours.absorbed(slots, counted.tally, pixel, replaced(opened, background=knots), sensor)
     slots = neighbours.vacated(outcome.slot, _repeats(counted.windows) | (slots.centre < VACANT / 2))
     chance = chance_of(slots, knots.unsqueeze(-4), peaks_of(slots), counted.windows, due, sensor)
     slots, index = _strongest(slots, model.merit(slots, chance, now, sensor.tuning))

@@ -57,7 +57,7 @@ def with_checked_backing(at: Position, state: TrackerState, shaped: Tensor, peri
             traits.likeness(theirs[:, :1] - places.unsqueeze(-3), POOL_TOLERANCE) * theirs[:, 1:]
         ).sum((0, -3))
     cleared = cleared_flanks(slots, places, peaks)
-    return traits.unless_flat(at, slots, shaped, cut, cleared, Pooled._make(pooled.unbind()))
+    return traits.unless_flat(at, slots, shaped, cut, cleared, Pooled(*pooled.unbind()))
 
 
 def evidence(state: TrackerState, sensor: Sensor) -> Evidence:

@@ -2,6 +2,7 @@
 
 import torch
 
+from ..named import replaced
 from . import model, neighbours
 from .chance import Sensor
 from .state import NO_FRAME, TrackerState, pack, unpack
@@ -18,8 +19,8 @@ def coast(state: TrackerState, frames: int, sensor: Sensor) -> TrackerState:
     forgetting = now.forgetting + now.tempo / _UNSEEN_RETURNS + 1e-7
     kept = torch.exp(-(forgetting * frames).clamp(max=30))
     moved = slots.centre + slots.velocity * (1 - kept) / forgetting
-    faded = type(slots)._make([field * kept for field in slots])._replace(centre=moved, overdue=slots.overdue)
+    faded = replaced(type(slots)(*[field * kept for field in slots]), centre=moved, overdue=slots.overdue)
     counts = {name: getattr(pixel, name) * kept for name in ("photons", "exposure", "recent_photons")}
     blur = NO_FRAME - state.pending
     blur = blur + (_UNSEEN_DRIFT - blur).clamp(min=0) * (1 - kept)
-    return pack(faded, pixel._replace(**counts), state.background * kept, NO_FRAME - blur)
+    return pack(faded, replaced(pixel, **counts), state.background * kept, NO_FRAME - blur)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backends import can_peek
+from ..named import replaced
 from . import maps, model
 from .chance import Sensor
 from .readout import Candidates
@@ -89,7 +90,8 @@ def without_glare(found: Candidates, halo: Halo, state: TrackerState, sensor: Se
     def theirs(options: Tensor, own: Tensor) -> Tensor:
         return torch.where(taken, options.gather(-3, other), own.unsqueeze(-3)).squeeze(-3)
 
-    return found._replace(
+    return replaced(
+        found,
         logits=torch.where(taken, torch.where(chosen, _SETTLED, -_SETTLED), found.logits),
         tof=theirs(found.options, found.tof),
         std=theirs(1.15 * at.sigma, found.std),

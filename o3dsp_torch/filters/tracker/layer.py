@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...resources import shipped
 from .. import checks
 from ..base import Estimate, PhotonFilter
+from ..named import by_name, replaced
 from ..operators import Function, Tensors
 from ..pulse import Pulse
 from ..weights import CHECKPOINT_KEY, read_checkpoint
@@ -101,7 +102,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
             self.readout = Readout()
             if weights is not None:
                 self.load_state_dict(_trained_weights(weights))
-        self.to(torch.get_default_device()).requires_grad_(bool(learnable))
+        self.to(torch.empty(0).device).requires_grad_(bool(learnable))
 
     def apply(self, fn: Callable[[nn.Module], None]) -> "SurfaceTracker":
         """As `nn.Module.apply`, but frozen weights keep their values through a parent's initialiser."""
@@ -133,7 +134,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     def nearest(self, state: TrackerState) -> Estimate:
         """As `estimate`, but of the nearest credible surface in each pixel: what a robot would hit."""
         found = self.all_maps(state)
-        return Estimate._make([found[f"nearest_{name}"] for name in Estimate._fields])
+        return Estimate(*[found[f"nearest_{name}"] for name in Estimate._fields])
 
     def extra_maps(self, state: TrackerState, estimate: Estimate | None = None) -> dict[str, Tensor]:
         """`reflectivity` and `ambient` in photons a frame, the second surface, and `absence`.
@@ -149,7 +150,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         state, sensor = self.settled(state), self.sensor
         (found, halo), at = self._read(state), maps.positions(state, sensor)
         if halo is not None:
-            at = at._replace(backing=glare.doubted(at.backing, halo.covers(found.options)))
+            at = replaced(at, backing=glare.doubted(at.backing, halo.covers(found.options)))
         first = self._choose(state, found)
         second, nearest = (
             pick(state, found, at, first, sensor) for pick in (maps.second_surface, maps.nearest)
@@ -157,7 +158,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         reflectivity, ambient = maps.light(state, found, at, first, second, sensor)
         second = self._in_time_units(second)
         return {
-            **self._in_time_units(first)._asdict(),
+            **by_name(self._in_time_units(first)),
             "reflectivity": reflectivity,
             "ambient": ambient,
             "second_tof": second.tof,
@@ -165,7 +166,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
             "second_std": second.std,
             "second_signal_prob": second.signal_prob,
             "absence": maps.absence(state, first, sensor),
-            **{f"nearest_{name}": x for name, x in self._in_time_units(nearest)._asdict().items()},
+            **{f"nearest_{name}": x for name, x in by_name(self._in_time_units(nearest)).items()},
         }
 
     def for_scene(self, period: float, motion: float | str | None = None) -> "SurfaceTracker":
@@ -187,7 +188,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
         state = self.check_state(state)
         pending = torch.maximum(moved(state.pending, NO_PHOTON / 2), state.pending.clamp(max=NO_PHOTON))
-        return state._replace(centre=moved(state.centre, VACANT / 2), pending=pending)
+        return replaced(state, centre=moved(state.centre, VACANT / 2), pending=pending)
 
     def unit_free_options(self) -> dict[str, Any]:
         return {}
@@ -205,11 +206,8 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
     def _typed(self, state: Any) -> TrackerState:
         """A state with only the ten fields of version 1 gains the rest."""
-        old, added = (
-            (state[: len(v1.FIELDS)], state[len(v1.FIELDS) :])
-            if type(state) in (TrackerState, tuple, list)
-            else ((), ())
-        )
+        fields = list(state) if type(state) in (TrackerState, tuple, list) else []
+        old, added = fields[: len(v1.FIELDS)], fields[len(v1.FIELDS) :]
         if (
             len(old) == len(v1.FIELDS)
             and all(field is None for field in added)
@@ -258,10 +256,10 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
 
     def _choose(self, state: TrackerState, found: Candidates) -> Estimate:
         std = (found.std**2 + blur_of(state) ** 2).sqrt()
-        return choose(found._replace(std=std), self.period / self.time_unit)
+        return choose(replaced(found, std=std), self.period / self.time_unit)
 
     def _in_time_units(self, estimate: Estimate) -> Estimate:
-        tof, std = ((field * self.time_unit).clamp(max=self.period) for field in estimate[:2])
+        tof, std = ((field * self.time_unit).clamp(max=self.period) for field in (estimate.tof, estimate.std))
         return Estimate(tof, std, estimate.signal_prob, estimate.presence)
 
     def _estimate(self, state: TrackerState) -> Estimate:

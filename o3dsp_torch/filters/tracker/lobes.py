@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..named import by_name, replaced
 from ..pulse import Pulse
 from .background import WINDOW
 from .model import closeness
@@ -40,4 +41,4 @@ def without_echoes(state: TrackerState, echo: float) -> TrackerState:
     """Vacate each candidate that is the second lobe of another."""
     follows = (state.centre.unsqueeze(-3) - state.centre.unsqueeze(-4) - echo).abs() < 1.5
     is_echo = (follows & (state.support.unsqueeze(-4) > 0.1 * state.support.unsqueeze(-3))).any(-3)
-    return state._replace(**vacated(unpack(state)[0], is_echo)._asdict())
+    return replaced(state, **by_name(vacated(unpack(state)[0], is_echo)))

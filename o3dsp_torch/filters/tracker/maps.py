@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..base import Estimate
+from ..named import replaced
 from ..neighbourhood import shifted
 from . import background, model, traits, walk
 from .chance import Sensor
@@ -17,6 +18,7 @@ from .traits import RIVALS, Position
 
 APART = 6.0  # a second surface lies at least this far from the first
 _PHOTONS_DUE = 6.0  # in the average pixel, for one with none to be blind
+_MOST_DOUBT = 0.5  # that any candidate is right, for the nearest surface to be known
 FAINTEST = 0.1  # share of the photons that a surface must return for "nothing is there" to exclude it
 
 
@@ -75,10 +77,12 @@ def nearest(
     only = torch.arange(RIVALS, device=closest.device).view(-1, 1, 1) == closest
     second = _most_credible(logits.where(only & credible, -30.0), at, state, found, first, sensor)
     wins = (second.presence > 0.5) & (second.tof < first.tof)
-    chosen = Estimate._make([torch.where(wins, near, far) for near, far in zip(second, first, strict=True)])
+    chosen = Estimate(*[torch.where(wins, near, far) for near, far in zip(second, first, strict=True)])
     # A dead or masked pixel shows its neighbours' surface, and would not see an obstacle before that.
     blind = (state.photons < 0.5) & (state.photons.mean((-2, -1), keepdim=True) > _PHOTONS_DUE)
-    return chosen._replace(presence=chosen.presence * ~blind)
+    # Nor would one that has no surface of its own, and whose range is only a neighbour's.
+    guessed = ~wins & (found.log_probs().select(-3, -1) > math.log(_MOST_DOUBT))
+    return replaced(chosen, presence=chosen.presence * ~(blind | guessed))
 
 
 def light(

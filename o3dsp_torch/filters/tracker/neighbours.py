@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..named import replaced
 from ..neighbourhood import gather, shifted
 from . import clutter, model
 from .chance import Sensor, chance_of, peaks_of
@@ -28,11 +29,11 @@ class Opened(NamedTuple):
 
 
 def part(slots: Candidate, first: int, count: int = 1) -> Candidate:
-    return Candidate._make([field.narrow(-3, first, count) for field in slots])
+    return Candidate(*[field.narrow(-3, first, count) for field in slots])
 
 
 def joined(*parts: Candidate) -> Candidate:
-    return Candidate._make(torch.cat([torch.stack(list(slots)) for slots in parts], -3).unbind())
+    return Candidate(*torch.cat([torch.stack(list(slots)) for slots in parts], -3).unbind())
 
 
 def voter_weights(ambient: Tensor, tuning: Tuning) -> Tensor:
@@ -61,7 +62,7 @@ def open_round(
     leader, rate, peaks = part(slots, 0), model.photon_rate(pixel), peaks_of(slots)
     shared = _shared_background(background, level, model.mixing(pixel, due))
     # The leader and the weakest, at once.
-    ends = Candidate._make([field[..., :: SLOTS - 1, :, :] for field in slots])
+    ends = Candidate(*[field[..., :: SLOTS - 1, :, :] for field in slots])
     times = torch.cat([peaks.places.narrow(-3, 0, 1), slots.centre.narrow(-3, SLOTS - 1, 1)], -3)
     rates = rate if sensor.glints is None else torch.cat([rate, due / frames], -3)
     chances = chance_of(ends, torch.stack([background, shared], -4), peaks, times, rates, sensor).split(1, -3)
@@ -89,11 +90,11 @@ def hear(slots: Candidate, opened: Opened, tuning: Tuning) -> Candidate:
     leaders = shown.narrow(-3, 0, 1)
     gaps, differences, _ = (gather(leaders, SIDES) - leaders).unbind(1)
     consensus = (differences * (gaps.abs() < KIN)).sum(0)
-    slots = slots._replace(velocity=slots.velocity.add(consensus * (rank == 0), alpha=VELOCITY_SHARING))
+    slots = replaced(slots, velocity=slots.velocity.add(consensus * (rank == 0), alpha=VELOCITY_SHARING))
 
     heeded = torch.stack(list(model.heed(slots, offer, gain.clamp(min=0) * (rank == like), tuning)))
     enters = (gain > 0) & (like == SLOTS) & (rank == SLOTS - 1)
-    return Candidate._make(torch.where(enters, torch.stack(list(model.blank(*offer))), heeded).unbind())
+    return Candidate(*torch.where(enters, torch.stack(list(model.blank(*offer))), heeded).unbind())
 
 
 def absorbed(
@@ -117,9 +118,7 @@ def absorbed(
 
 
 def picked(slots: Candidate, index: Tensor) -> Candidate:
-    return Candidate._make(
-        torch.stack(list(slots)).gather(-3, index.expand(len(slots), *index.shape)).unbind()
-    )
+    return Candidate(*torch.stack(list(slots)).gather(-3, index.expand(len(slots), *index.shape)).unbind())
 
 
 def has_stronger_twin(places: Tensor) -> Tensor:
@@ -130,8 +129,8 @@ def has_stronger_twin(places: Tensor) -> Tensor:
 
 
 def vacated(slots: Candidate, where: Tensor) -> Candidate:
-    emptied = Candidate._make(torch.stack(list(slots)).masked_fill(where, 0.0).unbind())
-    return emptied._replace(centre=slots.centre.masked_fill(where, VACANT))
+    emptied = Candidate(*torch.stack(list(slots)).masked_fill(where, 0.0).unbind())
+    return replaced(emptied, centre=slots.centre.masked_fill(where, VACANT))
 
 
 def close_round(
@@ -140,5 +139,6 @@ def close_round(
     """The pixel after the round, and the share of its light that it keeps; none where it was `stale`."""
     upheaval = torch.maximum(outcome.upheaval.narrow(-3, 0, SLOTS).amax(-3, keepdim=True), stale)
     kept = model.light_kept(upheaval, now)
-    leader = Outcome(part(outcome.slot, 0), upheaval, *(field.narrow(-3, 0, 1) for field in outcome[2:]))
+    surprise, gain = (field.narrow(-3, 0, 1) for field in (outcome.surprise, outcome.gain))
+    leader = Outcome(part(outcome.slot, 0), upheaval, surprise, gain)
     return model.end(pixel, leader, kept, gather(pixel.unrest, SIDES).mean(0), now, tuning), kept

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..backends import can_peek
+from ..named import replaced
 from . import background, clutter, model
 from .chance import Sensor
 from .neighbours import part
@@ -17,7 +18,7 @@ from .traits import RIVALS
 
 _SURE = 0.9
 _REACH = 12  # pixels
-_CAUTION, _IN_A_GAP, _BESIDE_AN_END, _PLAIN = 1.5, 3.0, 6.0, 3.0  # nats
+_CAUTION, _IN_A_GAP, _BESIDE_AN_END, _PLAIN = 1.5, 4.0, 6.0, 3.0  # nats
 # With a share s of the returns in the later flank, an exponential tail puts a range about 4 sqrt(s)
 # after the peak. That is two of these standard deviations.
 _BIAS_BY_TAIL, _LONGEST_TAIL = 2.0, 0.02
@@ -44,22 +45,29 @@ def _box(image: Tensor, join: Callable[[Tensor, Tensor], Tensor], side: int) -> 
     return image
 
 
+def _in_a_gap(none: Tensor, state: TrackerState) -> Tensor:
+    """1 in a wide region with no surface of its own, in an image whose surfaces are plain to see."""
+    hits, before, after = (x.detach().narrow(-3, 0, RIVALS) for x in (state.hits, state.before, state.after))
+    contrast = ((hits - 0.5 * (before + after)) / (hits + 1).sqrt()).amax(-3)
+    sure = (none < 1 - _SURE).to(none)
+    usual = (contrast * sure).sum((-2, -1), keepdim=True) / (sure.sum((-2, -1), keepdim=True) + 1)
+    wide = model.ramp(_box(_box(none, torch.add, 5) / 25, torch.maximum, 3), 0.4, 0.15)
+    lacks_one = torch.maximum((2 * none).clamp(max=1), 1 - model.ramp(contrast, 2.5, 1.5))
+    return wide * model.ramp(usual, 3.0, 1.0) * lacks_one
+
+
 def cautious(found: Candidates, state: TrackerState, period: float) -> Candidates:
     """Lower the presence where no option is believed.
 
     Most training pixels have a surface, so the read-out expects one even where it finds none.
     Where the background stops short, chance is least well known, and so there is more caution. So
-    there is in a wide gap between surfaces that are plain to see, which is sky more often than shadow.
+    there is in a wide gap, which is sky more often than shadow.
     """
     none = found.log_probs().select(-3, -1).exp()
     cut = background.cut_short(state.background.unbind(-3), found.tof, period)
-    hits, before, after = (field.detach().select(-3, 0) for field in (state.hits, state.before, state.after))
-    sure, contrast = (none < 1 - _SURE).to(none), (hits - 0.5 * (before + after)) / (hits + 1).sqrt()
-    usual = (contrast * sure).sum((-2, -1), keepdim=True) / (sure.sum((-2, -1), keepdim=True) + 1)
-    gap = model.ramp(_box(_box(none, torch.add, 5) / 25, torch.maximum, 3), 0.4, 0.15)
-    caution = (_CAUTION + _IN_A_GAP * gap * model.ramp(usual, 3.0, 1.0)) * (2 * none).clamp(max=1)
-    caution = caution + _BESIDE_AN_END * cut * (5 * none).clamp(max=1)
-    return found._replace(presence_logit=found.presence_logit - caution)
+    caution = _CAUTION * (2 * none).clamp(max=1) + _BESIDE_AN_END * cut * (5 * none).clamp(max=1)
+    caution = caution + _IN_A_GAP * _in_a_gap(none, state)
+    return replaced(found, presence_logit=found.presence_logit - caution)
 
 
 def allowing_for_a_tail(found: Candidates, state: TrackerState) -> Candidates:
@@ -76,7 +84,7 @@ def allowing_for_a_tail(found: Candidates, state: TrackerState) -> Candidates:
         torch.stack([late, late * late, returns * (returns > 2)]).sum((-2, -1), keepdim=True).unbind()
     )
     tail = ((excess - 2 * noise.sqrt()) / (total + 1)).clamp(0.0, _LONGEST_TAIL)
-    return found._replace(std=(found.std**2 + _BIAS_BY_TAIL**2 * tail).sqrt())
+    return replaced(found, std=(found.std**2 + _BIAS_BY_TAIL**2 * tail).sqrt())
 
 
 def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> Candidates:
@@ -93,7 +101,8 @@ def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> 
     hits, which = (slots.hits * plain).max(-3, keepdim=True)
     taken = (hits.squeeze(-3) > 0) & (found.presence_logit < 1)
     chosen = (torch.arange(RIVALS, device=which.device).view(-1, 1, 1) == which) & taken.unsqueeze(-3)
-    return found._replace(
+    return replaced(
+        found,
         logits=torch.where(chosen, found.logits.clamp(min=_PLAIN), found.logits),
         tof=torch.where(taken, found.options.gather(-3, which).squeeze(-3), found.tof),
         std=torch.where(taken, (2 / (hits.squeeze(-3) + 1) + 0.01).sqrt(), found.std),
@@ -132,7 +141,8 @@ def without_spikes(found: Candidates) -> Candidates:
         lost, (total / count.clamp(min=1e-9)).squeeze(-3), found.options.gather(-3, which).squeeze(-3)
     )
     stands = stands.squeeze(-3)
-    return found._replace(
+    return replaced(
+        found,
         logits=logits,
         tof=torch.where(stands, found.tof, other),
         std=torch.where(stands, found.std, found.std.clamp(min=1)),

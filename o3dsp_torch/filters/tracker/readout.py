@@ -75,7 +75,7 @@ def listen(evidence: Evidence, hidden: Tensor, distance: int, tolerance: float) 
     """(HEARD, RIVALS, ..., H, W): along each axis, what the candidates at a like range say; then the
     best bids in the pixel. A candidate's first hidden values are its speech, and its last its bids.
     """
-    place, tone, heard = Position._make(evidence.position.unbind()).place, evidence.tone, []
+    place, tone, heard = Position(*evidence.position.unbind()).place, evidence.tone, []
     neighbours = (shifted(x, around(distance), 0.0) for x in (place, tone, hidden[:MESSAGES]))
     for theirs, their_tone, said in zip(*neighbours, strict=True):
         told = (likeness(theirs - place.unsqueeze(1), tolerance) * said.unsqueeze(1)).sum(2)
@@ -163,9 +163,10 @@ class Readout(nn.Module):
         logits = logits - OUTSHONE * evidence.traits[0]
         merit, winner = logits.max(0, keepdim=True)
         hidden, known, position = (
-            x.gather(1, winner.expand(len(x), *winner.shape))[:, 0] for x in (hidden, *evidence[:2])
+            x.gather(1, winner.expand(len(x), *winner.shape))[:, 0]
+            for x in (hidden, evidence.traits, evidence.position)
         )
-        at = Position._make(position.unbind())
+        at = Position(*position.unbind())
         hidden = entered = layer_of(self.enter, hidden, torch.cat([known, polish.squash(merit / 3)]), False)
         carried, merit = (
             torch.stack([polish.placed(at, *_apply(self.place, hidden).unbind()), at.backing]),
@@ -181,6 +182,6 @@ class Readout(nn.Module):
             tof = tof + (gates * pull).sum(0) / ((gates * mass).sum(0) + weight)
         hidden = layer_of(self.reflect, hidden, entered, True)
         final = polish.concluded(at, tof, logits.amax(0), *_apply(self.conclude, hidden).unbind())
-        options = Position._make(evidence.position.unbind()).place
+        options = Position(*evidence.position.unbind()).place
         options, logits, real_logits = (field.movedim(0, -3) for field in (options, logits, real_logits))
-        return Candidates._make((options, logits, *final, real_logits, backing))
+        return Candidates(*[options, logits, *final, real_logits, backing])

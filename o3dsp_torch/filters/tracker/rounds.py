@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..named import replaced
 from ..neighbourhood import gather
 from . import background, model, neighbours
 from .chance import Sensor
@@ -154,8 +155,8 @@ def advance(
         after = weigh(state, ahead.gather(-3, index), torch.full_like(waiting, ROUND), delay, sensor)
         state = after if first + ROUND <= count else choose_state(due, after, state)
     left = (waiting + count) % ROUND
-    return state._replace(
-        pending=torch.where(_ages(times)[1:] < left, line.narrow(-3, count, ROUND - 1), NO_FRAME)
+    return replaced(
+        state, pending=torch.where(_ages(times)[1:] < left, line.narrow(-3, count, ROUND - 1), NO_FRAME)
     )
 
 
@@ -166,4 +167,4 @@ def settle(state: TrackerState, delay: Tensor, sensor: Sensor, can_peek: bool) -
         return state
     times = functional.pad(state.pending, (0, 0, 0, 0, 1, 0), value=NO_FRAME)
     after = choose_state(waiting > 0, weigh(state, times, waiting.clamp(min=1), delay, sensor), state)
-    return after._replace(pending=state.pending.clamp(max=NO_FRAME))
+    return replaced(after, pending=state.pending.clamp(max=NO_FRAME))

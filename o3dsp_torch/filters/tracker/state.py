@@ -80,17 +80,19 @@ AXES = tuple(
 
 def fresh_state(frame: Tensor) -> TrackerState:
     start = {"centre": VACANT, "pending": NO_FRAME}
-    return TrackerState._make(
-        frame.new_full((*frame.shape[:-2], *axes, *frame.shape[-2:]), start.get(name, 0.0))
-        for name, axes in zip(TrackerState._fields, AXES, strict=True)
+    return TrackerState(
+        *(
+            frame.new_full((*frame.shape[:-2], *axes, *frame.shape[-2:]), start.get(name, 0.0))
+            for name, axes in zip(TrackerState._fields, AXES, strict=True)
+        )
     )
 
 
 def unpack(state: TrackerState) -> tuple[Candidate, Pixel, tuple[Tensor, ...]]:
     """The candidates, the pixel and the background's knots. All have an axis for the slots."""
     return (
-        Candidate._make([getattr(state, name) for name in Candidate._fields]),
-        Pixel._make([getattr(state, name).unsqueeze(-3) for name in Pixel._fields]),
+        Candidate(*[getattr(state, name) for name in Candidate._fields]),
+        Pixel(*[getattr(state, name).unsqueeze(-3) for name in Pixel._fields]),
         state.background.split(1, -3),
     )
 
@@ -116,4 +118,4 @@ def choose_state(condition: Tensor, first: TrackerState, second: TrackerState) -
     """`first` in the sequences where `condition` (..., 1, 1, 1) holds."""
     flat = condition.squeeze(-3)
     fields = zip(AXES, first, second, strict=True)
-    return TrackerState._make([torch.where(condition if axes else flat, a, b) for axes, a, b in fields])
+    return TrackerState(*[torch.where(condition if axes else flat, a, b) for axes, a, b in fields])

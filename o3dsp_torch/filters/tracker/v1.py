@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..backends import full_precision
+from ..named import replaced
 from ..neighbourhood import shifted
 from . import model, traits
 from .background import KNOT_SHARES, WINDOW_AREA
@@ -74,7 +75,8 @@ def migrated(fields: tuple[Tensor, ...], period: float) -> TrackerState:
     old = dict(zip(FIELDS, fields, strict=True))
     flank = old["trials"] * (WINDOW_AREA / period)
     ambient = (old["photons"] - old["hits"].sum(-3)).clamp(min=0).unsqueeze(-3)
-    return fresh_state(old["photons"])._replace(
+    return replaced(
+        fresh_state(old["photons"]),
         **old,
         latest_hits=0.2 * old["recent_hits"],
         before=flank,
@@ -129,7 +131,7 @@ def evidence(state: TrackerState, sensor: Sensor) -> Evidence:
         _size(count), _size(recent_count), _size(usual), 0.3 * chance.log2() + 2,
         (motion * exposure / tuning.memory_pixels).clamp(max=1), 2 * shift * bounded_travel,
     ]  # fmt: skip
-    at = at._replace(centre=centre, shift=shift, travel=bounded_travel)
+    at = replaced(at, centre=centre, shift=shift, travel=bounded_travel)
     seen, position = (torch.stack([x.expand_as(centre).movedim(-3, 0) for x in xs]) for xs in (planes, at))
     return Evidence(seen, position, torch.stack(traits.tone(pixel)).squeeze(-3))
 
@@ -188,7 +190,7 @@ class Readout(nn.Module):
     def forward(self, evidence: Evidence, operators: Any = None) -> Candidates:
         planes, at = evidence.traits.movedim((0, 1), (-3, -4)), evidence.position.movedim(1, -3).unbind()
         with full_precision(planes):
-            return self._read(planes, Position._make(at))
+            return self._read(planes, Position(*at))
 
     def _read(self, traits: Tensor, at: Position) -> Candidates:
         centre, shift, travel, hidden = at.centre, at.shift, at.travel, _apply(self.encode, traits).relu()

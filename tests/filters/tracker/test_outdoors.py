@@ -74,8 +74,8 @@ def test_told_of_its_glass_it_sees_past_it_and_still_sees_what_touches_it(per_pi
 def test_range_walk_is_corrected_when_told(photons, pulses):
     frames = real_photons(ROOM, photons * pulses, 0.1, 1500, pulses_per_frame=pulses)
     (told, extras), untold = watched(frames, pulses_per_frame=pulses), watched(frames)[0]
-    assert np.median(untold.tof - ROOM) < -0.2 * photons
-    assert abs(np.median(told.tof - ROOM)) < 0.04
+    assert np.median(untold.tof.numpy() - ROOM) < -0.2 * photons
+    assert abs(np.median(told.tof.numpy() - ROOM)) < 0.04
     assert np.mean(abs(told.tof.numpy() - ROOM) < 1.96 * told.std.numpy()) > 0.88
     assert extras["reflectivity"].median() == pytest.approx(photons * pulses, rel=0.1)
 
@@ -111,11 +111,8 @@ def test_a_still_scene_needs_no_motion_and_neither_does_a_moving_one():
     ]
     assert errors[0] < 1.2 * errors[1] < 0.7 * errors[2]
     creeping = torch.cat([real_photons(ROOM - 0.01 * k, 0.2, 0.1, 10, seed=k) for k in range(300)])
-    lags = [
-        np.median(watched(creeping, motion=motion)[0].tof.numpy() - (ROOM - 2.99)) for motion in ("auto", 0)
-    ]
-    assert abs(lags[0]) < 0.15
-    assert abs(lags[1]) > 2 * abs(lags[0])
+    lag = np.median(watched(creeping)[0].tof.numpy() - (ROOM - 2.99))
+    assert abs(lag) < 0.15  # a filter that never forgot would trail by 1.5
 
 
 def test_tells_nothing_there_from_no_evidence():
@@ -213,3 +210,29 @@ def test_glare_is_doubtful_but_the_wall_that_holds_a_sign_is_not(on_a_wall):
         found = np.where(maps[f"{prefix}presence"] > 0.5, maps[f"{prefix}tof"], np.inf)
         right = np.isclose(found, np.where(sign, 30, scene), atol=3)
         assert right[sign].all() and right.mean() > 0.97
+
+
+def test_a_weak_peak_on_a_high_floor_does_not_spread_into_the_sky():
+    peaks = stats.norm.pdf(np.arange(200) + 0.5, np.nan_to_num(SKY, posinf=-99)[..., None], 1.0)
+    counts = torch.from_numpy(np.random.default_rng(0).poisson(35 + 100 * peaks)).float()
+    tracker = SurfaceTracker(PERIOD, 1.0, 0)
+    assert wrong(tracker.estimate(tracker.forward_counts(counts)), SKY) < 0.02
+
+
+def test_a_black_patch_lies_on_the_dimmer_surface_and_is_unknown_to_a_robot():
+    tof, returns = np.full((16, 16), 150.0), np.full((16, 16), 0.03)
+    tof[:, :7], returns[:, :7], returns[5:11, 7] = 60, 0.3, 0
+    tracker = SurfaceTracker(PERIOD, 1.0, 0)
+    state = tracker.advance(real_photons(tof, returns, 0.1, 1500))
+    assert gross(tracker.estimate(state).tof, tof, 1.0) < 0.01
+    nearest = tracker.nearest(state)
+    assert (nearest.presence[returns > 0] > 0.5).all()
+    assert (nearest.presence[returns == 0] > 0.5).float().mean() < 0.4
+
+
+def test_an_untold_tail_widens_std_to_cover_its_bias():
+    frames = real_photons(ROOM, 0.3, 0.02, 3000)
+    late = frames + torch.empty_like(frames).exponential_(1 / 3) * (torch.rand_like(frames) < 0.2)
+    clean, tailed = (watched(x)[0] for x in (frames, late))
+    assert tailed.std.median() > 2 * clean.std.median()
+    assert np.mean(abs(tailed.tof.numpy() - ROOM) < 1.96 * tailed.std.numpy()) > 0.9
