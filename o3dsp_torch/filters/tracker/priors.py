@@ -52,7 +52,7 @@ def _in_a_gap(none: Tensor, state: TrackerState) -> Tensor:
     sure = (none < 1 - _SURE).to(none)
     usual = (contrast * sure).sum((-2, -1), keepdim=True) / (sure.sum((-2, -1), keepdim=True) + 1)
     wide = model.ramp(_box(_box(none, torch.add, 5) / 25, torch.maximum, 3), 0.4, 0.15)
-    lacks_one = torch.maximum((2 * none).clamp(max=1), 1 - model.ramp(contrast, 2.5, 1.5))
+    lacks_one = (4 * none).clamp(max=1)
     return wide * model.ramp(usual, 3.0, 1.0) * lacks_one
 
 
