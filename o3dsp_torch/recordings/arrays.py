@@ -1,5 +1,6 @@
 """Reads a file's chosen variable as photons: a stack of frames, cubes, lists or a table."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import lru_cache
@@ -199,8 +200,16 @@ def _empty_codes(options: ReadOptions, block: np.ndarray, notes: list[str]) -> t
     return codes
 
 
+def _with_flat_image(matrix: Any, options: ReadOptions, matlab: bool) -> ReadOptions:
+    if len(matrix.shape) != 2 or options.axes or options.shape:
+        return options
+    columns_first = (options.pixel_order or ("columns" if matlab else "rows")) == "columns"
+    return dataclasses.replace(options, shape=verification.checked_flat_image(matrix, columns_first))
+
+
 def _from_matrices(matrices: list[Any], options: ReadOptions, matlab: bool, notes: list[str]) -> Photons:
     """From histograms that come one by one: sparse matrices, or the cubes in a cell array."""
+    options = _with_flat_image(matrices[0], options, matlab)
     shape, image = matrices[0].shape, limits.image_shape(options.shape) if options.shape else None
     axes = options.axes or (
         guess.cube_axes(shape, guess.probe(matrices[0]))
@@ -314,6 +323,7 @@ def _from_array(value: Any, name: str, options: ReadOptions, matlab: bool, notes
     decode = without_codes(() if counts else _empty_codes(options, block, notes))
     if not axes:
         if len(shape) == 2:
+            options = _with_flat_image(value, options, matlab) if counts else options
             axes = guess.flat_axes(
                 shape, limits.image_shape(options.shape) if options.shape else None, "T" if counts else "N"
             )

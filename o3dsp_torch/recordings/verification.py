@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from ..errors import InputError
 from . import guess
 from .photons import Detections
 
@@ -108,11 +111,11 @@ def _others(index: tuple[np.ndarray, ...], shape: tuple[int, ...], axis: int) ->
     return np.ravel_multi_index(index[:axis] + index[axis + 1 :], shape[:axis] + shape[axis + 1 :])
 
 
-def _as_bins(block: np.ndarray, axis: int) -> float:
+def _as_bins(block: np.ndarray, axis: int, photons: int = _BLOCK_PHOTONS) -> float:
     """The gain for a photon if `axis` of these counts is time."""
     lines, rng = np.moveaxis(block, axis, -1).reshape(-1, block.shape[axis]), np.random.default_rng(0)
-    lines = lines[rng.permutation(len(lines))[: max(64, int(_BLOCK_PHOTONS * len(lines) / lines.sum()))]]
-    counts = rng.binomial(lines.astype(np.int64), min(1.0, _BLOCK_PHOTONS / max(lines.sum(), 1)))
+    lines = lines[rng.permutation(len(lines))[: max(64, int(photons * len(lines) / lines.sum()))]]
+    counts = rng.binomial(lines.astype(np.int64), min(1.0, photons / max(lines.sum(), 1)))
     line, cell = (np.repeat(index, counts[counts > 0]) for index in np.nonzero(counts))
     gain = Withheld(line, cell.astype(float), lines.shape[1] - 1, 1.0).best_gain(1.0)
     return max(gain, NOTHING) / max(len(line), 1)
@@ -138,6 +141,44 @@ def checked_cube_axes(shape: tuple[int, ...], block: np.ndarray, image: Sequence
         return guess.cube_axes(shape, block, image, rival)
     swapped = axes.translate({ord("T"): axes[rival], ord(axes[rival]): "T"})
     raise guess.unclear(shape, f"data.axes={axes} or data.axes={swapped}")
+
+
+def _as_pixels(counts: Any) -> float:
+    """The gain for a photon if the rows of this sparse matrix are pixels. Runs of them are pooled."""
+    lines, bins = counts.shape
+    run = int(np.clip(2000 * lines / max(counts.sum(), 1), 1, 16))
+    starts = np.linspace(0, lines - run, max(1, min(lines // run, 2**22 // bins, 256))).astype(int)
+    pooled = np.stack([np.asarray(counts[k : k + run].sum(0)).ravel() for k in starts])
+    return _as_bins(np.rint(pooled.clip(0)), 1, _MOST_PHOTONS) if (pooled > 0.5).any() else 0.0
+
+
+def _line_length(brightness: np.ndarray) -> int | None:
+    """Of a flattened image: the step at which its pixels are clearly most alike."""
+    count = len(brightness)
+    steps = [k for k in range(math.isqrt(count // 4) + 1, 2 * math.isqrt(count) + 1) if count % k == 0]
+    unlike = sorted((float(abs(brightness[k:] - brightness[:-k]).mean()), k) for k in steps)
+    return unlike[0][1] if unlike[1:] and unlike[0][0] < 0.85 * unlike[1][0] else None
+
+
+def checked_flat_image(matrix: Any, columns_first: bool) -> tuple[int, int] | None:
+    """The image in a matrix of counts whose bins happen to number a square, and pass for its pixels.
+
+    None where that is not so.
+    """
+    axes = guess.flat_axes(matrix.shape, None, "T")
+    if min(matrix.shape) < 64 or not (sparse.issparse(matrix) or math.prod(matrix.shape) <= 2**26):
+        return None
+    counts = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix[...], np.float32))
+    guessed, other = (sparse.csr_array(x) for x in (counts, counts.T)[:: 1 if axes == "PT" else -1])
+    if not np.isfinite(counts.data).all() or _as_pixels(other) <= 3 * _as_pixels(guessed):
+        return None
+    pixels, length = other.shape[0], _line_length(np.asarray(other.sum(1), float).ravel())
+    if length is None:
+        raise InputError(
+            f"the photons in a matrix of {matrix.shape} show {pixels} pixels, and not their shape; "
+            "set data.shape=[H,W]"
+        )
+    return (length, pixels // length) if columns_first else (pixels // length, length)
 
 
 def checked_frame_axes(shape: tuple[int, ...], block: np.ndarray) -> str:

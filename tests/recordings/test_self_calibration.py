@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import io
+from scipy import io, sparse
 
 from o3dsp_torch import InputError, open_recording
 from o3dsp_torch.recordings import guess
@@ -130,3 +130,20 @@ def test_withheld_photons_overrule_a_wrong_guess_at_the_axes(tmp_path, monkeypat
     assert opened(tmp_path, cubes).histogram_count == 90
     with pytest.raises(InputError, match="data.axes=THW or data.axes=WHT"):
         opened(tmp_path, cube(np.random.default_rng(0).uniform(5, 35, (50, 45)), 60, 20, 40, 0.6).numpy())
+
+
+@pytest.mark.parametrize("stored", ["sparse.mat", "dense.npy"])
+def test_bins_that_number_a_square_are_not_taken_for_the_pixels(tmp_path, stored):
+    row, column = np.mgrid[:30, :40]
+    tof = np.where(np.hypot(row - 12, column - 25) < 9, 80.0, 190.0)
+    grey = 1 + 0.8 * np.sin(column / 2.5) * np.cos(row / 3)
+    rates = grey[..., None] * (0.2 + 2 * np.exp(-0.5 * ((np.arange(256) - tof[..., None]) / 2) ** 2))
+    counts = np.random.default_rng(0).poisson(rates)
+    if stored.endswith("mat"):
+        io.savemat(
+            tmp_path / stored, {"spad": sparse.csc_array(counts.swapaxes(0, 1).reshape(-1, 256) * 1.0)}
+        )
+    else:
+        np.save(tmp_path / stored, counts.reshape(-1, 256))
+    with open_recording(tmp_path / stored) as recording:
+        np.testing.assert_array_equal(next(iter(recording.histograms())), counts)

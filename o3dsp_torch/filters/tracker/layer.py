@@ -165,7 +165,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
             "second_presence": second.presence,
             "second_std": second.std,
             "second_signal_prob": second.signal_prob,
-            "absence": maps.absence(state, first, sensor),
+            "absence": maps.absence(state, at, first, sensor),
             **{f"nearest_{name}": x for name, x in by_name(self._in_time_units(nearest)).items()},
         }
 

@@ -110,11 +110,12 @@ def light(
     return returns, (flux * (1 - second.signal_prob * second.presence) - returns).clamp(min=0)
 
 
-def absence(state: TrackerState, first: Estimate, sensor: Sensor) -> Tensor:
+def absence(state: TrackerState, at: Position, first: Estimate, sensor: Sensor) -> Tensor:
     """The belief that nothing is there: no surface was found, and one would have been.
 
     That takes a pixel that still gets photons, no more than its neighbours explain, and enough of
     them from the far end of the period. A masked, dead, hot, blinded or new pixel has no such evidence.
+    Nor has one with a plain peak, whatever was made of it.
     """
     _, pixel, knots = unpack(state)
     rate, period = model.photon_rate(pixel), sensor.setting.period
@@ -125,6 +126,9 @@ def absence(state: TrackerState, first: Estimate, sensor: Sensor) -> Tensor:
     returns = FAINTEST * pixel.recent_photons * awake * sound**2
     telling = returns * FAINTEST / (FAINTEST + background.WINDOW_AREA / period)
     seen = (1 - torch.exp(-((telling / 3) ** 2))) * torch.exp(-((pixel.silence / 8) ** 4))
+    seen = seen * (1 - model.ramp(at.returns - 3 * state.after.narrow(-3, 0, RIVALS), 20.0, 20.0)).amin(
+        -3, True
+    )
     # Where nine pulses in ten end before the far end, a surface there is out of sight.
     return (1 - 2 * first.presence).clamp(min=0) * (seen * model.ramp(awake, 0.02, 0.08)).squeeze(-3)
 

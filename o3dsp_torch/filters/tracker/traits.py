@@ -159,6 +159,8 @@ def unless_flat(
     step = maximum(step, ramp((flank - 1.15 * shaped * pooled.trials) / sqrt(flank + 1.0), 1.0, 0.8))
     flat = maximum(step, ramp((1.5 * flank - hits) / noise, 1.0, 1.0))
     peak = ramp((hits - (1.1 + 0.5 * step) * flank) / noise, 2.0, 1.5)
+    # Two bright peaks in a short period fill each other's flanks, and pass for a background that ends.
+    peak = maximum(peak, ramp(slot.hits - 8.0 * maximum(cleared[0], cleared[1]), 60.0, 60.0))
     backing = at.backing * (1.0 - cut * flat * (1.0 - peak))
     return Position(
         at.place, at.centre, at.shift, at.returns, at.sigma, at.doubt, at.travel, at.lag, at.share, backing

@@ -236,3 +236,15 @@ def test_an_untold_tail_widens_std_to_cover_its_bias():
     clean, tailed = (watched(x)[0] for x in (frames, late))
     assert tailed.std.median() > 2 * clean.std.median()
     assert np.mean(abs(tailed.tof.numpy() - ROOM) < 1.96 * tailed.std.numpy()) > 0.9
+
+
+@pytest.mark.parametrize("period", [24, 30, 60, 200])
+def test_two_bright_peaks_are_never_free_space_wherever_they_lie(period):
+    first, gap = np.meshgrid([1.5, 3, 6, period - 13.0], np.arange(4, 11.6, 0.5))
+    times = np.arange(period) + 0.5
+    peaks = sum(stats.norm.pdf(times, x.reshape(-1, 1, 1, 1), 1.0) for x in (first, first + gap))
+    counts = np.random.default_rng(0).poisson(100 + 25_000 * np.tile(peaks, (1, 3, 3, 1)))
+    tracker = SurfaceTracker(float(period), 1.0, 0)
+    maps = tracker.all_maps(tracker.forward_counts(torch.from_numpy(counts).float()))
+    assert maps["absence"].max() < 0.1
+    assert (maps["presence"] > 0.5).float().mean() > 0.98
