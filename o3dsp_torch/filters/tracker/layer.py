@@ -17,7 +17,7 @@ from ..operators import Function, Tensors
 from ..pulse import Pulse
 from ..weights import CHECKPOINT_KEY, read_checkpoint
 from . import clutter as glints
-from . import gaps, glare, maps, operators, peaks, v1
+from . import gaps, maps, operators, peaks, phantoms, v1
 from .chance import Sensor
 from .lobes import lobes, without_echoes
 from .model import AUTO, Setting, Tuning
@@ -148,9 +148,9 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     def all_maps(self, state: TrackerState) -> dict[str, Tensor]:
         """`estimate`, `extra_maps` and `nearest` (as `nearest_tof` and so on), from one read-out."""
         state, sensor = self.settled(state), self.sensor
-        (found, halo), at = self._read(state), maps.positions(state, sensor)
-        if halo is not None:
-            at = replaced(at, backing=glare.doubted(at.backing, halo.covers(found.options)))
+        (found, suspects), at = self._read(state), maps.positions(state, sensor)
+        for phantom in suspects:
+            at = replaced(at, backing=phantoms.doubted(at.backing, phantom.covers(found.options)))
         first = self._choose(state, found)
         second, nearest = (
             pick(state, found, at, first, sensor) for pick in (maps.second_surface, maps.nearest)
@@ -240,14 +240,18 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         weigh = operators.histogram if self.runs_fused(histogram) else operators.histogram.plain
         return TrackerState(*self._call(weigh, histogram, *self._settle(state)))
 
-    def _read(self, state: TrackerState) -> tuple[Candidates, glare.Halo | None]:
+    def _read(self, state: TrackerState) -> tuple[Candidates, list[phantoms.Phantom]]:
         found, sensor = self._run_network(state), self.sensor
         if not isinstance(self.readout, Readout):
-            return found, None
+            return found, []
         found = cautious(found, state, sensor.setting.period)
         found = allowing_for_a_tail(found, state) if len(self.pulse.stds) == 1 else found
-        found, halo = without_spikes(with_plain_peaks(found, state, sensor)), glare.halo_in(state)
-        return found if halo is None else glare.without_glare(found, halo, state, sensor), halo
+        found = without_spikes(with_plain_peaks(found, state, sensor))
+        either = phantoms.halo_in(state), phantoms.onset_in(state, sensor.setting.period)
+        suspects = [phantom for phantom in either if phantom is not None]
+        for phantom in suspects:
+            found = phantoms.without_phantom(found, phantom, state, sensor)
+        return found, suspects
 
     def _run_network(self, state: TrackerState) -> Candidates:
         if self.runs_fused(*state) and isinstance(self.readout, Readout):

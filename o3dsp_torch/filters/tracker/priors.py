@@ -46,14 +46,15 @@ def _box(image: Tensor, join: Callable[[Tensor, Tensor], Tensor], side: int) -> 
 
 
 def _in_a_gap(none: Tensor, state: TrackerState) -> Tensor:
-    """1 in a wide region with no surface of its own, in an image whose surfaces are plain to see."""
+    """1 in a wide region with no surface of its own, if the image's are plain to see, or it has none."""
     hits, before, after = (x.detach().narrow(-3, 0, RIVALS) for x in (state.hits, state.before, state.after))
     contrast = ((hits - 0.5 * (before + after)) / (hits + 1).sqrt()).amax(-3)
     sure = (none < 1 - _SURE).to(none)
     usual = (contrast * sure).sum((-2, -1), keepdim=True) / (sure.sum((-2, -1), keepdim=True) + 1)
     wide = model.ramp(_box(_box(none, torch.add, 5) / 25, torch.maximum, 3), 0.4, 0.15)
     lacks_one = (4 * none).clamp(max=1)
-    return wide * model.ramp(usual, 3.0, 1.0) * lacks_one
+    barren = model.ramp(none.mean((-2, -1), keepdim=True), 0.55, 0.15)
+    return wide * torch.maximum(model.ramp(usual, 3.0, 1.0), barren) * lacks_one
 
 
 def cautious(found: Candidates, state: TrackerState, period: float) -> Candidates:

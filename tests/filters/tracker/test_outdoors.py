@@ -248,3 +248,23 @@ def test_two_bright_peaks_are_never_free_space_wherever_they_lie(period):
     maps = tracker.all_maps(tracker.forward_counts(torch.from_numpy(counts).float()))
     assert maps["absence"].max() < 0.1
     assert (maps["presence"] > 0.5).float().mean() > 0.98
+
+
+@pytest.mark.parametrize(
+    ("period", "conditions"),
+    [
+        (40.0, {"sun": 3.0, "pulses_per_frame": 1}),
+        (120.0, {"sun": 8.0, "pulses_per_frame": 1}),
+        (200.0, {"fog": 0.6, "fog_shape": 1.0, "fog_scale": 12.0}),
+    ],
+    ids=["sun", "fierce sun", "water"],
+)
+def test_the_start_of_a_steep_decay_is_no_surface_but_an_obstacle_there_is(period, conditions):
+    tof = np.full((16, 16), np.inf)
+    tof[:, :5] = 4.0
+    tracker = SurfaceTracker(period, 1.0)
+    near = tracker.nearest(tracker.advance(real_photons(tof, 0.7, 0, 2000, period, **conditions)))
+    empty = tracker.scan(real_photons(tof + np.inf, 0, 0, 2000, period, **conditions), every=250)[0]
+    assert (empty.presence > 0.5).float().mean() < 0.005
+    assert (near.presence[:, 7:] > 0.5).float().mean() < 0.01
+    assert ((near.presence[:, :5] > 0.5) & (abs(near.tof[:, :5] - 4) < 1.5)).float().mean() > 0.95

@@ -1,4 +1,4 @@
-"""Glare: the optics spread a retroreflector's light over the image, as real peaks at its range."""
+"""Real peaks that are no surface: a retroreflector's glare, and the start of a background that decays."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,10 @@ from torch import Tensor
 
 from ..backends import can_peek
 from ..named import replaced
-from . import maps, model
+from ..neighbourhood import shifted
+from . import background, maps, model
 from .chance import Sensor
+from .neighbours import SIDES
 from .readout import Candidates
 from .state import TrackerState
 from .traits import RIVALS
@@ -19,11 +21,12 @@ _WIDEST_SOURCE = 6.0  # pixels from its brightest
 _ALLOWANCE = 3.0  # times the fitted halo, up to which a peak may be glare
 _DOUBTFUL = 0.035  # as a backing, which caps the presence at ten times that
 _SETTLED = 4.0  # nats
+_DECAY_FROM, _DECAY_TO = 14.0, 38.0  # pulse widths between which a background's decay is measured
 
 
-class Halo(NamedTuple):
-    place: Tensor  # (..., 1, 1, 1): the range of the image's brightest return
-    pixels: Tensor  # (..., 1, H, W): where what lies at that range may be only its glare
+class Phantom(NamedTuple):
+    place: Tensor  # (..., 1, H or 1, W or 1): a range
+    pixels: Tensor  # (..., 1, H, W): where what lies at that range may be no surface
 
     def covers(self, places: Tensor) -> Tensor:
         return self.pixels & ((places - self.place).abs() < _SAME_RANGE)
@@ -33,7 +36,7 @@ def _mean(image: Tensor, where: Tensor) -> Tensor:
     return (image * where).sum((-2, -1), keepdim=True) / where.sum((-2, -1), keepdim=True).clamp(min=1)
 
 
-def halo_in(state: TrackerState) -> Halo | None:
+def halo_in(state: TrackerState) -> Phantom | None:
     """Glare is faint beside a small, very bright source, and falls off smoothly with the distance from it.
 
     A wall that carries the source does not fall off, and a board around it stops short.
@@ -72,17 +75,38 @@ def halo_in(state: TrackerState) -> Halo | None:
     )
     power = (-torch.log(fall + 1e-9)).clamp(max=2.0)  # the rings lie a factor of e apart
     bound = _ALLOWANCE * near * distance.clamp(min=0.3) ** -power + 6 / exposure
-    return Halo(place, is_halo & ~source & (light < bound))
+    return Phantom(place, is_halo & ~source & (light < bound))
+
+
+def onset_in(state: TrackerState, period: float) -> Phantom | None:
+    """Pile-up and water are densest at the period's start, where a candidate has no earlier flank.
+
+    One there must stand above its later flank, carried back along the background's decay.
+    """
+    knots, photons = state.background.detach().unsqueeze(-3).unbind(-4), state.photons.detach().unsqueeze(-3)
+    first, last = min(_DECAY_FROM, 0.45 * period), min(_DECAY_TO, 0.9 * period)
+    near, far = (background.density(knots, torch.full_like(photons, x), period) for x in (first, last))
+    fall = ((near / far) ** (background.FLANK / (last - first))).clamp(max=4)
+    decays = (fall > 1.15) & (near > 1)
+    if can_peek(fall) and not decays.any():
+        return None
+    hits, after, places = (x.detach().narrow(-3, 0, RIVALS) for x in (state.hits, state.after, state.centre))
+    excess = torch.where(places < 2.5 * _SAME_RANGE, hits - 1.35 * fall * after, -1.0)
+    score = (excess / (hits + 1).sqrt()).amax(-3, keepdim=True)
+    stands = (score > 3) | ((score > 0.5) & (sum(shifted(score, SIDES), score) > 5))
+    return Phantom(torch.full_like(photons, _SAME_RANGE - 0.1), decays & ~stands)
 
 
 def doubted(backing: Tensor, where: Tensor) -> Tensor:
     return torch.where(where, backing.clamp(max=_DOUBTFUL), backing)
 
 
-def without_glare(found: Candidates, halo: Halo, state: TrackerState, sensor: Sensor) -> Candidates:
-    """Where glare was chosen, take the pixel's other surface. If it has none, the choice is in doubt."""
-    at, suspects = maps.positions(state, sensor), halo.covers(found.options)
-    blinded = halo.covers(found.tof.unsqueeze(-3))
+def without_phantom(found: Candidates, phantom: Phantom, state: TrackerState, sensor: Sensor) -> Candidates:
+    """Where such a peak was chosen, take the pixel's other surface. With none, the choice is in doubt."""
+    blinded = phantom.covers(found.tof.unsqueeze(-3))
+    if can_peek(blinded) and not blinded.any():
+        return found
+    at, suspects = maps.positions(state, sensor), phantom.covers(found.options)
     merit, other = torch.where(suspects, -30.0, maps.real_logits(found, at)).max(-3, keepdim=True)
     taken = blinded & (merit > 0)
     chosen = torch.arange(RIVALS, device=other.device).view(-1, 1, 1) == other
