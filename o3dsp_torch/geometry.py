@@ -93,13 +93,17 @@ class Camera:
 
 
 class Surface(NamedTuple):
-    """A map in metres. Every field is NaN where `valid` is False."""
+    """A map in metres. Every field is NaN where `valid` is False.
 
-    range: Tensor  # (..., H, W), along the ray
+    `range` is along the ray and `depth` is z, both (..., H, W). `points` are (..., H, W, 3), with x right,
+    y down and z forward.
+    """
+
+    range: Tensor
     range_std: Tensor
-    depth: Tensor  # z
+    depth: Tensor
     depth_std: Tensor
-    points: Tensor  # (..., H, W, 3)
+    points: Tensor
     valid: Tensor
 
 

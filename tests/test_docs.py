@@ -12,6 +12,7 @@ import pytest
 from PIL import Image
 from scipy import io
 
+import o3dsp_torch
 from o3dsp_torch.cli.main import main
 
 from helpers import ROOT, photons, raw_dump, step_scene
@@ -60,6 +61,13 @@ def test_samples_run(page, workplace, monkeypatch):
         else:
             subprocess.run(line, shell=True, check=True)
     exec(compile("\n".join(samples(page, "python")), str(page), "exec"), {})
+
+
+def test_the_api_reference_has_every_public_name():
+    listed = re.findall(
+        r"^\.\. auto\w+:: (\w+)(?:\(\))?$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.M
+    )
+    assert sorted(listed) == sorted(o3dsp_torch.__all__)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

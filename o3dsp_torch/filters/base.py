@@ -29,12 +29,19 @@ def fields_detached(fields: Any) -> Any:
 
 
 class Estimate(NamedTuple):
-    """A range map. Every field is (..., H, W); `tof` and `std` are in the frames' time unit."""
+    """A range map. Every field is (..., H, W); `tof` and `std` are in the frames' time unit.
+
+    Args:
+        tof: the time of flight.
+        std: its standard deviation.
+        signal_prob: the chance that a detection is a laser return.
+        presence: the chance that the pixel sees a surface. Ignore `tof` where it is under 0.5.
+    """
 
     tof: Tensor
     std: Tensor
-    signal_prob: Tensor  # the chance that a detection is a laser return
-    presence: Tensor  # the chance that the pixel sees a surface
+    signal_prob: Tensor
+    presence: Tensor
 
     def to(self, *args: Any, **kwargs: Any) -> "Estimate":
         return fields_to(self, *args, **kwargs)

@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -63,3 +64,13 @@ def test_bad_settings_are_refused_at_the_start(arguments, text):
     done = isolated(*command("ros", *arguments))
     assert done.returncode == 2
     assert text in done.stderr.splitlines()[-1]
+
+
+def test_the_manuals_example(monkeypatch):
+    sample = re.search(r"```bash\n(.*?)```", (ROOT / "docs" / "examples.md").read_text("utf-8"), re.DOTALL)[1]
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    done = isolated("bash", "-c", sample)
+    assert done.returncode == 0, done.stderr[-4000:]
+    nearest = [float(x) for x in re.findall(r"obstacle at (\d\S+) m", done.stdout)]
+    assert min(nearest) < 2.6 < 2.9 < max(nearest) < 3.1  # the box, and the wall

@@ -51,14 +51,17 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
     (900.0, True)
 
     Args:
-        period, pulse_std, pulse, backend: as for `O3DSP`. Of a pulse per pixel, the tracker uses
-            each pixel's delay and the median width.
+        period: photon times lie in [0, period).
+        pulse_std: the width of a Gaussian pulse.
+        pulse: a measured one, in place of `pulse_std`. Of a pulse per pixel, the tracker uses each
+            pixel's delay and the median width.
         motion: "auto" lets each region remember for as long as it stays the same. A number fixes
             the memory by how many pixels the scene moves in a frame; 0 is a still scene.
         clutter: photons a frame with nothing in view, as (bins,) or (H, W, bins) over the period.
         pulses_per_frame: laser pulses in a frame, to correct range walk. None is many weak ones.
         learnable: let the read-out's weights take gradients.
         weights: "shipped", a checkpoint of `o3dsp train`, or None for random ones.
+        backend: "fused" (the CPU kernels), "torch", or "auto" for the kernels wherever they can run.
     """
 
     state_type = TrackerState
