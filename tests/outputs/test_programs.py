@@ -1,5 +1,3 @@
-import os
-
 import numpy as np
 import pytest
 import torch
@@ -22,12 +20,7 @@ np.savez("maps.npz", **dict(zip([put.name for put in estimate.get_outputs()], es
 """
 
 
-slow = pytest.mark.skipif(not os.environ.get("O3DSP_SLOW"), reason="takes minutes; set O3DSP_SLOW=1")
-
-
-@pytest.mark.parametrize(
-    ("model", "kind"), [("o3dsp", O3DSP), pytest.param("tracker", SurfaceTracker, marks=slow)]
-)
+@pytest.mark.parametrize(("model", "kind"), [("o3dsp", O3DSP), ("tracker", SurfaceTracker)])
 def test_exported_programs_are_as_accurate_as_pytorch(tmp_path, model, kind):
     o3dsp("export", tmp_path, f"model={model}", "shape=[16,18]", f"sensor.pulse_std={STD}")
     truth, layer = step_scene(16, 18), kind(PERIOD, STD)

@@ -8,6 +8,7 @@ from .traits import Position, bounded, likeness
 
 PULLS = 6  # the midpoints on four axes, then neighbours within a wide and within a tight tolerance
 _BEND, _WIDE = 7.0, 3.0
+_NEARER = 0.4  # nats
 
 
 def squash(x: Value) -> Value:
@@ -18,6 +19,11 @@ def squash(x: Value) -> Value:
 def scale(x: Value, most: float) -> Value:
     """2^x, within 2^-most and 2^most."""
     return power_of_half(-most * x / sqrt(x * x + most * most))
+
+
+def outbids(logit: Value, place: Value, best: Value, best_place: Value) -> Value:
+    """A near tie goes to the nearer surface, since that is the one that a robot would hit."""
+    return logit + _NEARER * minimum(maximum(0.1 * (best_place - place), -1.0), 1.0) > best
 
 
 def placed(at: Position, trust: Value, lead: Value, catch_up: Value) -> Value:

@@ -109,6 +109,16 @@ class Operators(NamedTuple):
 PLAIN_OPERATORS = Operators()
 
 
+def winner_of(logits: Tensor, places: Tensor) -> Tensor:
+    winner = torch.zeros_like(logits[:1], dtype=torch.long)
+    for rival in range(1, len(logits)):
+        wins = polish.outbids(
+            logits[rival], places[rival], logits.gather(0, winner), places.gather(0, winner)
+        )
+        winner = torch.where(wins, rival, winner)
+    return winner
+
+
 def borrow(carried: Tensor, merit: Tensor, distance: int) -> tuple[Tensor, Tensor]:
     """Where "none of them" won, take the range and backing that a credible neighbour has `carried`.
 
@@ -161,7 +171,8 @@ class Readout(nn.Module):
             hidden = layer_of(layer, hidden, operators.listen(evidence, hidden, distance, tolerance), True)
         logits, real_logits = (3 * _apply(self.score, hidden)).unbind()
         logits = logits - OUTSHONE * evidence.traits[0]
-        merit, winner = logits.max(0, keepdim=True)
+        options = Position(*evidence.position.unbind()).place
+        merit, winner = logits.amax(0, keepdim=True), winner_of(logits, options)
         hidden, known, position = (
             x.gather(1, winner.expand(len(x), *winner.shape))[:, 0]
             for x in (hidden, evidence.traits, evidence.position)
@@ -182,6 +193,5 @@ class Readout(nn.Module):
             tof = tof + (gates * pull).sum(0) / ((gates * mass).sum(0) + weight)
         hidden = layer_of(self.reflect, hidden, entered, True)
         final = polish.concluded(at, tof, logits.amax(0), *_apply(self.conclude, hidden).unbind())
-        options = Position(*evidence.position.unbind()).place
         options, logits, real_logits = (field.movedim(0, -3) for field in (options, logits, real_logits))
         return Candidates(*[options, logits, *final, real_logits, backing])

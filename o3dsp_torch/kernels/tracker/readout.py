@@ -51,7 +51,7 @@ along, felt, gate, leashed, nearness = map(
     for_lanes, (polish.along, polish.felt, polish.gate, polish.leashed, polish.nearness)
 )
 placed, precision, say, squash = map(for_lanes, (polish.placed, polish.precision, polish.say, polish.squash))
-concluded = for_lanes(polish.concluded)
+concluded, outbids = map(for_lanes, (polish.concluded, polish.outbids))
 
 # A block: the rivals' hidden values, then what `enter` makes of their traits, then their positions.
 # After the choice it starts with the winner's hidden values, those that it entered with, and its position.
@@ -182,10 +182,13 @@ def _choose(first: int, last: int, space: Space, lent: Any, score: Any, enter: A
             store(
                 result, (_REAL + rival) * pitch + at, 3.0 * output(score, 1, blocks, block + rival * _HIDDEN)
             )
-        logit = _LOGITS * pitch + at
-        second = load(result, logit + pitch) > load(result, logit)
-        third = load(result, logit + 2 * pitch) > maximum(load(result, logit), load(result, logit + pitch))
-        merit = _winning(result, logit, pitch, second, third)
+        logit, option = _LOGITS * pitch + at, _OPTIONS * pitch + at
+        logits = load(result, logit), load(result, logit + pitch), load(result, logit + 2 * pitch)
+        places = load(result, option), load(result, option + pitch), load(result, option + 2 * pitch)
+        second = outbids(logits[1], places[1], logits[0], places[0])
+        best, best_place = where(second, logits[1], logits[0]), where(second, places[1], places[0])
+        third = outbids(logits[2], places[2], best, best_place)
+        merit = maximum(maximum(logits[0], logits[1]), logits[2])
         for k in range(0, _HIDDEN, LANES):
             store(work, k, _winning(blocks, block + k, _HIDDEN, second, third))
         store(work, _HIDDEN, squash(merit / 3.0))
