@@ -6,10 +6,10 @@ defaults:
 
 seed: 1
 learning:
-  lr: 0.0025
-  calibration: 0.35
+  lr: 0.002
+  calibration: 0.25
 loader:
-  states: 1200
-  sequences: 2200
+  states: 3200
+  sequences: 2000
 trainer:
-  max_epochs: 1
+  max_epochs: 6

@@ -13,7 +13,7 @@ data:
     signal_prob: [0.004, 0.98]
     speed: [0.0001, 0.7]
     still_share: 0.42
-    sky_share: 0.12
+    sky_share: 0.18
     skew_share: [0.1, 0.3]
     skew: 1.3
     slope: [0.02, 3.0]

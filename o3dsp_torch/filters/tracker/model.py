@@ -48,15 +48,15 @@ class Tuning(NamedTuple):
 
     latest_returns: float = 0.17  # how many returns each memory lasts for
     recent_returns: float = 2.0
-    support_returns: float = 3.0
+    support_returns: float = 2.2
     least_returns: float = 1.5  # and for how many the support does, however fast the scene moves
-    least_share: float = 0.004  # of photons that count as returns where no surface is known
+    least_share: float = 0.002  # of photons that count as returns where no surface is known
     side_weight: float = 2.3  # of a neighbour's vote
     corner_weight: float = 1.4
-    boost: float = 0.3  # each return adds this to the weight of a pixel's own vote, which starts at 1
-    chance_margin: float = 0.35  # by which a young candidate's votes must beat chance;
+    boost: float = 0.18  # each return adds this to the weight of a pixel's own vote, which starts at 1
+    chance_margin: float = 0.25  # by which a young candidate's votes must beat chance;
     patience: float = 8.0  # it halves once chance has given the pixel this many hits
-    hearsay: float = 0.35  # the discount on a neighbour's support
+    hearsay: float = 0.26  # the discount on a neighbour's support
     kin_support: float = 4.0  # that a newborn gets for lying a little off a known surface
     even_support: float = 30.0  # at which a candidate is as likely right as not
     support_inertia: float = 0.3  # the centre's resistance to a vote's pull

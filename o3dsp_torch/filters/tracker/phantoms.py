@@ -37,7 +37,7 @@ def _mean(image: Tensor, where: Tensor) -> Tensor:
 
 
 def halo_in(state: TrackerState) -> Phantom | None:
-    """Glare is faint beside a small, very bright source, and falls off smoothly with the distance from it.
+    """Glare is faint beside a small, very bright source, and falls off smoothly on all sides of it.
 
     A wall that carries the source does not fall off, and a board around it stops short.
     """
@@ -62,17 +62,20 @@ def halo_in(state: TrackerState) -> Phantom | None:
     row, column, place = grid.flatten(-2).gather(-1, index.expand(3, *index.shape)).unsqueeze(-1).unbind()
     light = (flux * ((places - place).abs() < _SAME_RANGE)).sum(-3, keepdim=True)
 
-    def distance_from(row: Tensor, column: Tensor) -> Tensor:
-        return ((rows.unsqueeze(1) - row) ** 2 + (columns - column) ** 2).sqrt()
-
-    source = (light > 0.4 * peak) & (distance_from(row, column) < _WIDEST_SOURCE)
-    edge = (source.sum((-2, -1), keepdim=True, dtype=flux.dtype) / torch.pi).sqrt() + 2
-    distance = distance_from(*(_mean(axis, source) for axis in grid.unbind()[:2])) / edge
-    near = _mean(light, (distance > 0.7) & (distance < 1.4))
-    fall = _mean(light, (distance > 2) & (distance < 3.5)) / (near + 1e-9)
-    is_halo = (
-        is_source & (near < 0.3 * peak) & (fall > 0.015) & (fall < 0.5) & (near * _mean(exposure, source) > 4)
+    source = (light > 0.4 * peak) & (
+        (rows.unsqueeze(1) - row) ** 2 + (columns - column) ** 2 < _WIDEST_SOURCE**2
     )
+    edge = (source.sum((-2, -1), keepdim=True, dtype=flux.dtype) / torch.pi).sqrt() + 2
+    down, across = (axis - _mean(axis, source) for axis in grid.unbind()[:2])
+    distance = (down * down + across * across).sqrt() / edge
+    near, ring = _mean(light, (distance > 0.7) & (distance < 1.4)), (distance > 2) & (distance < 3.5)
+    far = _mean(light, ring)
+    sides = ring & torch.stack(
+        [down > across.abs(), -down > across.abs(), across > down.abs(), -across > down.abs()]
+    )
+    is_round = ((_mean(light, sides) > 0.3 * far) | (sides.sum((-2, -1), keepdim=True) < 8)).all(0)
+    fall, is_seen = far / (near + 1e-9), near * _mean(exposure, source) > 4
+    is_halo = is_source & is_seen & is_round & (near < 0.3 * peak) & (fall > 0.015) & (fall < 0.5)
     power = (-torch.log(fall + 1e-9)).clamp(max=2.0)  # the rings lie a factor of e apart
     bound = _ALLOWANCE * near * distance.clamp(min=0.3) ** -power + 6 / exposure
     return Phantom(place, is_halo & ~source & (light < bound))

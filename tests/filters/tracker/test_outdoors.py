@@ -268,3 +268,15 @@ def test_the_start_of_a_steep_decay_is_no_surface_but_an_obstacle_there_is(perio
     assert (empty.presence > 0.5).float().mean() < 0.005
     assert (near.presence[:, 7:] > 0.5).float().mean() < 0.01
     assert ((near.presence[:, :5] > 0.5) & (abs(near.tof[:, :5] - 4) < 1.5)).float().mean() > 0.95
+
+
+def test_fog_that_could_hide_the_scenes_surfaces_is_not_free_space():
+    def free(**conditions):
+        return (
+            (watched(real_photons(SKY, 0.02, 0.05, 3000, **conditions))[1]["absence"][:4] > 0.5)
+            .float()
+            .mean()
+        )
+
+    assert free() > 0.9
+    assert free(fog=1.0, fog_scale=10.0) < 0.05
