@@ -77,7 +77,8 @@ def range_scale(images: np.ndarray, least: float) -> colors.Normalize:
     shares = np.concatenate(
         [[least / 8], np.minimum(gaps, max(3 * np.percentile(gaps, 75), least / 4)), [least / 8]]
     )
-    shares[1:-1] += shares.mean()  # and half of them go where the pixels are
+    # Half of them go where the pixels are, but not into the noise of a flat wall.
+    shares[1:-1] += shares.mean() * np.minimum(gaps / (least / 64), 1)
     knots, index = np.unique([low, *knots, high], return_index=True)
     places = np.concatenate([[0], shares.cumsum()])[index]
     return colors.FuncNorm(

@@ -161,6 +161,13 @@ def test_a_far_wall_does_not_take_the_colours_of_a_face():
     assert lit[20, 20] > lit[30, 30] + 0.1 > lit[40, 40] + 0.2
 
 
+def test_the_noise_of_a_flat_wall_takes_few_colours():
+    ranges = 100 + 0.02 * np.random.default_rng(0).standard_normal((60, 60))
+    ranges[:15, :15] = 30
+    scale = plots.range_scale(ranges, 4.0)
+    assert scale(100.02) - scale(99.98) < 0.08
+
+
 def test_a_still_scan_gives_one_cloud(tmp_path):
     np.save(tmp_path / "f.npy", cube(step_scene() / 20, 60, 10))
     optics = ["sensor.bin_seconds=1e-10", "sensor.fov_degrees=30", "outputs.ply=true", "model=o3dsp"]

@@ -18,6 +18,7 @@ from .traits import RIVALS, Position
 
 APART = 6.0  # a second surface lies at least this far from the first
 _PHOTONS_DUE = 6.0  # in the average pixel, for one with none to be blind
+_MOST_OVERDUE = 2.0  # nats
 _MOST_DOUBT = 0.5  # that any candidate is right, for the nearest surface to be known
 FAINTEST = 0.1  # "nothing is there" excludes a surface with this share of the photons,
 _DIMMEST = 0.5  # and one with this much of the share that the image's surfaces have
@@ -32,17 +33,18 @@ def positions(state: TrackerState, sensor: Sensor) -> Position:
     return with_checked_backing(at, state, chance.shaped, sensor.setting.period)
 
 
-def real_logits(found: Candidates, at: Position) -> Tensor:
-    """That an option is a surface. One that stands far above chance needs no network's word."""
+def real_logits(found: Candidates, at: Position, state: TrackerState) -> Tensor:
+    """That an option is a surface. One far above chance needs no network's word, unless it may have left."""
     hits = (at.sigma * (at.returns + 0.5)) ** 2
-    plain = torch.where(at.returns > 0.7 * hits, 3 * (1 / at.sigma - 3.5), -30.0)
+    is_there = (at.returns > 0.7 * hits) & (state.overdue.narrow(-3, 0, RIVALS) < _MOST_OVERDUE)
+    plain = torch.where(is_there, 3 * (1 / at.sigma - 3.5), -30.0)
     return torch.maximum(found.real_logits, plain)
 
 
-def _real_logits(found: Candidates, first: Estimate, at: Position) -> Tensor:
+def _real_logits(found: Candidates, first: Estimate, at: Position, state: TrackerState) -> Tensor:
     """Behind the first surface, plain counts do not overrule the network: they may be of its tail."""
     return torch.where(
-        found.options < first.tof.unsqueeze(-3) - APART, real_logits(found, at), found.real_logits
+        found.options < first.tof.unsqueeze(-3) - APART, real_logits(found, at, state), found.real_logits
     )
 
 
@@ -52,7 +54,7 @@ def second_surface(
     """The most credible other candidate, from the pixel's own photons."""
     apart = (found.options - first.tof.unsqueeze(-3)).abs() > APART
     return _most_credible(
-        torch.where(apart, _real_logits(found, first, at), -30.0), at, state, found, first, sensor
+        torch.where(apart, _real_logits(found, first, at, state), -30.0), at, state, found, first, sensor
     )
 
 
@@ -72,7 +74,7 @@ def nearest(
     state: TrackerState, found: Candidates, at: Position, first: Estimate, sensor: Sensor
 ) -> Estimate:
     # Three surfaces in a pixel are rare, but then the nearest may be the weakest.
-    logits = _real_logits(found, first, at)
+    logits = _real_logits(found, first, at, state)
     credible = (logits > 0) & (at.backing > 0.05) & (found.options < first.tof.unsqueeze(-3) - APART)
     closest = torch.where(credible, found.options, math.inf).argmin(-3, keepdim=True)
     only = torch.arange(RIVALS, device=closest.device).view(-1, 1, 1) == closest

@@ -110,7 +110,7 @@ def without_phantom(found: Candidates, phantom: Phantom, state: TrackerState, se
     if can_peek(blinded) and not blinded.any():
         return found
     at, suspects = maps.positions(state, sensor), phantom.covers(found.options)
-    merit, other = torch.where(suspects, -30.0, maps.real_logits(found, at)).max(-3, keepdim=True)
+    merit, other = torch.where(suspects, -30.0, maps.real_logits(found, at, state)).max(-3, keepdim=True)
     taken = blinded & (merit > 0)
     chosen = torch.arange(RIVALS, device=other.device).view(-1, 1, 1) == other
 

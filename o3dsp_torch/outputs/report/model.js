@@ -82,10 +82,11 @@ function rangeScale(near, far) {
   knots.push(far);
   const gaps = knots.slice(1).map((knot, k) => knot - knots[k]);
   const widest = Math.max(3 * quantile(Float64Array.from(gaps).sort(), 0.75), run.pulseStd * perTime);
-  // Half of the colours go where the pixels are, unless they all lie within the noise.
-  const crowd = gaps.length > 1 && knots.at(-2) - knots[1] > 4 * run.pulseStd * perTime ? gaps.reduce((sum, gap) => sum + Math.min(gap, widest), 0) / gaps.length : 0;
+  // Half of the colours go where the pixels are, but not into the noise of a flat wall.
+  const crowd = gaps.reduce((sum, gap) => sum + Math.min(gap, widest), 0) / gaps.length;
+  const noise = (run.pulseStd * perTime) / 16;
   const sums = [0];
-  for (const gap of gaps) sums.push(sums.at(-1) + Math.min(gap, widest) + crowd);
+  for (const gap of gaps) sums.push(sums.at(-1) + Math.min(gap, widest) + crowd * Math.min(gap / noise, 1));
   const places = sums.map((sum) => sum / sums.at(-1));
   return { forward: (value) => interpolate(value, knots, places), inverse: (place) => interpolate(place, places, knots) };
 }

@@ -280,3 +280,10 @@ def test_fog_that_could_hide_the_scenes_surfaces_is_not_free_space():
 
     assert free() > 0.9
     assert free(fog=1.0, fog_scale=10.0) < 0.05
+
+
+def test_an_obstacle_that_has_just_left_is_not_the_nearest_surface():
+    tracker = SurfaceTracker(PERIOD, 1.0)
+    state = tracker.advance(real_photons(np.full((12, 12), 40.0), 0.2, 0.3, 300))
+    state = tracker.advance(real_photons(np.full((12, 12), 150.0), 0.2, 0.3, 40, seed=1), state)
+    assert gross(tracker.nearest(state).tof, 150, 1.0) < 0.05
