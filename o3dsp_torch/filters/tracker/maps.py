@@ -134,7 +134,8 @@ def absence(state: TrackerState, at: Position, first: Estimate, sensor: Sensor) 
     _, pixel, knots = unpack(state)
     rate, period, faintest = model.photon_rate(pixel), sensor.setting.period, _faintest(first)
     far = background.density(knots, torch.full_like(rate, 0.9 * period), period)
-    far = torch.stack([far, *shifted(far, SIDES)]).amin(0)  # a blinded pixel borrows its neighbours' shape
+    for _ in range(2):  # a blinded pixel takes on some of its neighbours' shape
+        far = torch.stack([far, *shifted(far, SIDES)]).amin(0)
     awake = torch.maximum(far.clamp(max=1), torch.where(rate > 1.01, 0.0, 1 - rate))
     sound = model.trust(rate, model.median_of_four(*shifted(rate, SIDES)))
     returns = faintest * pixel.recent_photons * awake * sound**2

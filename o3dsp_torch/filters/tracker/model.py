@@ -56,7 +56,7 @@ class Tuning(NamedTuple):
     boost: float = 0.18  # each return adds this to the weight of a pixel's own vote, which starts at 1
     chance_margin: float = 0.25  # by which a young candidate's votes must beat chance;
     patience: float = 8.0  # it halves once chance has given the pixel this many hits
-    hearsay: float = 0.26  # the discount on a neighbour's support
+    hearsay: float = 0.2  # the discount on a neighbour's support
     kin_support: float = 4.0  # that a newborn gets for lying a little off a known surface
     even_support: float = 30.0  # at which a candidate is as likely right as not
     support_inertia: float = 0.3  # the centre's resistance to a vote's pull

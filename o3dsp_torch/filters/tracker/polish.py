@@ -8,7 +8,7 @@ from .traits import Position, bounded, likeness
 
 PULLS = 6  # the midpoints on four axes, then neighbours within a wide and within a tight tolerance
 _BEND, _WIDE = 7.0, 3.0
-_NEARER = 0.4  # nats
+_NEARER = 0.6  # nats
 
 
 def squash(x: Value) -> Value:
@@ -24,6 +24,11 @@ def scale(x: Value, most: float) -> Value:
 def outbids(logit: Value, place: Value, best: Value, best_place: Value) -> Value:
     """A near tie goes to the nearer surface, since that is the one that a robot would hit."""
     return logit + _NEARER * minimum(maximum(0.1 * (best_place - place), -1.0), 1.0) > best
+
+
+def dimness(backing: Value) -> Value:
+    """Ranks the surfaces that a dark pixel could borrow. One with next to no evidence comes last."""
+    return where(backing > 0.1, 1.0 / (1.0 + backing), 0.0 * backing)
 
 
 def placed(at: Position, trust: Value, lead: Value, catch_up: Value) -> Value:

@@ -18,7 +18,7 @@ from .traits import RIVALS
 
 _SURE = 0.9
 _REACH = 12  # pixels
-_CAUTION, _IN_A_GAP, _BESIDE_AN_END, _PLAIN = 1.5, 4.0, 6.0, 3.0  # nats
+_CAUTION, _IN_A_GAP, _BESIDE_AN_END, _PLAIN = 0.8, 4.7, 6.7, 3.0  # nats
 # With a share s of the returns in the later flank, an exponential tail puts a range about 4 sqrt(s)
 # after the peak. That is two of these standard deviations.
 _BIAS_BY_TAIL, _LONGEST_TAIL = 2.0, 0.02

@@ -124,7 +124,7 @@ def borrow(carried: Tensor, merit: Tensor, distance: int) -> tuple[Tensor, Tenso
 
     Such a pixel is dark, so it most likely lies on the dimmest surface around.
     """
-    dimness = torch.where(merit >= 0, 1 / (1 + carried[1]), NOBODY)
+    dimness = torch.where(merit >= 0, polish.dimness(carried[1]), NOBODY)
     best, which = gather(dimness, around(distance), NOBODY).max(0, keepdim=True)
     borrows = (merit < 0) & (best[0] >= 0)
     theirs = gather(carried, around(distance), 0.0).gather(0, which.expand(1, *carried.shape))[0]

@@ -51,7 +51,7 @@ along, felt, gate, leashed, nearness = map(
     for_lanes, (polish.along, polish.felt, polish.gate, polish.leashed, polish.nearness)
 )
 placed, precision, say, squash = map(for_lanes, (polish.placed, polish.precision, polish.say, polish.squash))
-concluded, outbids = map(for_lanes, (polish.concluded, polish.outbids))
+concluded, dimness_of, outbids = map(for_lanes, (polish.concluded, polish.dimness, polish.outbids))
 
 # A block: the rivals' hidden values, then what `enter` makes of their traits, then their positions.
 # After the choice it starts with the winner's hidden values, those that it entered with, and its position.
@@ -235,7 +235,7 @@ def _borrow(
         for way in range(8):
             other, inside = neighbour(grid, at, way % 4, distance if way < 4 else -distance, size)
             theirs = load(lent, _BACKING * pitch + other)
-            dimness = 1.0 / (1.0 + theirs)
+            dimness = dimness_of(theirs)
             wins = inside & (load(lent, _MERIT * pitch + other) >= 0.0) & (dimness > best)
             best, their_tof = where(wins, dimness, best), where(wins, load(lent, other), their_tof)
             their_backing = where(wins, theirs, their_backing)

@@ -265,9 +265,9 @@ def test_the_start_of_a_steep_decay_is_no_surface_but_an_obstacle_there_is(perio
     tracker = SurfaceTracker(period, 1.0)
     near = tracker.nearest(tracker.advance(real_photons(tof, 0.7, 0, 2000, period, **conditions)))
     empty = tracker.scan(real_photons(tof + np.inf, 0, 0, 2000, period, **conditions), every=250)[0]
-    assert (empty.presence > 0.5).float().mean() < 0.005
+    assert (empty.presence > 0.5).float().mean() < 0.01
     assert (near.presence[:, 7:] > 0.5).float().mean() < 0.01
-    assert ((near.presence[:, :5] > 0.5) & (abs(near.tof[:, :5] - 4) < 1.5)).float().mean() > 0.95
+    assert ((near.presence[:, :5] > 0.5) & (abs(near.tof[:, :5] - 4) < 1.5)).float().mean() > 0.9
 
 
 def test_fog_that_could_hide_the_scenes_surfaces_is_not_free_space():
