@@ -258,4 +258,6 @@ def test_a_real_tmf8820_follows_a_wall_in_metres(tmp_path):
 def test_public_multizone_recordings_run_from_their_path_alone(tmp_path, name, shape, low, high):
     result = run(tmp_path, shared(f"multizone/{name}"))[0]
     assert result["tof"].shape == shape
-    assert np.mean((result["presence"] > 0.5) & (low < result["tof"]) & (result["tof"] < high)) > 0.85
+    found = result["presence"] > 0.5
+    assert found.mean() > (0.65 if "pose" in name else 0.95)  # four or five of its zones show no peak
+    assert np.mean((low < result["tof"][found]) & (result["tof"][found] < high)) > 0.85

@@ -75,7 +75,8 @@ def nearest(
 ) -> Estimate:
     # Three surfaces in a pixel are rare, but then the nearest may be the weakest.
     logits = _real_logits(found, first, at, state)
-    credible = (logits > 0) & (at.backing > 0.05) & (found.options < first.tof.unsqueeze(-3) - APART)
+    credible = (logits > 0) & (at.backing > 0.05) & (at.returns > 1.5)
+    credible = credible & (found.options < first.tof.unsqueeze(-3) - APART)
     closest = torch.where(credible, found.options, math.inf).argmin(-3, keepdim=True)
     only = torch.arange(RIVALS, device=closest.device).view(-1, 1, 1) == closest
     second = _most_credible(logits.where(only & credible, -30.0), at, state, found, first, sensor)

@@ -51,10 +51,15 @@ def _in_a_gap(none: Tensor, state: TrackerState) -> Tensor:
     contrast = ((hits - 0.5 * (before + after)) / (hits + 1).sqrt()).amax(-3)
     sure = (none < 1 - _SURE).to(none)
     usual = (contrast * sure).sum((-2, -1), keepdim=True) / (sure.sum((-2, -1), keepdim=True) + 1)
-    wide = model.ramp(_box(_box(none, torch.add, 5) / 25, torch.maximum, 3), 0.4, 0.15)
-    lacks_one = (4 * none).clamp(max=1)
     barren = model.ramp(none.mean((-2, -1), keepdim=True), 0.55, 0.15)
-    return wide * torch.maximum(model.ramp(usual, 3.0, 1.0), barren) * lacks_one
+
+    # Over a long run, chance gives some candidates in the sky enough support to be half believed.
+    flank = torch.maximum(before, after)
+    stands_out = model.ramp(((hits - flank) / (hits + 1).sqrt()).amax(-3), 2.5, 1.5)
+    watched = model.ramp(flank.amax(-3), 4.0, 6.0) * model.ramp(usual, 4.5, 1.5)
+    none = torch.maximum(none, watched * (1 - stands_out) * (50 * none).clamp(max=1))
+    wide = model.ramp(_box(_box(none, torch.add, 5) / 25, torch.maximum, 3), 0.4, 0.15)
+    return wide * torch.maximum(model.ramp(usual, 3.0, 1.0), barren) * (4 * none).clamp(max=1)
 
 
 def cautious(found: Candidates, state: TrackerState, period: float) -> Candidates:
@@ -90,7 +95,7 @@ def allowing_for_a_tail(found: Candidates, state: TrackerState) -> Candidates:
 
 def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> Candidates:
     """Where the read-out doubts that there is a surface, a peak far above both its flanks is one."""
-    slots, pixel, _ = unpack(state)
+    slots, pixel, knots = unpack(state)
     slots = part(slots, 0, RIVALS)
     floor = torch.maximum(slots.before, slots.after).clamp(min=0)
     if sensor.glints is not None:
@@ -99,6 +104,9 @@ def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> 
     plain = (slots.hits > 3 * floor + 8) & (slots.overdue < 5) & (pixel.silence < 4)
     if can_peek(floor) and not (plain.any(-3) & (found.presence_logit < 1)).any():
         return found
+    # In a long run, some candidate's flanks stay empty by luck.
+    shaped = background.shape_chance(knots, slots.centre, sensor.setting.period)
+    plain = plain & (slots.hits > 1.5 * shaped * slots.trials + 8)
     hits, which = (slots.hits * plain).max(-3, keepdim=True)
     taken = (hits.squeeze(-3) > 0) & (found.presence_logit < 1)
     chosen = (torch.arange(RIVALS, device=which.device).view(-1, 1, 1) == which) & taken.unsqueeze(-3)

@@ -105,3 +105,12 @@ def test_one_pixel_is_right_after_millions_of_frames():
     assert abs(tracker.estimate(state).tof - 123.456) < 0.01
     moved = tracker.estimate(tracker.advance(case.photons(40.0, 60, (4,)), state))
     assert abs(moved.tof - 40) < 1 < 2 * moved.presence
+
+
+def test_the_sky_over_a_wall_stays_empty_however_long_it_is_watched():
+    tof = np.where(np.arange(16)[:, None] < 6, np.inf, 143 + 0.2 * np.arange(16))
+    tracker, state, invented = SurfaceTracker(178.0, 1.0), None, []
+    for turn in range(150):
+        state = tracker.advance(real_photons(tof, 0.05, 0.16, 1000, 178.0, turn), state)
+        invented.append((tracker.nearest(state).presence[:6] > 0.5).float().mean())
+    assert np.mean(invented) < 5e-4
