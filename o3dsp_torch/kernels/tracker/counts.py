@@ -49,12 +49,21 @@ from .blocks import (
 )
 from .chance import chance_of, peak_of, peaks_of
 from .equations import for_lanes
-from .neighbours import SHARED_ROOM, WEIGHTS, Spot, absorbed, close_round, note_leader, open_round, spot_at
+from .neighbours import (
+    SHARED_ROOM,
+    WEIGHTS,
+    Spot,
+    against_chance,
+    close_round,
+    note_leader,
+    open_round,
+    spot_at,
+)
 from .search import SCANS
 from .staging import PHOTONS, PLANES, REACH, RING, stage_state
 
-blank, is_credible, merit, own_shift = map(
-    for_lanes, (model.blank, model.is_credible, model.merit, model.own_shift)
+absorb, blank, is_credible, merit, own_shift = map(
+    for_lanes, (model.absorb, model.blank, model.is_credible, model.merit, model.own_shift)
 )
 photon_rate, vacant, blur, brightness = map(
     for_lanes, (model.photon_rate, model.vacant, peaks.blur, peaks.brightness)
@@ -255,9 +264,10 @@ def _weigh(
     for rank in range(_ALL):
         tally = _count(work, cubes, index, rank, windows)
         slot = load_slot(work, _SLOTS + rank * SLOT)
-        outcome, _ = absorbed(
-            work, spot, slot, tally, load_knots(work, block), old_peaks, opened, glints, period, tuning
+        tally, chance = against_chance(
+            work, spot, slot, tally, load_knots(work, block), old_peaks, opened, glints, period
         )
+        outcome = absorb(slot, tally, chance, load_pixel(work, block), opened[0], tuning)
         store_fields(work, _SLOTS + rank * SLOT, outcome.slot)
         if rank == 0:
             note_leader(work, outcome)

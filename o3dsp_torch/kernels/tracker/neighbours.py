@@ -37,11 +37,11 @@ from .staging import (
 begin, blank, end, entry_bar = map(for_lanes, (model.begin, model.blank, model.end, model.entry_bar))
 gain_from, heed, light_kept = map(for_lanes, (model.gain_from, model.heed, model.light_kept))
 median_of_four, mixing, trust = map(for_lanes, (model.median_of_four, model.mixing, model.trust))
-total, without_glint, absorb = map(for_lanes, (background.total, clutter.without_glint, model.absorb))
+total, without_glint = for_lanes(background.total), for_lanes(clutter.without_glint)
 
 # Scratch for the block at hand: the voters' weights, then the leader's surprise and gain.
-WEIGHTS = GLINT_ROOM
-_SURPRISE, _GAIN, SHARED_ROOM = (WEIGHTS + k * LANES for k in (8, 9, 10))
+VOTERS, WEIGHTS = 8, GLINT_ROOM
+_SURPRISE, _GAIN, SHARED_ROOM = (WEIGHTS + (VOTERS + k) * LANES for k in range(3))
 WEAKEST = (SLOTS - 1) * SLOT
 
 
@@ -95,7 +95,7 @@ def _weigh_voters(work: Any, around: Any, stride: int, rows_inside: Any, tuning:
     """Store the eight weights. Gives the weighted photons, and the weights' sum."""
     up, down, left, right = _sides(work, around, AMBIENT * stride)
     usual, voters, summed = median_of_four(up, down, left, right), full(work, 0.0), full(work, 0.0)
-    for k in range(8):
+    for k in range(VOTERS):
         weight = (tuning.side_weight if k < 4 else tuning.corner_weight) * rows_inside[k]
         inside = load(work, around[k] + INSIDE * stride) * weight
         weighted = inside * trust(load(work, around[k] + AMBIENT * stride), usual)
@@ -187,7 +187,7 @@ def open_round(
 
 
 @inlined
-def absorbed(
+def against_chance(
     work: Any,
     spot: Spot,
     slot: Candidate,
@@ -197,9 +197,8 @@ def absorbed(
     opened: Any,
     glints: Any,
     period: float,
-    tuning: Any,
 ) -> Any:
-    """A candidate's outcome and its chance. `opened` is what `open_round` gave."""
+    """A candidate's tally without clutter, and its chance. `opened` is what `open_round` gave."""
     (now, neighbours), index = opened, spot.flat_index
     centre = slot.centre + slot.velocity * now.frames
     if len(glints):
@@ -210,7 +209,7 @@ def absorbed(
     chance = chance_of(
         work, slot, knots, peaks, centre + tally.shift, now.due / now.frames, glints, index, period
     )
-    return absorb(slot, tally, chance, load_pixel(work, spot.block), now, tuning), chance
+    return tally, chance
 
 
 @inlined

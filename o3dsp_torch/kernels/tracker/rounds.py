@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from ...filters.tracker import background, model
-from ...filters.tracker.background import FLANK, WINDOW
-from ...filters.tracker.model import KINDRED, Setting, Tally
+from ...filters.tracker.background import WINDOW
+from ...filters.tracker.model import KINDRED, Round, Setting
 from ...filters.tracker.neighbours import TWIN
 from ...filters.tracker.rounds import FAR, KIN_FRAMES, STRAY
-from ...filters.tracker.state import KNOTS, ROUND, SLOTS, VACANT, Candidate
+from ...filters.tracker.state import KNOTS, ROUND, SLOTS, VACANT
 from ..simd import LANES, Vector, any_lane, full, inlined, kernel, load, maximum, minimum, store, where
 from ..tiling import Arrays, Tile, rows_needed
 from .blocks import (
@@ -31,10 +31,8 @@ from .blocks import (
 from .chance import peaks_of
 from .equations import for_lanes
 from .neighbours import (
-    SHARED_ROOM,
-    WEIGHTS,
     Spot,
-    absorbed,
+    against_chance,
     close_round,
     note_leader,
     of_slots,
@@ -51,8 +49,9 @@ from .staging import (
     stage_photons,
     stage_state,
 )
+from .tally import TALLY, TALLY_ROOM, collect_ballots, load_tally, store_tally, tally_of
 
-birth_support, blank, closeness = map(for_lanes, (model.birth_support, model.blank, model.closeness))
+absorb, birth_support, blank = map(for_lanes, (model.absorb, model.birth_support, model.blank))
 counted_histograms, due_in_frames = map(for_lanes, (model.counted_histograms, model.due_in_frames))
 fade, is_credible, kinship = map(for_lanes, (model.fade, model.is_credible, model.kinship))
 latest_rate, merit, own_shift, vacant = map(
@@ -60,9 +59,15 @@ latest_rate, merit, own_shift, vacant = map(
 )
 knot_position, tent = map(for_lanes, (background.knot_position, background.tent))
 
-# More scratch: the newborn, then a value for each of the five slots.
-_NEWBORN = SHARED_ROOM
-_MERIT, _CHANCE, _SCRATCH = (_NEWBORN + SLOT + k * (SLOTS + 1) * LANES for k in range(3))
+# More scratch: the newborn, then two values and a tally for each of the five slots.
+_NEWBORN = TALLY_ROOM
+_MERIT, _CHANCE, _TALLIES = (_NEWBORN + SLOT + k * (SLOTS + 1) * LANES for k in range(3))
+_SCRATCH = _TALLIES + (SLOTS + 1) * TALLY
+
+
+@inlined
+def _slot_at(block: int, rank: int) -> int:
+    return block + rank * SLOT if rank < SLOTS else _NEWBORN
 
 
 @inlined
@@ -105,30 +110,6 @@ def _bear(work: Any, block: int, own: int, stride: int, frames: Vector, period: 
 
 
 @inlined
-def _tally(
-    work: Any, slot: Candidate, own: int, around: Any, stride: int, frames: Vector, freshness: Vector
-) -> Tally:
-    newest, shift, zero = slot.centre + slot.velocity * frames, own_shift(slot), full(work, 0.0)
-    hits = latest_hits = pull = before = after = votes = their_pull = zero
-    for k in range(ROUND):
-        gap = load(work, own + (TIMES + k) * stride) - (newest - slot.velocity * (ROUND - 1 - k)) - shift
-        hit = closeness(gap)
-        hits, latest_hits, pull = hits + hit, latest_hits * freshness + hit, pull + hit * gap
-        before, after = before + closeness(gap + FLANK), after + closeness(gap - FLANK)
-    for voter in range(8):
-        their_hits = their_gaps = zero
-        for k in range(ROUND):
-            gap = load(work, around[voter] + (TIMES + k) * stride) - (
-                newest - slot.velocity * (ROUND - 1 - k)
-            )
-            hit = closeness(gap)
-            their_hits, their_gaps = their_hits + hit, their_gaps + hit * gap
-        weight = load(work, WEIGHTS + voter * LANES)
-        votes, their_pull = votes + weight * their_hits, their_pull + weight * their_gaps
-    return Tally(shift, hits, latest_hits, pull, before, after, votes, their_pull)
-
-
-@inlined
 def _swap(work: Any, upper: int, lower: int, mask: Any) -> None:
     first, second = load(work, upper), load(work, lower)
     store(work, upper, where(mask, second, first))
@@ -145,7 +126,7 @@ def _place(work: Any, at: int) -> Vector:
 def _rank(work: Any, block: int, born: Any) -> None:
     rises = born & (load(work, _MERIT + SLOTS * LANES) > load(work, _MERIT + (SLOTS - 1) * LANES))
     for rank in range(SLOTS - 1, -1, -1):
-        upper, lower = block + rank * SLOT, block + (rank + 1) * SLOT if rank < SLOTS - 1 else _NEWBORN
+        upper, lower = _slot_at(block, rank), _slot_at(block, rank + 1)
         if rank < SLOTS - 1:
             rises = load(work, _MERIT + (rank + 1) * LANES) > load(work, _MERIT + rank * LANES)
         if any_lane(rises):
@@ -194,31 +175,55 @@ def _learn_background(work: Any, block: int, own: int, stride: int, kept: Vector
 
 
 @inlined
-def _weigh(work: Any, spot: Spot, length: int, glints: Any, setting: Setting, tuning: Any) -> None:
-    """One round of one block."""
-    block, own, stride, period = spot.block, spot.own, spot.stride, setting.period
-    pixel, frames = load_pixel(work, block), full(work, length)
-    upheaval = counted_histograms(pixel)
-    due = due_in_frames(pixel, upheaval, frames, load(work, own + PHOTONS * stride))
-    opened = open_round(work, spot, frames, due, glints, setting, tuning)
-    now, born = opened[0], _bear(work, block, own, stride, frames, period, tuning)
-
-    peaks, freshness = peaks_of(work, block), fade(latest_rate(now, tuning) / frames)
+def _tally(work: Any, spot: Spot, opened: Any, glints: Any, period: float, tuning: Any) -> None:
+    """Put each slot's tally and chance into the scratch."""
+    now, peaks = opened[0], peaks_of(work, spot.block)
+    freshness = fade(latest_rate(now, tuning) / now.frames)
+    collect_ballots(work, spot)
     for rank in range(SLOTS + 1):
-        at = block + rank * SLOT if rank < SLOTS else _NEWBORN
-        slot = load_slot(work, at)
-        tally = _tally(work, slot, own, spot.around, stride, frames, freshness)
-        outcome, chance = absorbed(
-            work, spot, slot, tally, load_knots(work, block), peaks, opened, glints, period, tuning
+        slot = load_slot(work, _slot_at(spot.block, rank))
+        store_tally(work, _TALLIES + rank * TALLY, tally_of(work, spot, slot, now.frames, freshness))
+    knots = load_knots(work, spot.block)
+    for rank in range(SLOTS + 1):
+        slot, at = load_slot(work, _slot_at(spot.block, rank)), _TALLIES + rank * TALLY
+        tally, chance = against_chance(
+            work, spot, slot, load_tally(work, at), knots, peaks, opened, glints, period
         )
-        store_fields(work, at, outcome.slot)
-        store(work, _MERIT + rank * LANES, merit(outcome.slot, chance, now, tuning))
         store(work, _CHANCE + rank * LANES, chance)
+        if len(glints):
+            store_tally(work, at, tally)
+
+
+@inlined
+def _absorb(work: Any, block: int, now: Round, upheaval: Vector, tuning: Any) -> Vector:
+    """Update the slots, and put their merits into the scratch. Gives the pixel's upheaval."""
+    pixel = load_pixel(work, block)
+    for rank in range(SLOTS + 1):
+        at, chance = _slot_at(block, rank), load(work, _CHANCE + rank * LANES)
+        tally = load_tally(work, _TALLIES + rank * TALLY)
+        outcome = absorb(load_slot(work, at), tally, chance, pixel, now, tuning)
+        store_fields(work, at, outcome.slot)
         if rank == 0:
             note_leader(work, outcome)
         if rank < SLOTS:
             upheaval = maximum(upheaval, outcome.upheaval)
+    for rank in range(SLOTS + 1):
+        slot, chance = load_slot(work, _slot_at(block, rank)), load(work, _CHANCE + rank * LANES)
+        store(work, _MERIT + rank * LANES, merit(slot, chance, now, tuning))
+    return upheaval
 
+
+@inlined
+def _weigh(work: Any, spot: Spot, length: int, glints: Any, setting: Setting, tuning: Any) -> None:
+    """One round of one block. Each step has its own short loop over the slots, whose turns overlap."""
+    block, own, stride, period = spot.block, spot.own, spot.stride, setting.period
+    pixel, frames = load_pixel(work, block), full(work, length)
+    stale = counted_histograms(pixel)
+    due = due_in_frames(pixel, stale, frames, load(work, own + PHOTONS * stride))
+    opened = open_round(work, spot, frames, due, glints, setting, tuning)
+    now, born = opened[0], _bear(work, block, own, stride, frames, period, tuning)
+    _tally(work, spot, opened, glints, period, tuning)
+    upheaval = _absorb(work, block, now, stale, tuning)
     kept = close_round(work, spot, load_slot(work, block), upheaval, now, tuning)
     _rank(work, block, born)
     _learn_background(work, block, own, stride, kept, period)
