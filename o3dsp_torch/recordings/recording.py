@@ -66,7 +66,7 @@ class Recording(Gated):
             and self._scans.bins
             and (span := without_padding(times, first, last)) != (first, last)
         ):
-            notes.append(f"left out the bins beyond {span[0]:g} to {span[1]:g}, which are empty (data.gate)")
+            notes.append(f"left out the empty bins outside {span[0]:g} to {span[1]:g} (data.gate)")
             first, last = span
         whole = bool((times == np.rint(times)).all())
         self._gate = make_gate(options, self.shape, (first, last), whole=whole, widen=options.gate is None)

@@ -168,7 +168,7 @@ def test_cubes_that_are_not_plain_counts_give_their_scene(tmp_path, name):
     assert abs(error).max() < 1.2
     assert np.mean(abs(error) < 1.96 * result["std"][0][lit]) > 0.85
     assert any(
-        ("which are empty" if name == "padded" else "scale is unknown") in note for note in metrics["notes"]
+        ("empty bins" if name == "padded" else "scale is unknown") in note for note in metrics["notes"]
     )
     if name == "in all":
         assert np.median(result["reflectivity"][0][lit & (TRUTH < 50)]) == pytest.approx(
