@@ -23,6 +23,7 @@ from .lobes import lobes, without_echoes
 from .model import AUTO, Setting, Tuning
 from .priors import allowing_for_a_tail, cautious, with_plain_peaks, without_spikes
 from .readout import Candidates, Readout, choose
+from .screens import stronger_of_two
 from .state import AXES, NO_PHOTON, VACANT, TrackerState, blur_of, fresh_state
 
 _TUNING = Tuning()
@@ -250,6 +251,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         found = cautious(found, state, sensor.setting.period)
         found = allowing_for_a_tail(found, state) if len(self.pulse.stds) == 1 else found
         found = without_spikes(with_plain_peaks(found, state, sensor))
+        found = stronger_of_two(found, state)
         either = phantoms.halo_in(state), phantoms.onset_in(state, sensor.setting.period)
         suspects = [phantom for phantom in either if phantom is not None]
         for phantom in suspects:

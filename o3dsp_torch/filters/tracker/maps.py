@@ -18,7 +18,7 @@ from .traits import RIVALS, Position
 
 APART = 6.0  # a second surface lies at least this far from the first
 _PHOTONS_DUE = 6.0  # in the average pixel, for one with none to be blind
-_MOST_OVERDUE = 2.0  # nats
+MOST_OVERDUE = 2.0  # nats
 _MOST_DOUBT = 0.5  # that any candidate is right, for the nearest surface to be known
 FAINTEST = 0.1  # "nothing is there" excludes a surface with this share of the photons,
 _DIMMEST = 0.5  # and one with this much of the share that the image's surfaces have
@@ -36,7 +36,7 @@ def positions(state: TrackerState, sensor: Sensor) -> Position:
 def real_logits(found: Candidates, at: Position, state: TrackerState) -> Tensor:
     """That an option is a surface. One far above chance needs no network's word, unless it may have left."""
     hits = (at.sigma * (at.returns + 0.5)) ** 2
-    is_there = (at.returns > 0.7 * hits) & (state.overdue.narrow(-3, 0, RIVALS) < _MOST_OVERDUE)
+    is_there = (at.returns > 0.7 * hits) & (state.overdue.narrow(-3, 0, RIVALS) < MOST_OVERDUE)
     plain = torch.where(is_there, 3 * (1 / at.sigma - 3.5), -30.0)
     return torch.maximum(found.real_logits, plain)
 

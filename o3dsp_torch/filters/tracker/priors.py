@@ -35,7 +35,7 @@ def _around(images: Tensor, join: Callable[[Tensor, Tensor], Tensor], outside: f
     return images
 
 
-def _box(image: Tensor, join: Callable[[Tensor, Tensor], Tensor], side: int) -> Tensor:
+def box(image: Tensor, join: Callable[[Tensor, Tensor], Tensor], side: int) -> Tensor:
     """`join` over a square about each pixel, with the image's edge repeated."""
     for axis in (-2, -1):
         length = image.shape[axis]
@@ -58,7 +58,7 @@ def _in_a_gap(none: Tensor, state: TrackerState) -> Tensor:
     stands_out = model.ramp(((hits - flank) / (hits + 1).sqrt()).amax(-3), 2.5, 1.5)
     watched = model.ramp(flank.amax(-3), 4.0, 6.0) * model.ramp(usual, 4.5, 1.5)
     none = torch.maximum(none, watched * (1 - stands_out) * (50 * none).clamp(max=1))
-    wide = model.ramp(_box(_box(none, torch.add, 5) / 25, torch.maximum, 3), 0.4, 0.15)
+    wide = model.ramp(box(box(none, torch.add, 5) / 25, torch.maximum, 3), 0.4, 0.15)
     return wide * torch.maximum(model.ramp(usual, 3.0, 1.0), barren) * (4 * none).clamp(max=1)
 
 
