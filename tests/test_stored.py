@@ -28,3 +28,13 @@ def test_a_state_goes_on(name, kind):
     layer = kind(PERIOD, STD)
     state = layer(torch.full((4, 6), torch.nan), load_state(STORED / f"{name}_state.npz", layer)[0])
     assert abs(layer.estimate(state).tof.median() - 900) < STD
+
+
+def test_a_tracker_of_version_2_gives_the_stored_result_from_an_unfinished_round():
+    folder = STORED.with_name("v2")
+    layer = load_filter(folder / "tracker.ckpt", PERIOD, STD)
+    state, frame = load_state(folder / "tracker_state.npz", layer)
+    result = np.load(folder / "tracker_result.npz")
+    assert frame == result["frame"][-1] == 203
+    for field, image in layer.estimate(state)._asdict().items():
+        np.testing.assert_allclose(image, result[field][-1], rtol=1e-3, atol=1e-4)

@@ -60,6 +60,7 @@ class Tuning(NamedTuple):
     kin_support: float = 4.0  # that a newborn gets for lying a little off a known surface
     even_support: float = 30.0  # at which a candidate is as likely right as not
     support_inertia: float = 0.3  # the centre's resistance to a vote's pull
+    relief: float = 0.3  # the share of `overdue` that a hit takes back, if the neighbours see the surface too
     own_inertia: float = 4.5
     carry: float = 0.7  # how far a restless pixel's hits move along with the centre
     steering: float = 2.0  # share of a move that becomes velocity, per unit of forgetting
@@ -268,6 +269,9 @@ def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Roun
 
     # Page's test that the surface has left, with the Poisson likelihood ratio.
     worth = LN2 * log2(1.0 + share / (chance + 1e-3 * share))
+    # It may only have been hidden. Chance must not bring it back, so that takes support and a telling hit.
+    is_back = ramp(worth, 1.2, 0.5) * ramp(slot.support, 10.0, 10.0)
+    worth = mul_add(is_back * slot.overdue, tuning.relief, worth)
     overdue = maximum(mul_add(share, now.due, slot.overdue) - worth * tally.hits, 0.0)
     gone = maximum(ramp(overdue, GONE, 2.0), now.dark)
     stays, own = 1.0 - gone, own_shift(slot)

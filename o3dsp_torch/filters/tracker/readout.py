@@ -64,7 +64,7 @@ def choose(candidates: Candidates, period: Tensor | float) -> Estimate:
     probs, gaps = candidates.log_probs().exp(), candidates.options - candidates.tof.unsqueeze(-3)
     rivals, none = probs[..., :-1, :, :] * (gaps.abs() > 3), probs[..., -1, :, :]
     spread = (rivals * gaps**2).sum(-3) + none * (period * period / 12)
-    alarm = ((rivals.sum(-3) + none - 0.1) / 0.3).clamp(0, 1)
+    alarm = ((rivals.sum(-3) + none - 0.07) / 0.3).clamp(0, 1)
     std = (candidates.std**2 + alarm**4 * spread).sqrt().clamp(max=period)
     tof = candidates.tof.clamp(min=0).clamp(max=period)
     presence = torch.minimum(candidates.presence_logit.sigmoid(), 10 * candidates.backing)
