@@ -13,7 +13,18 @@ import numba
 from numba.core import caching, codegen, compiler
 
 _HERE = Path(__file__).parent
-_NOT_COMPILED = {"gaps", "layer", "lobes", "maps", "operators", "phantoms", "priors", "screens", "v1"}
+_NOT_COMPILED = {
+    "absence",
+    "gaps",
+    "layer",
+    "lobes",
+    "maps",
+    "operators",
+    "phantoms",
+    "priors",
+    "screens",
+    "v1",
+}
 _FILES = [
     *_HERE.rglob("*.py"),
     *(file for file in (_HERE.parent / "filters" / "tracker").glob("*.py") if file.stem not in _NOT_COMPILED),

@@ -121,7 +121,13 @@ def by_flanks(shaped: Value, before: Value, after: Value, trials: Value, time: V
     flanks, gap = maximum(before + after, 0.0), abs(before - after)
     cut_off = ramp(minimum(time, period - time), FLANK + 2.0, -3.0)
     flanks = mul_add(gap, maximum(ramp(gap / sqrt(flanks + 1.0), 1.5, 2.0), cut_off), flanks)
-    crest = mul_add(ramp(shaped, 1.5 * WINDOW_AREA / period, 2.0 * WINDOW_AREA / period), _CREST, 1.0)
+    # Flanks that are low by luck would keep a phantom alive for ever, and such would fill all the slots.
+    # So they must fall clearly short of an even shape to lower it, and a lone one by more.
+    even = WINDOW_AREA / period
+    luck = mul_add(cut_off, 4.0, ramp(shaped, 0.75 * even, 0.15 * even) * ramp(shaped * trials, 2.0, 4.0))
+    due = 2.0 * minimum(shaped, 1.1 * even) * trials
+    flanks = maximum(flanks, minimum(mul_add(luck, sqrt(flanks + 1.0), flanks), due))
+    crest = mul_add(ramp(shaped, 1.5 * even, 2.0 * even), _CREST, 1.0)
     return crest * shaped * (flanks + _SHAPE_PHOTONS) / mul_add(shaped * trials, 2.0, _SHAPE_PHOTONS)
 
 

@@ -18,10 +18,11 @@ from ..pulse import Pulse
 from ..weights import CHECKPOINT_KEY, read_checkpoint
 from . import clutter as glints
 from . import gaps, maps, operators, peaks, phantoms, v1
+from .absence import absence
 from .chance import Sensor
 from .lobes import lobes, without_echoes
 from .model import AUTO, Setting, Tuning
-from .priors import allowing_for_a_tail, cautious, with_plain_peaks, without_spikes
+from .priors import allowing_for_a_tail, cautious, unless_featureless, with_plain_peaks, without_spikes
 from .readout import Candidates, Readout, choose
 from .screens import stronger_of_two
 from .state import AXES, NO_PHOTON, VACANT, TrackerState, blur_of, fresh_state
@@ -169,7 +170,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
             "second_presence": second.presence,
             "second_std": second.std,
             "second_signal_prob": second.signal_prob,
-            "absence": maps.absence(state, at, first, sensor),
+            "absence": absence(state, at, first, sensor),
             **{f"nearest_{name}": x for name, x in by_name(self._in_time_units(nearest)).items()},
         }
 
@@ -251,7 +252,7 @@ class SurfaceTracker(PhotonFilter[TrackerState]):
         found = cautious(found, state, sensor.setting.period)
         found = allowing_for_a_tail(found, state) if len(self.pulse.stds) == 1 else found
         found = without_spikes(with_plain_peaks(found, state, sensor))
-        found = stronger_of_two(found, state)
+        found = stronger_of_two(unless_featureless(found, state, sensor.setting.period), state)
         either = phantoms.halo_in(state), phantoms.onset_in(state, sensor.setting.period)
         suspects = [phantom for phantom in either if phantom is not None]
         for phantom in suspects:

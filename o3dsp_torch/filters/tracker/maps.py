@@ -7,11 +7,10 @@ from torch import Tensor
 
 from ..base import Estimate
 from ..named import replaced
-from ..neighbourhood import shifted
 from . import background, model, traits, walk
 from .chance import Sensor
 from .evidence import chance_parts, with_checked_backing
-from .neighbours import SIDES, part
+from .neighbours import part
 from .readout import Candidates
 from .state import TrackerState, blur_of, unpack
 from .traits import RIVALS, Position
@@ -20,8 +19,6 @@ APART = 6.0  # a second surface lies at least this far from the first
 _PHOTONS_DUE = 6.0  # in the average pixel, for one with none to be blind
 MOST_OVERDUE = 2.0  # nats
 _MOST_DOUBT = 0.5  # that any candidate is right, for the nearest surface to be known
-FAINTEST = 0.1  # "nothing is there" excludes a surface with this share of the photons,
-_DIMMEST = 0.5  # and one with this much of the share that the image's surfaces have
 
 
 def positions(state: TrackerState, sensor: Sensor) -> Position:
@@ -112,47 +109,6 @@ def light(
         returns = torch.lerp(returns, exact, (net / (net + 10)).squeeze(-3))
     returns = returns * first.presence
     return returns, (flux * (1 - second.signal_prob * second.presence) - returns).clamp(min=0)
-
-
-def _faintest(first: Estimate) -> Tensor:
-    """(..., 1, 1, 1): the share of a pixel's photons that "nothing is there" must exclude.
-
-    In sun or fog all surfaces have a small share, so it follows those that were found.
-    """
-    found, shares = (first.presence > 0.5).to(first.tof), first.signal_prob.detach().clamp(min=1e-4)
-    logs, count = (x.sum((-2, -1), keepdim=True) for x in (found * shares.log(), found))
-    usual = ((logs + 2 * math.log(FAINTEST / _DIMMEST)) / (count + 2)).exp()
-    return (_DIMMEST * usual).clamp(max=FAINTEST).unsqueeze(-3)
-
-
-def absence(state: TrackerState, at: Position, first: Estimate, sensor: Sensor) -> Tensor:
-    """The belief that nothing is there: no surface was found, and one would have been.
-
-    That takes a pixel that still gets photons, no more than its neighbours explain, and enough of
-    them from the far end of the period. A masked, dead, hot, blinded or new pixel has no such evidence.
-    Nor has one whose densest background could hide a surface, or one with a plain peak.
-    """
-    _, pixel, knots = unpack(state)
-    rate, period, faintest = model.photon_rate(pixel), sensor.setting.period, _faintest(first)
-    far = background.density(knots, torch.full_like(rate, 0.9 * period), period)
-    for _ in range(2):  # a blinded pixel takes on some of its neighbours' shape
-        far = torch.stack([far, *shifted(far, SIDES)]).amin(0)
-    awake = torch.maximum(far.clamp(max=1), torch.where(rate > 1.01, 0.0, 1 - rate))
-    sound = model.trust(rate, model.median_of_four(*shifted(rate, SIDES)))
-    returns = faintest * pixel.recent_photons * awake * sound**2
-    telling = returns * faintest / (faintest + background.WINDOW_AREA / period)
-    seen = (1 - torch.exp(-((telling / 3) ** 2))) * torch.exp(-((pixel.silence / 8) ** 4))
-
-    heights = torch.cat([knot / share for knot, share in zip(knots, background.KNOT_SHARES, strict=True)], -3)
-    densest = background.relative(
-        heights.narrow(-3, 1, len(knots) - 1).amax(-3, True), background.total(knots)
-    )
-    if sensor.glints is not None:  # the background's shape has the glass in it
-        densest = far
-    seen = seen * model.ramp(faintest / background.chance_at(densest, period), 0.15, 0.2)
-    seen = seen * model.ramp(at.returns - 3 * state.after.narrow(-3, 0, RIVALS), 40.0, -20.0).amin(-3, True)
-    # Where nine pulses in ten end before the far end, a surface there is out of sight.
-    return (1 - 2 * first.presence).clamp(min=0) * (seen * model.ramp(awake, 0.02, 0.08)).squeeze(-3)
 
 
 def photon_density(

@@ -17,6 +17,7 @@ from .state import TrackerState, unpack
 from .traits import RIVALS
 
 _SURE = 0.9
+_SHORT_PERIOD = 100.0  # pulse widths
 _REACH = 12  # pixels
 _CAUTION, _IN_A_GAP, _BESIDE_AN_END, _PLAIN = 0.8, 4.7, 6.7, 3.0  # nats
 # With a share s of the returns in the later flank, an exponential tail puts a range about 4 sqrt(s)
@@ -118,6 +119,24 @@ def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> 
         presence_logit=torch.where(taken, _PLAIN, found.presence_logit),
         backing=torch.where(taken, found.backing.clamp(min=1), found.backing),
     )
+
+
+def unless_featureless(found: Candidates, state: TrackerState, period: float) -> Candidates:
+    """In a short period, flanks fall outside it or on one another, and ripples of daylight pass for peaks.
+
+    Where chance gives many hits, a surface there must stand above the background's shape, or have support.
+    """
+    if period >= _SHORT_PERIOD:
+        return found
+    slots, _, knots = unpack(state)
+    slots = part(slots, 0, RIVALS)
+    expected = background.shape_chance(knots, slots.centre, period) * slots.trials
+    scores = (slots.hits - expected) / (expected + 1).sqrt()
+    is_chosen = (found.options - found.tof.unsqueeze(-3)).abs() < 2
+    around = box((scores * is_chosen).amax(-3), torch.add, 3) / 9
+    stands_out = ((scores > 4) | (slots.support > 3)).any(-3) | (around > 2.8)
+    is_flat = (expected.amax(-3) > 20) & ~stands_out
+    return replaced(found, presence_logit=torch.where(is_flat, -_PLAIN, found.presence_logit))
 
 
 def without_spikes(found: Candidates) -> Candidates:
