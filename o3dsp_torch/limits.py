@@ -14,11 +14,12 @@ MAX_PHOTONS = 2**28  # of lists and tables, and of cubes that are dealt into fra
 MAX_CUBE = 2**33  # values of one histogram cube, however few are not zero
 MAX_SCANS = 2**24  # histograms of a table
 MAX_FRAMES = 2**30  # made from such photons; stacks have no limit
+MAX_PIXEL_FRAMES = 2**44  # of a table: days of filtering
 MAX_BYTES = 8 * 2**30  # of anything that cannot be streamed
 
 
 def within(what: str, value: float, limit: int, remedy: str) -> None:
-    if not value <= limit:
+    if not (value if isinstance(value, int) else float(value)) <= limit:  # a float16 cannot hold the limit
         raise InputError(f"{what} is {value:,.0f}, beyond the limit of {limit:,}; {remedy}")
 
 

@@ -161,7 +161,12 @@ def _serve(node: Any, stopped: threading.Event, config: DictConfig) -> None:
     )
     _declare(node, config)
     published = Outputs(
-        node, perception, names, (heights[0], heights[1]), checks.switch("outputs.reliable", outputs.reliable)
+        node,
+        perception,
+        names,
+        (heights[0], heights[1]),
+        track.up,
+        checks.switch("outputs.reliable", outputs.reliable),
     )
     kinds = {
         "photons": "sensor_msgs/Image",

@@ -1,11 +1,14 @@
 """A map as one fan of ranges: the nearest obstacle in each direction of the sensor's horizontal plane."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry import Camera
+
+LEVEL = (0.0, -1.0, 0.0)  # the way up, in the optical frame of a sensor that is not tilted
 
 
 class Fan(NamedTuple):
@@ -30,14 +33,21 @@ class Fan(NamedTuple):
             np.minimum(low[:, None] + np.arange((high - low).max() + 1), high[:, None]),
         )
 
-    def ranges(self, layers: list[np.ndarray], empty: np.ndarray, heights: tuple[float, float]) -> np.ndarray:
+    def ranges(
+        self,
+        layers: list[np.ndarray],
+        empty: np.ndarray,
+        heights: tuple[float, float],
+        up: Sequence[float] = LEVEL,
+    ) -> np.ndarray:
         """From points (H, W, 3) of each layer, nearest first. Only those between the `heights` are obstacles.
 
         A beam that meets none is +Inf if each of its pixels is `empty` or ends beyond those heights. Else
         it is NaN.
         """
         x, y, z = np.moveaxis(np.stack(layers), -1, 0)
-        inside = (heights[0] <= -y) & (-y <= heights[1])
+        height = up[0] * x + up[1] * y + up[2] * z
+        inside = (heights[0] <= height) & (height <= heights[1])
         nearest = np.where(inside, np.hypot(x, z), np.inf).min((0, 1))[self.columns].min(1)
         known = (empty | ~np.isnan(z[0])).all(0)[self.columns].all(1)
         return np.where(np.isfinite(nearest) | known, nearest, np.nan).astype("<f4")

@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from .laser_scan import Fan
+from .laser_scan import LEVEL, Fan
 from .writer import Sensor, Snapshot
 
 TOPICS = {
@@ -45,6 +45,7 @@ class MessageBuilder:
         sensor: with its camera and timing.
         frame_id: the optical frame. The scan's, whose x is forward, is `scan_frame_id`.
         scan_heights: metres above the sensor between which a surface is an obstacle for the scan.
+        up: the direction in which those are measured, as a unit vector in the optical frame.
     """
 
     def __init__(
@@ -53,9 +54,10 @@ class MessageBuilder:
         sensor: Sensor,
         frame_id: str,
         scan_heights: tuple[float, float] = (-math.inf, math.inf),
+        up: Sequence[float] = LEVEL,
     ) -> None:
         self._make, self._heights, (self._camera, timing) = make, scan_heights, sensor.geometry()
-        self.frame_id = frame_id
+        self.frame_id, self._up = frame_id, up
         self.scan_frame_id = f"{frame_id.removesuffix('_frame').removesuffix('_optical')}_scan_frame"
         self._fan = Fan.of(self._camera)
         start = (sensor.origin - timing.time_offset) * timing.metres_per_bin
@@ -150,7 +152,7 @@ class MessageBuilder:
 
     def _scan(self, header: Any, layers: list[np.ndarray], empty: np.ndarray) -> Any:
         fan, points = self._fan, [np.stack([layer[axis] for axis in "xyz"], -1) for layer in layers]
-        ranges = fan.ranges(points, empty, self._heights)
+        ranges = fan.ranges(points, empty, self._heights, self._up)
         camera = self._camera
         slant = math.atan(max(camera.cy + 0.5, camera.height - 0.5 - camera.cy) / camera.fy)
         return self._make(

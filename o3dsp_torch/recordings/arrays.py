@@ -138,19 +138,14 @@ def _as_scans(
 ) -> Scans:
     """Histograms as photons, whatever was done to their scale."""
     read = lru_cache(1)(read)
-    middle = read(count // 2)
-    change = None if sparse.issparse(middle) or not np.isfinite(middle).all() else counting.lost_scale(middle)
+    change = counting.lost_scale(read(count // 2))
     if change is None:
         return from_cubes(read, count, shape, bins, options.seed)
     notes.append(
         f"the histograms {change}, so their scale is unknown: estimated the photons from their noise, "
         "and std is only as good as that"
     )
-    counted = lru_cache(1)(
-        lambda index: counting.counted(
-            sparse.csr_array(cube).toarray() if sparse.issparse(cube := read(index)) else cube
-        )
-    )
+    counted = lru_cache(1)(lambda index: counting.counted(read(index)))
     scans = from_cubes(lambda index: counted(index).counts, count, shape, bins, options.seed)
     scans.units = lambda index: counted(index).unit
     return scans
@@ -201,9 +196,14 @@ def _empty_codes(options: ReadOptions, block: np.ndarray, notes: list[str]) -> t
 
 
 def _with_flat_image(matrix: Any, options: ReadOptions, matlab: bool) -> ReadOptions:
-    if len(matrix.shape) != 2 or options.axes or options.shape:
+    if len(matrix.shape) != 2 or options.axes or (options.shape and options.pixel_order):
         return options
     columns_first = (options.pixel_order or ("columns" if matlab else "rows")) == "columns"
+    if options.shape:
+        columns_first = verification.checked_pixel_order(
+            matrix, limits.image_shape(options.shape), columns_first
+        )
+        return dataclasses.replace(options, pixel_order="columns" if columns_first else "rows")
     return dataclasses.replace(options, shape=verification.checked_flat_image(matrix, columns_first))
 
 

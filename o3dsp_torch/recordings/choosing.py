@@ -64,6 +64,9 @@ def choose(variables: dict[str, Any], wanted: str | None, notes: list[str]) -> s
     ]
     if broken and (len(best) != 1 or promise[best[0]] < 3):
         raise InputError(broken[0])
+    if len(best) == 1 and promise[best[0]] == 2 and len(shape := variables[best[0]].shape) == 3:  # a picture?
+        best += [name for name in flat if np.prod(variables[name].shape) > np.prod(shape)]
+        best, flat = best[::-1], [name for name in flat if name not in best]
     if len(best) > 1:
         also = f", and so could {_listing(variables, flat)}, with data.shape if need be" if flat else ""
         raise InputError(

@@ -3,17 +3,34 @@
 The filters weigh evidence by Poisson noise, so what matters is how much of a value is one photon.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 _FLOOR_PHOTONS = 25.0  # to put under a histogram whose own floor cannot be told
+_CLIPPED_VARIANCE = 0.34  # what is left of a Gaussian's when its lower half is set to zero
 _MOST_PHOTONS = 1e6  # of a pixel, where the values show no noise at all
 
 
 class Counted(NamedTuple):
-    counts: np.ndarray  # (pixels, bins)
+    counts: Any  # (pixels, bins), dense or sparse
     unit: np.ndarray  # (pixels,): the value of one photon
+
+
+def common_step(values: Any) -> float | None:
+    """The one factor, other than 1, by which all counts were multiplied. They may then have been rounded."""
+    flat = np.append(values.data, 0) if sparse.issparse(values) else values.ravel()
+    lowest = np.unique(flat[:: 2 * (len(flat) // 2**21) + 1])[:12].astype(np.float64)
+    if len(lowest) < 4 or lowest[0] < 0 or not np.isfinite(lowest).all():
+        return None
+    gaps, whole = np.diff(lowest), (lowest == np.rint(lowest)).all()
+    multiples = np.rint(gaps / gaps.min())
+    step = float(gaps.sum() / multiples.sum())
+    slack = 1.0 if whole and step > 3 else 0.01 * step
+    fits = abs(gaps - multiples * step).max() <= slack and (multiples[:3] == 1).all()
+    from_zero = abs(lowest[0] / step - np.rint(lowest[0] / step)) < 0.2 or step > 3
+    return step if fits and from_zero and abs(step - 1) > 0.02 else None
 
 
 def _lattice(values: np.ndarray) -> np.ndarray:
@@ -43,12 +60,28 @@ def _floor(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.mean(level, -1, where=calm), np.mean(bends, -1, where=calm)
 
 
-def lost_scale(values: np.ndarray) -> str | None:
+def _is_clipped(values: np.ndarray) -> bool:
+    """Whether about half of a floor is zero, and the rest far noisier than photons that few would be."""
+    some = values[:: len(values) // 512 + 1].astype(np.float64)
+    some = some[some.any(-1)][:, some.any(0)]
+    if some.shape[-1] < 64 or not 0.35 < np.mean(some == 0) < 0.7:
+        return False
+    mean, variance = _floor(some)
+    return bool(np.median(mean) > 0.5 and np.median(variance - 2.5 * mean) > 0)
+
+
+def lost_scale(values: Any) -> str | None:
     """What was done to (pixels, bins) histograms, if they are not plain counts."""
-    if values.dtype.kind in "ub" or not values.any() or values.shape[-1] < 8:
+    if values.dtype.kind == "b" or values.shape[-1] < 8:
         return None
-    if values.min() < 0:
+    if common_step(values) is not None:
+        return "are scaled"
+    if sparse.issparse(values) or not np.isfinite(values).all() or not values.any():
+        return None
+    if values.min() < 0 or _is_clipped(values):
         return "have had their background taken off"
+    if values.dtype.kind == "u":
+        return None
     totals = values.sum(-1, dtype=np.float64)
     lit = totals[totals > 0]
     if (values == np.rint(values)).all():
@@ -61,9 +94,16 @@ def lost_scale(values: np.ndarray) -> str | None:
     return "are scaled" if values.max() <= 1 or not 1 / 3 < unit < 3 else None
 
 
-def counted(values: np.ndarray) -> Counted:
-    values = values.astype(np.float64)
+def counted(values: Any) -> Counted:
+    if (common := common_step(values)) is not None:
+        whole = (values / common).astype(np.float32)
+        return Counted(
+            whole.rint() if sparse.issparse(whole) else np.rint(whole), np.full(values.shape[0], common)
+        )
+    values = (values.toarray() if sparse.issparse(values) else values).astype(np.float64)
     (mean, variance), step, subtracted = _floor(values), _lattice(values), values.min() < 0
+    if not subtracted and _is_clipped(values):
+        variance, subtracted = variance / _CLIPPED_VARIANCE, True
     if subtracted:
         guess = np.sqrt(variance / _FLOOR_PHOTONS)
     else:

@@ -243,6 +243,12 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> Photons:
         limits.within(
             "the number of frames", last - first, limits.MAX_FRAMES, f"if these are timestamps, {_REMEDY}"
         )
+        limits.within(
+            "the number of frames times pixels",
+            float(last - first) * shape[0] * shape[1],
+            limits.MAX_PIXEL_FRAMES,
+            f"if the columns are mixed up, {_REMEDY}",
+        )
         columns["scan"] = _by_slab(lambda part: part - int(first), columns["scan"])
     elif "timestamp" in columns:
         columns["scan"], period = _frames_from_stamps(columns.pop("timestamp"), options.frame_period, notes)

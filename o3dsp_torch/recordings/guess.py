@@ -7,17 +7,24 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from .counting import common_step
 
 _PROBE = 2**21
 
 
 def probe(array: Any) -> np.ndarray:
     """A central block of a lazy array, small enough to study, as float64."""
+    block = _central(array, 32)
+    # In the dark or in padding, the middle of a long time axis is empty: keep more of that axis.
+    return block if block.shape == tuple(array.shape) or np.nan_to_num(block).any() else _central(array, 4)
+
+
+def _central(array: Any, least_side: int) -> np.ndarray:
     sides = list(array.shape)
     while math.prod(sides) > _PROBE:
         # Cut the middle axes first, so that a histogram keeps its time axis and with it its peak.
         longest = int(np.argmax(sides))
-        others = [k for k in range(len(sides)) if k != longest and sides[k] > 32]
+        others = [k for k in range(len(sides)) if k != longest and sides[k] > least_side]
         sides[max(others, key=sides.__getitem__) if others else longest] //= 2
     block = tuple(
         slice((whole - side) // 2, (whole + side) // 2)
@@ -126,11 +133,28 @@ def zones_in_rows(matrix: np.ndarray, pixels: int | None, rows: int) -> int | No
     )
 
 
+def _unscaled(block: np.ndarray) -> np.ndarray:
+    """Sparse counts that were scaled alike, or shifted pixel by pixel, as whole numbers again."""
+    if (step := common_step(block)) is not None and block.min() == 0:
+        return np.rint(block / step)
+    for axis in range(block.ndim) if block.min() < 0 and (block != np.rint(block)).any() else ():
+        raised = block - block.min(axis, keepdims=True)
+        if block.shape[axis] >= 16 and abs(raised - np.rint(raised)).max() < 1e-3:
+            return np.rint(raised)
+    return block
+
+
 def holds_counts(block: np.ndarray) -> bool:
     """Whether the values are counts in a histogram, and not photon times in any unit."""
-    if np.mean(~np.isfinite(block)) > 0.02 or not (block > 0).any():
-        return False
+    missing = ~np.isfinite(block)
+    # Missing photons are scattered. Padding and masks run along a whole axis.
+    is_regular = any(
+        side > 1 and (missing.all(axis) == missing.any(axis)).all() for axis, side in enumerate(block.shape)
+    )
     block = np.nan_to_num(block, posinf=0, neginf=0)
+    if (missing.mean() > 0.02 and not is_regular) or not (block > 0).any():
+        return False
+    block = _unscaled(block)
     views = [np.moveaxis(block, axis, -1) for axis, side in enumerate(block.shape) if side > 1]
     positive, likeness = block[block > 0], max(map(_likeness, views), default=0.0)
     top = np.percentile(positive, 99.5)
@@ -222,7 +246,7 @@ def frame_axes(shape: tuple[int, ...], block: np.ndarray) -> str:
     return _letters("N", axis)
 
 
-def _evenest_axis(block: np.ndarray) -> int | None:
+def evenest_axis(block: np.ndarray) -> int | None:
     """Every histogram holds a peak, so their sums vary less than those of lines across the image."""
     totals = [np.nan_to_num(block).sum(k) for k in range(block.ndim)]
     unevenness = np.array([(total.var() - total.mean()) / max(total.mean() ** 2, 1e-300) for total in totals])
@@ -234,8 +258,15 @@ def _time_axis(shape: tuple[int, ...], block: np.ndarray) -> int | None:
     axis = _axis_by_size(shape)
     if axis is not None and _plain_by_size(shape, axis):
         return axis
-    best = _evenest_axis(block)
+    best = evenest_axis(block)
     return best if best != 1 else None
+
+
+def _rows_of_zones(block: np.ndarray) -> bool:
+    """Whether each row of (H, W, bins) is a flat square: a pixel is then like that one side further on."""
+    side, roots = math.isqrt(block.shape[1]), np.sqrt(np.nan_to_num(block).clip(0))
+    below, beside = (np.mean((roots[:, lag:] - roots[:, :-lag]) ** 2) for lag in (side, side - 1))
+    return bool(below < 0.85 * beside)
 
 
 def cube_axes(
@@ -246,13 +277,21 @@ def cube_axes(
     `time` is the axis of a sequence's bins, if that is known.
     """
     if len(shape) == 3:
-        zones = is_zones(*shape[1:]) and (shape[0] > 2 * shape[1] or shape[0] != shape[1] == 9)
+        zones = is_zones(*shape[1:]) and (
+            shape[0] > 2 * shape[1]
+            or shape[0] != shape[1] == 9
+            or (
+                (shape[0] != shape[1] or shape[1] == 9)
+                and block.shape[1] == shape[1]
+                and _rows_of_zones(block)
+            )
+        )
         if shape[1] == math.prod(image) != image[1] if image else zones:
             return "NPT"
         if (axis := _time_axis(shape, block)) is not None:
             return _letters("T", axis)
     if len(shape) == 4:
-        time = _evenest_axis(block) if time is None else time
+        time = evenest_axis(block) if time is None else time
         if time is None or shape[time] < 16:
             time = int(np.argmax(shape)) if shape.count(max(shape)) == 1 else None
         rest = [side for axis, side in enumerate(shape) if axis != time]

@@ -12,6 +12,7 @@ from ..geometry import Camera
 _ENCODING = re.compile(r"(8U|16U|32S|32F|64F)C(\d{1,5})")
 _TYPES = {"8U": "u1", "16U": "u2", "32S": "i4", "32F": "f4", "64F": "f8"}
 _ALIASES = {"mono8": "8UC1", "mono16": "16UC1"}
+_WIDEST, _LONGEST = 120.0, 1e7  # the tangent of a ray's angle; a focal length over the image's side
 
 
 def stamp_of(message: Any) -> int:
@@ -86,6 +87,10 @@ def camera_of(info: Any) -> Camera:
     cx, cy = (cx - region.x_offset + 0.5) / across - 0.5, (cy - region.y_offset + 0.5) / down - 0.5
     try:
         height, width = (region.height or info.height) // down, (region.width or info.width) // across
-        return Camera(int(height), int(width), fx / across, fy / down, cx, cy)
+        camera = Camera(int(height), int(width), fx / across, fy / down, cx, cy)
+        for side, focal, centre in ((width, camera.fx, cx), (height, camera.fy, cy)):
+            if not (abs(centre - side / 2) + side / 2 < _WIDEST * focal and focal < _LONGEST * side):
+                raise ValueError("no lens has this focal length and centre")
+        return camera
     except ValueError as error:
         raise InputError(f"a CameraInfo is not calibrated ({error}); fill in its size and k") from error

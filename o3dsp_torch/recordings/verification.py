@@ -160,17 +160,38 @@ def _line_length(brightness: np.ndarray) -> int | None:
     return unlike[0][1] if unlike[1:] and unlike[0][0] < 0.85 * unlike[1][0] else None
 
 
+def _loaded(matrix: Any) -> Any:
+    """As a sparse array, or None if that would take much memory."""
+    if sparse.issparse(matrix):
+        return sparse.csr_array(matrix)
+    return sparse.csr_array(np.asarray(matrix[...], np.float32)) if math.prod(matrix.shape) <= 2**26 else None
+
+
+def checked_pixel_order(matrix: Any, image: tuple[int, int], columns_first: bool) -> bool:
+    """`columns_first`, unless the photons' mean times make a far smoother image in the other order."""
+    pixels = image[0] * image[1]
+    if min(image) < 4 or matrix.shape.count(pixels) != 1 or (counts := _loaded(matrix)) is None:
+        return columns_first
+    counts = abs(counts if matrix.shape[0] == pixels else counts.T)
+    times = counts @ np.arange(counts.shape[1], dtype=float) / np.maximum(counts.sum(1), 1e-30)
+    own, other = (abs(times[k:] - times[:-k]).mean() for k in image[:: 1 if columns_first else -1])
+    return columns_first != bool(other < 0.7 * own)
+
+
 def checked_flat_image(matrix: Any, columns_first: bool) -> tuple[int, int] | None:
     """The image in a matrix of counts whose bins happen to number a square, and pass for its pixels.
 
     None where that is not so.
     """
     axes = guess.flat_axes(matrix.shape, None, "T")
-    if min(matrix.shape) < 64 or not (sparse.issparse(matrix) or math.prod(matrix.shape) <= 2**26):
+    if min(matrix.shape) < 8 or (counts := _loaded(matrix)) is None:
         return None
-    counts = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix[...], np.float32))
     guessed, other = (sparse.csr_array(x) for x in (counts, counts.T)[:: 1 if axes == "PT" else -1])
-    if not np.isfinite(counts.data).all() or _as_pixels(other) <= 3 * _as_pixels(guessed):
+    if not np.isfinite(counts.data).all():
+        return None
+    # A sloping line of pixels makes peaks along both axes, but only its real pixels are evenly lit.
+    is_line = guessed.shape[1] < 64 and guess.evenest_axis(other.toarray()) == 1
+    if not is_line and _as_pixels(other) <= 3 * _as_pixels(guessed):
         return None
     pixels, length = other.shape[0], _line_length(np.asarray(other.sum(1), float).ravel())
     if length is None:

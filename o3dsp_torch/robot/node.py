@@ -108,9 +108,10 @@ class Outputs:
         perception: Perception,
         names: dict[str, str],
         scan_heights: tuple[float, float],
+        up: Sequence[float],
         reliable: bool,
     ) -> None:
-        self._node, self._perception, self._heights = node, perception, scan_heights
+        self._node, self._perception, self._heights, self._up = node, perception, scan_heights, up
         quality = QoSProfile(depth=5) if reliable else qos_profile_sensor_data
         self._publishers = {
             x: node.create_publisher(message_type(kind), names[x], quality) for x, kind in TOPICS.items()
@@ -140,7 +141,7 @@ class Outputs:
         if report is None:
             return
         if self._builder is None or self._builder[0] != (report.sensor, report.frame_id):
-            builder = MessageBuilder(make, report.sensor, report.frame_id, self._heights)
+            builder = MessageBuilder(make, report.sensor, report.frame_id, self._heights, self._up)
             self._builder = (report.sensor, report.frame_id), builder
             if self._frames is not None:
                 self._frames.publish(builder.transforms(report.stamp, scan_is_parent=False))

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import torch
 
-from o3dsp_torch import O3DSP, Camera, SurfaceTracker, Timing
+from o3dsp_torch import O3DSP, Camera, InputError, SurfaceTracker, Timing
 from o3dsp_torch.outputs.laser_scan import Fan
 from o3dsp_torch.outputs.ros_messages import MessageBuilder
 from o3dsp_torch.outputs.writer import Sensor, Snapshot
+from o3dsp_torch.recordings.ros_images import camera_of
+from o3dsp_torch.robot.poses import Track
 
 from helpers import PERIOD, STD, photons
 
@@ -67,3 +69,26 @@ def test_no_column_falls_between_beams(camera):
         beams = np.flatnonzero(np.isfinite(fan.ranges([points], np.zeros(points.shape[:2], bool), (-9, 9))))
         angle = -np.arctan(points[0, column, 0])
         assert abs(fan.first_angle + fan.step * beams - angle).min() <= 0.51 * fan.step
+
+
+@pytest.mark.parametrize("pitch", [0.0, 0.35, -0.1])
+def test_the_floor_is_no_obstacle_however_the_sensor_is_pitched(pitch):
+    camera = Camera.from_fov((16, 16), 60)
+    rays = camera.rays(camera.pixels(torch.empty(0))).numpy()
+    descent = rays[..., 1] * np.cos(pitch) + rays[..., 2] * np.sin(pitch)
+    sky, up = descent < 0.01, Track([0, 0, 0.3, 0, pitch, 0.7]).up
+    floor = np.where(sky[..., None], np.nan, 0.3 * rays / descent[..., None])
+    assert np.isposinf(Fan.of(camera).ranges([floor], sky, (-0.25, 1.0), up)).all()
+    assert np.isfinite(Fan.of(camera).ranges([floor / 2], sky, (-0.25, 1.0), up)).all()
+
+
+@pytest.mark.parametrize(("focal", "centre"), [(1e-300, 7.5), (20, 1e30), (1e300, 7.5), (0, 7.5)])
+def test_a_camera_info_of_no_real_lens_is_refused(focal, centre):
+    whole = SimpleNamespace(x_offset=0, y_offset=0, height=0, width=0)
+    info = SimpleNamespace(
+        height=16, width=16, binning_x=0, binning_y=0, roi=whole, k=[20, 0, 7.5, 0, 20, 7.5]
+    )
+    assert camera_of(info).fx == 20
+    info.k = [focal, 0, centre, 0, focal, 7.5]
+    with pytest.raises(InputError, match="CameraInfo"):
+        camera_of(info)

@@ -16,7 +16,8 @@ from .traits import RIVALS, Position
 FAINTEST = 0.1  # "nothing is there" excludes a surface with this share of the photons,
 _DIMMEST = 0.5  # and one with this much of the share that the image's surfaces have
 _PART = 0.25  # of such a surface's photons, which one window or knot may hold
-_SHAPE_MARGIN, _DENSEST = 1.3, 3.0  # times the background's shape, and at most times an even one
+_SHAPE_MARGIN, _DENSEST = 1.3, 2.5  # times the background's shape, and at most times an even one
+_RISE = 1.15  # from knot to knot, that an even background may show
 _BEYOND_GLASS = 3  # the first knot that a cover's reflection is taken not to reach
 
 
@@ -51,11 +52,11 @@ def _has_hump(state: TrackerState, faintest: Tensor, sensor: Sensor) -> Tensor:
     shares, rate = background.KNOT_SHARES, model.photon_rate(pixel)
     clumping = torch.where(rate > 1.01, 1.0, 1 + 4 * rate)  # one photon of a round stands for all
     least, found = _PART * faintest * pixel.photons, torch.zeros_like(rate, dtype=torch.bool)
-    for later in range(1 if sensor.glints is None else _BEYOND_GLASS, len(knots)):
-        for earlier in range(max(later - 2, 0), later):
+    for later in range(2 if sensor.glints is None else _BEYOND_GLASS, len(knots)):
+        for earlier in range(max(later - 2, 1), later):  # windows are cut short at the first knot
             ratio = shares[later] / shares[earlier]
             variance = clumping * ratio * (knots[later] + knots[earlier]) + 1
-            found = found | (knots[later] - ratio * knots[earlier] > least + 3 * variance.sqrt())
+            found = found | (knots[later] - _RISE * ratio * knots[earlier] > least + 3 * variance.sqrt())
     return found
 
 
@@ -85,6 +86,10 @@ def absence(state: TrackerState, at: Position, first: Estimate, sensor: Sensor) 
         densest = far
     seen = seen * model.ramp(faintest / background.chance_at(densest, period), 0.15, 0.2)
     seen = seen * ~(_has_excess(state, faintest, sensor) | _has_hump(state, faintest, sensor))
-    seen = seen * model.ramp(at.returns - 3 * state.after.narrow(-3, 0, RIVALS), 40.0, -20.0).amin(-3, True)
+    seen = seen * model.ramp(
+        at.returns - 3 * state.after.narrow(-3, 0, RIVALS) - 0.1 * state.before.narrow(-3, 0, RIVALS),
+        40.0,
+        -20.0,
+    ).amin(-3, True)
     # Where nine pulses in ten end before the far end, a surface there is out of sight.
     return (1 - 2 * first.presence).clamp(min=0) * (seen * model.ramp(awake, 0.02, 0.08)).squeeze(-3)

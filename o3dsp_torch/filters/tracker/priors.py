@@ -13,11 +13,12 @@ from . import background, clutter, model
 from .chance import Sensor
 from .neighbours import part
 from .readout import NOBODY, Candidates
-from .state import TrackerState, unpack
+from .state import TrackerState, blur_of, unpack
 from .traits import RIVALS
 
 _SURE = 0.9
-_SHORT_PERIOD = 100.0  # pulse widths
+_SHORT_PERIOD, _COARSE_BLUR = 100.0, 0.1  # pulse widths
+_RIPPLE = 1.12  # of a window's hits, as it moves over coarse bins
 _REACH = 12  # pixels
 _CAUTION, _IN_A_GAP, _BESIDE_AN_END, _PLAIN = 0.8, 4.7, 6.7, 3.0  # nats
 # With a share s of the returns in the later flank, an exponential tail puts a range about 4 sqrt(s)
@@ -102,7 +103,11 @@ def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> 
     if sensor.glints is not None:
         glint = clutter.glint_at(sensor.glints, slots.centre, sensor.setting.period)
         floor = floor + clutter.glint_chance(glint, model.photon_rate(pixel)) * slots.trials
-    plain = (slots.hits > 3 * floor + 8) & (slots.overdue < 5) & (pixel.silence < 4)
+    # Fog has a crest too, but never between two flanks that are as low as an even background.
+    is_level = floor < 2 * background.WINDOW_AREA / sensor.setting.period * slots.trials
+    is_level = is_level & (floor < 1.2 * torch.minimum(slots.before, slots.after))
+    least = torch.where(is_level, torch.minimum(3 * floor, 1.4 * floor + 10 * floor.sqrt()), 3 * floor)
+    plain = (slots.hits > least + 8) & (slots.overdue < 5) & (pixel.silence < 4)
     if can_peek(floor) and not (plain.any(-3) & (found.presence_logit < 1)).any():
         return found
     # In a long run, some candidate's flanks stay empty by luck.
@@ -122,20 +127,26 @@ def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> 
 
 
 def unless_featureless(found: Candidates, state: TrackerState, period: float) -> Candidates:
-    """In a short period, flanks fall outside it or on one another, and ripples of daylight pass for peaks.
+    """Ripples of daylight pass for peaks in a short period, whose ends cut flanks off, and in coarse bins.
 
-    Where chance gives many hits, a surface there must stand above the background's shape, or have support.
+    Where chance gives many hits, a surface there must stand above its floor, or be weak and have support.
     """
-    if period >= _SHORT_PERIOD:
+    is_coarse = blur_of(state) > _COARSE_BLUR
+    if period >= _SHORT_PERIOD and can_peek(is_coarse) and not is_coarse.any():
         return found
     slots, _, knots = unpack(state)
     slots = part(slots, 0, RIVALS)
     expected = background.shape_chance(knots, slots.centre, period) * slots.trials
-    scores = (slots.hits - expected) / (expected + 1).sqrt()
+    flank = torch.minimum(torch.maximum(slots.before, slots.after), 3 * expected)  # more is another peak
+    floor = torch.where(is_coarse.unsqueeze(-3), _RIPPLE * torch.maximum(expected, flank), 1.02 * expected)
+    scores = (slots.hits - floor) / (floor + 1).sqrt()
     is_chosen = (found.options - found.tof.unsqueeze(-3)).abs() < 2
     around = box((scores * is_chosen).amax(-3), torch.add, 3) / 9
-    stands_out = ((scores > 4) | (slots.support > 3)).any(-3) | (around > 2.8)
-    is_flat = (expected.amax(-3) > 20) & ~stands_out
+    is_backed = ((slots.support > 3) & (expected < 300)).any(-3) & ~is_coarse
+    stands_out = (scores.amax(-3) > 4) | (around > 2.8) | is_backed
+    is_flat = ~stands_out & torch.where(
+        is_coarse, expected.amax(-3) > 5, (expected.amax(-3) > 20) & (period < _SHORT_PERIOD)
+    )
     return replaced(found, presence_logit=torch.where(is_flat, -_PLAIN, found.presence_logit))
 
 

@@ -39,7 +39,17 @@ def _parsed(path: Path) -> Any:
     except json.JSONDecodeError as error:
         if not error.msg.startswith("Extra data"):
             raise
-        return [json.loads(line) for line in text.splitlines() if line.strip()]
+    records = []
+    for number, line in enumerate(text.splitlines(), 1):
+        try:
+            records += [json.loads(line)] if line.strip() else []
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"line {number} is no whole JSON record ({error.msg}); remove that line"
+            ) from error
+    # A log may open with a record that describes the sensor.
+    first, second = (set(record) if isinstance(record, dict) else set() for record in [*records, None][:2])
+    return records[1:] if first and second and not first & second else records
 
 
 def _arrays(value: Any, name: str) -> dict[str, np.ndarray]:
@@ -92,7 +102,9 @@ def variables(path: Path, unnamed: str) -> dict[str, Any]:
         vendor := _records(content.get("Result_Set"), ("mp_histo", "ref_histo"))
     ):
         return {"mp_histo": Log(vendor[0], "NHWT" if vendor[0].ndim == 4 else "NPT", vendor[1])}
-    if captures := _records(content, ("hists", "reference_hist")):
+    lists = [part for part in content.values() if isinstance(part, list)] if isinstance(content, dict) else []
+    found = (_records(part, ("hists", "reference_hist")) for part in (content, *lists))
+    if captures := next(filter(None, found), None):
         known = (
             (_TMF882X_BIN_SECONDS, _TMF882X_ZERO) if captures[0].shape[1:] == _TMF882X_ZONES else (None, None)
         )

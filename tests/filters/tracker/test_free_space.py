@@ -1,0 +1,76 @@
+"""Nothing is free space while an obstacle's light is arriving, and plain daylight is."""
+
+import numpy as np
+import pytest
+import torch
+
+from o3dsp_torch import SurfaceTracker
+
+from helpers import cube, real_photons
+
+PERIOD = 180.0
+TRACKER = SurfaceTracker(PERIOD, 1.0)
+
+
+def daylight(shape, count, seed=0):
+    return real_photons(np.full(shape, np.inf), 0.0, 0.35, count, PERIOD, seed)
+
+
+def free(state, tracker=TRACKER):
+    return tracker.extra_maps(state)["absence"] > 0.5
+
+
+@pytest.mark.parametrize("side", [1, 3, 12])
+@pytest.mark.parametrize("depth", [15, 20, 30, 45])
+def test_a_surface_many_pulse_widths_deep_is_never_free(side, depth):
+    places = np.linspace(64 - depth / 2, 64 + depth / 2, 40)
+    counts = sum(cube(np.full((side, side), x), 500, 250, 180, 1.0, k) for k, x in enumerate(places))
+    assert not free(TRACKER.forward_counts(counts)).any()
+
+    frames, generator = daylight((side, side), 3000), torch.Generator().manual_seed(depth)
+    draw, along = torch.rand(2, *frames.shape, generator=generator)
+    assert not free(TRACKER.advance(torch.where(draw < 0.3, 64 + depth * (along - 0.5), frames))).any()
+
+
+@pytest.mark.parametrize("side", [3, 24])
+def test_daylight_alone_is_free(side):
+    assert free(TRACKER.advance(daylight((side, side), 4000))).float().mean() > 0.85
+    counts = cube(np.zeros((side, side)), 0, 1e4, 180)
+    assert free(TRACKER.forward_counts(counts)).float().mean() > 0.95
+
+
+def test_a_thin_obstacle_is_noticed_after_a_long_look_at_the_sky():
+    state, tof = TRACKER.advance(daylight((30, 30), 12000)), np.full((30, 30), np.inf)
+    tof[2::5, 2::5] = 64
+    state = TRACKER.advance(real_photons(tof, 0.12, 0.35, 500, PERIOD, 1), state)
+    nearest, there = TRACKER.nearest(state), np.isfinite(tof)
+    assert not free(state)[there].any()
+    assert ((nearest.presence > 0.5) & ((nearest.tof - 64).abs() < 3))[there].float().mean() > 0.7
+
+
+def test_a_camera_that_is_dazzled_stops_saying_free():
+    state = TRACKER.advance(daylight((16, 16), 3000))
+    first_photons = PERIOD / 8 * torch.empty(2000, 16, 16).exponential_(generator=torch.manual_seed(0))
+    for frames in first_photons.split(250):
+        state = TRACKER.advance(frames, state)
+        assert free(state).float().mean() < 0.1
+
+
+@pytest.mark.parametrize("period", [8, 12, 25, 40, 60])
+def test_in_a_short_period_even_light_is_no_surface_and_a_weak_peak_is(period):
+    tracker, tof = SurfaceTracker(float(period), 1.0), np.full((20, 3, 3), 32.0)
+    for returns, found in ((0, False), (400, True)):
+        state = tracker.forward_counts(cube(tof, returns, 2000, 64, 64 / period))
+        assert ((tracker.nearest(state).presence > 0.5) == found).float().mean() > 0.97
+
+
+@pytest.mark.parametrize(("period", "bins"), [(180, 32), (180, 64), (100, 24), (60, 18), (40, 64)])
+@pytest.mark.parametrize("ambient", [1e4, 1e6])
+def test_in_coarse_bins_bright_daylight_is_no_surface_and_a_tenth_more_light_is(period, bins, ambient):
+    tracker = SurfaceTracker(float(period), 1.0)
+    tof = np.random.default_rng(0).uniform(0.4, 0.45, (24, 24)) * bins
+    for returns, found in ((0, False), (0.1 * ambient, True)):
+        state = None
+        for seed in range(3):
+            state = tracker.forward_counts(cube(tof, returns, ambient, bins, bins / period, seed), state)
+        assert ((tracker.estimate(state).presence > 0.5) == found).float().mean() > 0.95
