@@ -194,7 +194,7 @@ def checked_flat_image(matrix: Any, columns_first: bool) -> tuple[int, int] | No
     if not is_line and _as_pixels(other) <= 3 * _as_pixels(guessed):
         return None
     pixels, length = other.shape[0], _line_length(np.asarray(other.sum(1), float).ravel())
-    if length is None:
+    if length is None or pixels < 64:
         raise InputError(
             f"the photons in a matrix of {matrix.shape} show {pixels} pixels, and not their shape; "
             "set data.shape=[H,W]"

@@ -18,6 +18,7 @@ from .traits import RIVALS
 
 _SURE = 0.9
 _SHORT_PERIOD, _COARSE_BLUR = 100.0, 0.1  # pulse widths
+_FLANK_REACH = background.FLANK + background.WINDOW
 _RIPPLE = 1.12  # of a window's hits, as it moves over coarse bins
 _REACH = 12  # pixels
 _CAUTION, _IN_A_GAP, _BESIDE_AN_END, _PLAIN = 0.8, 4.7, 6.7, 3.0  # nats
@@ -127,12 +128,13 @@ def with_plain_peaks(found: Candidates, state: TrackerState, sensor: Sensor) -> 
 
 
 def unless_featureless(found: Candidates, state: TrackerState, period: float) -> Candidates:
-    """Ripples of daylight pass for peaks in a short period, whose ends cut flanks off, and in coarse bins.
+    """Ripples of daylight pass for peaks where an end of the period cuts a flank off, and in coarse bins.
 
     Where chance gives many hits, a surface there must stand above its floor, or be weak and have support.
     """
     is_coarse = blur_of(state) > _COARSE_BLUR
-    if period >= _SHORT_PERIOD and can_peek(is_coarse) and not is_coarse.any():
+    is_cut = (torch.minimum(found.tof, period - found.tof) < _FLANK_REACH) | (period < _SHORT_PERIOD)
+    if can_peek(is_cut) and not ((is_cut | is_coarse) & (found.presence_logit > -_PLAIN)).any():
         return found
     slots, _, knots = unpack(state)
     slots = part(slots, 0, RIVALS)
@@ -144,10 +146,12 @@ def unless_featureless(found: Candidates, state: TrackerState, period: float) ->
     around = box((scores * is_chosen).amax(-3), torch.add, 3) / 9
     is_backed = ((slots.support > 3) & (expected < 300)).any(-3) & ~is_coarse
     stands_out = (scores.amax(-3) > 4) | (around > 2.8) | is_backed
-    is_flat = ~stands_out & torch.where(
-        is_coarse, expected.amax(-3) > 5, (expected.amax(-3) > 20) & (period < _SHORT_PERIOD)
+    most = expected.amax(-3)
+    is_flat = ~stands_out & ((is_coarse & (most > 5)) | (is_cut & (most > 20)))
+    return replaced(
+        found,
+        presence_logit=torch.where(is_flat, found.presence_logit.clamp(max=-_PLAIN), found.presence_logit),
     )
-    return replaced(found, presence_logit=torch.where(is_flat, -_PLAIN, found.presence_logit))
 
 
 def without_spikes(found: Candidates) -> Candidates:

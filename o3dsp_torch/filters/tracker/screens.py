@@ -13,7 +13,7 @@ from .state import TrackerState
 from .traits import RIVALS
 
 _SIDE, _LEAST_PIXELS = 5, 20  # of a patch; fewer than this see both surfaces at an edge
-_LEAD = 0.5  # standard deviations
+_LEAD, _OWN_LEAD = 0.5, 2.0  # standard deviations: for the patch to overrule, and for the pixel to refuse
 _KEPT_RETURNS = 2.0  # with fewer, a nearer surface that came second would be lost to `nearest`
 
 
@@ -38,6 +38,7 @@ def stronger_of_two(found: Candidates, state: TrackerState) -> Candidates:
     counts = torch.cat([side * (rival - own), (hits * weight).sum(-3, keepdim=True)], -3)
     lead, variance = box(counts.detach(), torch.add, _SIDE).split(1, -3)
     may_yield = (side < 0) | (returns.narrow(-3, 0, 1) > _KEPT_RETURNS)
+    may_yield = may_yield & (own - rival < _OWN_LEAD * counts.narrow(-3, 1, 1).sqrt())
     taken = in_a_patch & may_yield & (side * lead > _LEAD * variance.sqrt())
 
     def theirs(values: Tensor, kept: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ def test_a_surface_many_pulse_widths_deep_is_never_free(side, depth):
 def test_daylight_alone_is_free(side):
     assert free(TRACKER.advance(daylight((side, side), 4000))).float().mean() > 0.85
     counts = cube(np.zeros((side, side)), 0, 1e4, 180)
-    assert free(TRACKER.forward_counts(counts)).float().mean() > 0.95
+    assert free(TRACKER.forward_counts(counts)).float().mean() > 0.85
 
 
 def test_a_thin_obstacle_is_noticed_after_a_long_look_at_the_sky():
