@@ -39,8 +39,12 @@ def _has_excess(state: TrackerState, faintest: Tensor, sensor: Sensor) -> Tensor
     density = (_SHAPE_MARGIN * background.density(knots, places, period)).clamp(max=_DENSEST)
     chance = background.chance_at(density, period)
     if sensor.glints is not None:
-        glint = clutter.glint_at(sensor.glints, places, period)
-        chance = chance + clutter.glint_chance(glint, model.photon_rate(pixel))
+        # A reflection drags a window towards itself, away from where the hits were counted.
+        own, pooled = (
+            clutter.glint_chance(clutter.glint_at(sensor.glints, time, period), model.photon_rate(pixel))
+            for time in (places, slots.centre)
+        )
+        chance = chance + torch.minimum(own, pooled)
     excess = slots.hits - chance * slots.trials
     least = torch.maximum(3 * (chance * slots.trials + 0.5).sqrt(), _PART * faintest * slots.trials)
     return (excess > least).any(-3, keepdim=True)

@@ -74,3 +74,15 @@ def test_in_coarse_bins_bright_daylight_is_no_surface_and_a_tenth_more_light_is(
         for seed in range(3):
             state = tracker.forward_counts(cube(tof, returns, ambient, bins, bins / period, seed), state)
         assert ((tracker.estimate(state).presence > 0.5) == found).float().mean() > 0.95
+
+
+@pytest.mark.parametrize("place", [8, 9.5, 11, 12.5, 14])
+def test_a_surface_half_as_bright_as_the_glass_is_not_free_just_behind_it(place):
+    glass, zones = cube(6.0, 1e8, 0, 250, 1.4) / 1e4, np.ones((3, 3))
+    tracker, state, clear = SurfaceTracker(PERIOD, 1.0, clutter=glass), None, None
+    for seed in range(10):
+        counts = cube(6 * zones, 1e4, 2000, 250, 1.4, seed)
+        clear = tracker.forward_counts(counts, clear)
+        state = tracker.forward_counts(counts + cube(place * zones, 5000, 0, 250, 1.4, seed + 10), state)
+    assert free(clear, tracker).all()
+    assert not free(state, tracker).any()
