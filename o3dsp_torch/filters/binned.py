@@ -20,21 +20,16 @@ class Grid(NamedTuple):
     merged: int  # bins in a cell
     cells: int
     stretch: float  # of windows, so that coarse bins do not fall between them
+    cell_width: float
+    blur: float  # the doubt that no photons remove: a pulse may lie anywhere in a bin much wider than it
 
     @classmethod
     def of(cls, period: float, bins: int) -> "Grid":
-        merged = max(1, round(bins / period))
-        return cls(period, period / bins, merged, -(-bins // merged), max(1.0, period / bins / _COARSEST))
-
-    @property
-    def cell_width(self) -> float:
-        return self.bin_width * self.merged
-
-    @property
-    def blur(self) -> float:
-        """The doubt that no photons remove. A pulse may lie anywhere in a bin much wider than it."""
-        return math.hypot(
-            LEAST_BLUR, self.bin_width / math.sqrt(12) * min(max((self.bin_width - 2) / 3, 0), 1)
+        merged, width = max(1, round(bins / period)), period / bins
+        within_a_bin = width / math.sqrt(12) * min(max((width - 2) / 3, 0), 1)
+        blur = math.sqrt(LEAST_BLUR**2 + within_a_bin**2)
+        return cls(
+            period, width, merged, -(-bins // merged), max(1.0, width / _COARSEST), width * merged, blur
         )
 
     def taps(self, half_width: float) -> list[float]:

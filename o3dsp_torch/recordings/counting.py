@@ -21,8 +21,10 @@ class Counted(NamedTuple):
 def common_step(values: Any) -> float | None:
     """The one factor, other than 1, by which all counts were multiplied. They may then have been rounded."""
     flat = np.append(values.data, 0) if sparse.issparse(values) else values.ravel()
-    lowest = np.unique(flat[:: 2 * (len(flat) // 2**21) + 1])[:12].astype(np.float64)
-    if len(lowest) < 4 or lowest[0] < 0 or not np.isfinite(lowest).all():
+    distinct, uses = np.unique(flat[:: 2 * (len(flat) // 2**21) + 1], return_counts=True)
+    lowest = distinct[:12].astype(np.float64)
+    # Bright counts in a few zones lie apart too, but do not recur.
+    if len(lowest) < 4 or uses[:12].mean() < 4 or lowest[0] < 0 or not np.isfinite(lowest).all():
         return None
     gaps, whole = np.diff(lowest), (lowest == np.rint(lowest)).all()
     multiples = np.rint(gaps / gaps.min())
