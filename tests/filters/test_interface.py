@@ -112,6 +112,10 @@ class WithoutDeviceGuards(TorchFunctionMode):
         return args[0].logical_not() if function.__name__ == "__invert__" else function(*args, **kwargs or {})
 
 
+@pytest.mark.skipif(
+    torch.__version__ < "2.8" and not torch.cuda.is_available(),
+    reason="its fake tensors copy constants to the real device",
+)
 @pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker])
 def test_fake_cuda_tensors_stay_on_their_device_and_are_never_read(kind):
     layer = kind(PERIOD, STD)
