@@ -13,7 +13,6 @@ from .neighbourhood import blur, gather, gaussian_taps
 from .operators import Numbers, Operator, Tensors, next_state
 from .pulse import Pulse
 
-_BRIGHT, _LEAST_STD = 50.0, 0.03  # returns that show a peak's breadth; pulse widths
 _FLOOR_POOL, _FLOOR_QUANTILE, _FLOOR_WIDTHS = 2.0, 0.3, 8.0  # pixels; a share; pulse widths each way
 
 
@@ -224,14 +223,6 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         find = _peaks if self.runs_fused(counts) else _peaks.plain
         return find([counts], [], [float(len(self._pool)), *self._pool, *self._matched])[0]
 
-    def _breadth(self, left: Tensor, top: Tensor, right: Tensor, floor: Tensor) -> Tensor:
-        """The variance that no photons remove: coarse bins make a peak broader than the pulse."""
-        bend = ((2 * top - left - right) / (top - floor).clamp(min=1e-12)).clamp(1e-2, 1.9)
-        variance = self._width**2 / (-2 * torch.log1p(-bend / 2))
-        return (variance - 2.4 * self.time_unit**2 - self._width**2 / 4).clamp(
-            min=(_LEAST_STD * self.time_unit) ** 2
-        )
-
     def _estimate(self, state: HistogramState) -> Estimate:
         best, left, top, right, mass = self._peaks(self.levelled(state).counts).unbind(-3)
         before, at, after = ((response.clamp(min=0) + 1e-12).log() for response in (left, top, right))
@@ -246,9 +237,7 @@ class PooledHistogram(PhotonFilter[HistogramState]):
         pixels = (
             2 * sum(tap**2 for tap in self._pool) - self._pool[0] ** 2
         ) ** -2  # how many are pooled, in effect
-        std = 1.25 * self.time_unit * (returns * pixels + 1e-12).rsqrt()
-        std = (std**2 + self._breadth(left, top, right, floor) * (returns * pixels > _BRIGHT)).sqrt()
-        std = std.clamp(max=self.period)
+        std = (1.25 * self.time_unit * (returns * pixels + 1e-12).rsqrt()).clamp(max=self.period)
         presence = (mass > 1e-5 * self.bins * (self._background is not None)).to(mass)
         if self._threshold is not None:
             height = (top - floor) * (floor * self._overlap / pixels + 1e-12).rsqrt()

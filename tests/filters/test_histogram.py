@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from o3dsp_torch import PooledHistogram
 
-from helpers import PERIOD, STD, cube, photons, step_scene
+from helpers import PERIOD, STD, photons, step_scene
 
 
 @pytest.mark.parametrize("backend", ["torch", "fused"])
@@ -42,11 +42,3 @@ def test_the_threshold_tells_sky_from_surface():
     truth = np.where(np.arange(20) < 10, 900.0, np.inf) + np.zeros((10, 1))
     presence = PooledHistogram(PERIOD, STD, threshold=8).scan(photons(truth, 300, signal=0.3))[0].presence[0]
     assert ((presence > 0.5).numpy() == np.isfinite(truth)).mean() > 0.97
-
-
-@pytest.mark.parametrize("bins", [32, 128, 512])
-def test_std_allows_for_coarse_bins_however_bright_the_peak(bins):
-    tof, layer = np.random.default_rng(0).uniform(900, 1500, (16, 16)), PooledHistogram(2500.0, 14.0)
-    found = layer.estimate(layer.forward_counts(cube(tof * bins / 2500, 1e6, 1e6, bins, 14 * bins / 2500)))
-    assert (abs(found.tof.numpy() - tof) < 1.96 * found.std.numpy()).mean() > 0.9
-    assert found.std.median() < 2500 / bins
