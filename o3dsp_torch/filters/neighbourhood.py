@@ -1,6 +1,8 @@
 """Which pixels count as neighbours, and exact ways to gather from them."""
 
 import math
+from collections.abc import Callable
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -87,4 +89,14 @@ def blur(image: Tensor, taps: tuple[float, ...]) -> Tensor:
         image = views[radius] * taps[0]
         for k in range(1, radius + 1):
             image = image.add(views[radius - k] + views[radius + k], alpha=taps[k])
+    return image
+
+
+def box(image: Tensor, join: Callable[[Tensor, Tensor], Tensor], side: int) -> Tensor:
+    """`join` over a square about each pixel, with the image's edge repeated."""
+    for axis in (-2, -1):
+        length = image.shape[axis]
+        index = (torch.arange(length + side - 1, device=image.device) - side // 2).clamp(0, length - 1)
+        image = image.index_select(axis, index)
+        image = reduce(join, [image.narrow(axis, k, length) for k in range(side)])
     return image

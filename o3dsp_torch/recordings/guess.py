@@ -135,7 +135,7 @@ def zones_in_rows(matrix: np.ndarray, pixels: int | None, rows: int) -> int | No
 
 def _unscaled(block: np.ndarray) -> np.ndarray:
     """Sparse counts that were scaled alike, or shifted pixel by pixel, as whole numbers again."""
-    if (step := common_step(block)) is not None and block.min() == 0:
+    if block.min() == 0 and (step := common_step(block)) is not None:
         return np.rint(block / step)
     for axis in range(block.ndim) if block.min() < 0 and (block != np.rint(block)).any() else ():
         raised = block - block.min(axis, keepdims=True)
@@ -262,8 +262,16 @@ def _time_axis(shape: tuple[int, ...], block: np.ndarray) -> int | None:
     return best if best != 1 else None
 
 
-def _rows_of_zones(block: np.ndarray) -> bool:
-    """Whether each row of (H, W, bins) is a flat square: a pixel is then like that one side further on."""
+def _are_captures(shape: tuple[int, ...], block: np.ndarray) -> bool:
+    """Whether three axes are captures, flat zones and bins, and not one image's rows, columns and bins."""
+    count, zones, bins = shape
+    if not is_zones(zones, bins) or count == zones != 9:
+        return False
+    if count > 2 * zones or count != zones == 9:
+        return True
+    if block.shape[1] != zones:
+        return False
+    # In a flat square, a zone is like the one that lies a side further on.
     side, roots = math.isqrt(block.shape[1]), np.sqrt(np.nan_to_num(block).clip(0))
     below, beside = (np.mean((roots[:, lag:] - roots[:, :-lag]) ** 2) for lag in (side, side - 1))
     return bool(below < 0.85 * beside)
@@ -277,16 +285,7 @@ def cube_axes(
     `time` is the axis of a sequence's bins, if that is known.
     """
     if len(shape) == 3:
-        zones = is_zones(*shape[1:]) and (
-            shape[0] > 2 * shape[1]
-            or shape[0] != shape[1] == 9
-            or (
-                (shape[0] != shape[1] or shape[1] == 9)
-                and block.shape[1] == shape[1]
-                and _rows_of_zones(block)
-            )
-        )
-        if shape[1] == math.prod(image) != image[1] if image else zones:
+        if shape[1] == math.prod(image) != image[1] if image else _are_captures(shape, block):
             return "NPT"
         if (axis := _time_axis(shape, block)) is not None:
             return _letters("T", axis)

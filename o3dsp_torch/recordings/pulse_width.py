@@ -170,7 +170,7 @@ def pulse_width(photons: Detections, width: int, period: float) -> Width:
     """`width` is the image's. Times count from the start of the gate."""
     best, tick = None, 0.0
     for pairs in _pairings(photons, width, period) if len(photons.time) > 1 else ():
-        found, tick = _measure(pairs, period), tick or pairs.step
+        tick = tick or pairs.step
         if best is None and tick <= period / _FINEST and pairs.counts[0] > 0:
             # With no timer's step to explain them, equal times are copies.
             single = np.unique(np.stack([photons.pixel, photons.time]), axis=1, return_index=True)[1]
@@ -178,6 +178,7 @@ def pulse_width(photons: Detections, width: int, period: float) -> Width:
                 alone = pulse_width(Detections(*(field[single] for field in photons)), width, period)
                 if alone.std is not None:
                     return alone._replace(repeats=True)
+        found = _measure(pairs, period)
         # More pairs may show a pulse where fewer showed only the fog.
         if found and (
             best is None

@@ -34,9 +34,8 @@ class Track:
     def __init__(self, mount: Sequence[float]) -> None:
         body = Pose(Rotation.from_euler("xyz", mount[3:]), np.array(mount[:3], float))
         self._optics = body.then(Pose(Rotation.from_quat(OPTICAL_IN_BODY), np.zeros(3)))
-        self.up = (
-            self._optics.rotation.inv().apply([0.0, 0.0, 1.0]).tolist()
-        )  # the robot's, in the optical frame
+        # The robot's way up, in the optical frame.
+        self.up = self._optics.rotation.inv().apply([0.0, 0.0, 1.0]).tolist()
         self._poses: deque[tuple[int, tuple[float, ...]]] = deque(maxlen=_KEPT)
 
     def add(self, stamp: int, position: Sequence[float], quaternion: Sequence[float]) -> None:

@@ -59,8 +59,8 @@ class Tuning(NamedTuple):
     hearsay: float = 0.2  # the discount on a neighbour's support
     kin_support: float = 4.0  # that a newborn gets for lying a little off a known surface
     even_support: float = 30.0  # at which a candidate is as likely right as not
-    support_inertia: float = 0.3  # the centre's resistance to a vote's pull
     relief: float = 0.3  # the share of `overdue` that a hit takes back, if the neighbours see the surface too
+    support_inertia: float = 0.3  # the centre's resistance to a vote's pull
     own_inertia: float = 4.5
     carry: float = 0.7  # how far a restless pixel's hits move along with the centre
     steering: float = 2.0  # share of a move that becomes velocity, per unit of forgetting

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from ..backends import can_peek
 from ..named import replaced
+from ..neighbourhood import box
 from . import background, clutter, model
 from .chance import Sensor
 from .neighbours import part
@@ -36,16 +37,6 @@ def _around(images: Tensor, join: Callable[[Tensor, Tensor], Tensor], outside: f
             length = images.shape[axis] - 4 * step
             images = reduce(join, [images.narrow(axis, k * step, length) for k in range(5)])
     return images
-
-
-def box(image: Tensor, join: Callable[[Tensor, Tensor], Tensor], side: int) -> Tensor:
-    """`join` over a square about each pixel, with the image's edge repeated."""
-    for axis in (-2, -1):
-        length = image.shape[axis]
-        index = (torch.arange(length + side - 1, device=image.device) - side // 2).clamp(0, length - 1)
-        image = image.index_select(axis, index)
-        image = reduce(join, [image.narrow(axis, k, length) for k in range(side)])
-    return image
 
 
 def _in_a_gap(none: Tensor, state: TrackerState) -> Tensor:

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from ..backends import can_peek
 from ..named import replaced
+from ..neighbourhood import box
 from .maps import APART, MOST_OVERDUE
 from .model import CAPTURE
-from .priors import box
 from .readout import NOBODY, Candidates
 from .state import TrackerState
 from .traits import RIVALS
