@@ -6,7 +6,8 @@ learning:
   lr: 0.0005
 loader:
   episodes: 80
-  batch_size: 6
+  batch_size: 8
+  passes: 4  # steps that each looked-up scene serves
   val_sequences: 80
   frames: 4096
 trainer:

@@ -5,6 +5,7 @@ serves several steps.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,33 +15,74 @@ from torch.utils.data import Dataset
 
 from ..filters import checks
 from ..filters.pyramid.evidence import Evidence, Measures
+from ..filters.pyramid.neighbours import Neighbours, side_by_side
 from ..filters.pyramid.paths import built
 from ..filters.pyramid.readout import Readout
+from ..filters.pyramid.scorer import NEVER, Graph
 from .examples import Example, Labels, Source
 from .modules import SPLITS, Batch, SequenceData
 
 _CROPS = (14, 22)  # pixels a side
-_PASSES = 3  # steps that each lesson serves, on average
+_PACK = 4  # lessons that go through the network together. More would not stay in the processor's cache
 _STORED_IN_HALF = ("traits", "context", "offset", "log_sureness")
+_MEMORY_AXIS = {"traits": 2, "novelty": 1, "age": 1, "offset": 3, "log_sureness": 3}
+
+
+class Scenes(NamedTuple):
+    """Which of several scenes each row belongs to."""
+
+    number: Tensor
+    sizes: list[int]  # the pixels of each
+
+    def total(self, values: Tensor) -> Tensor:
+        values = values.float()
+        return values.new_zeros(len(self.sizes)).index_add(0, self.number, values)
+
+    def mean(self, values: Tensor, where: Tensor, among: Tensor) -> Tensor:
+        return self.total(torch.where(where, values, 0.0)) / self.total(among).clamp(min=1)
 
 
 class Lesson(NamedTuple):
     """For one of the two passes. Every tensor starts with the pixels, so they can be put in another order."""
 
-    shape: tuple[int, ...]  # (B, H, W)
+    shapes: list[tuple[int, ...]]  # (B, H, W) of each scene in it
     fields: dict[str, Tensor]
 
     def varied(self, rng: np.random.Generator) -> "Lesson":
         """A random part, mirrored and transposed at random. Many small scenes teach more than a few large."""
-        side = int(rng.integers(*_CROPS))
-        order = torch.arange(math.prod(self.shape)).view(self.shape)
-        for axis, most in enumerate((max(1, side**2 // math.prod(self.shape[1:])), side, side)):
-            size = min(most, self.shape[axis])
-            order = order.narrow(axis, int(rng.integers(self.shape[axis] - size + 1)), size)
+        side, (shape,) = int(rng.integers(*_CROPS)), self.shapes
+        order = torch.arange(math.prod(shape)).view(shape)
+        for axis, most in enumerate((max(1, side**2 // math.prod(shape[1:])), side, side)):
+            size = min(most, shape[axis])
+            order = order.narrow(axis, int(rng.integers(shape[axis] - size + 1)), size)
         order = order.flip([axis for axis in (1, 2) if rng.random() < 0.5])
         order = order.mT if rng.random() < 0.5 else order
         fields = {name: x.index_select(0, order.flatten()) for name, x in self.fields.items()}
-        return Lesson(tuple(order.shape), fields)
+        return Lesson([tuple(order.shape)], fields)
+
+    @property
+    def memories(self) -> int:
+        return self.fields["novelty"].shape[1]
+
+    def with_memories(self, count: int) -> "Lesson":
+        """The longest is repeated, with no weight."""
+        if count == self.memories:
+            return self
+        index = torch.arange(count).clamp(max=self.memories - 1)
+        fields = {
+            name: x.index_select(_MEMORY_AXIS[name], index) if name in _MEMORY_AXIS else x
+            for name, x in self.fields.items()
+        }
+        fields["novelty"][:, self.memories :] = NEVER
+        return Lesson(self.shapes, fields)
+
+    def scenes(self) -> Scenes:
+        sizes = [math.prod(shape) for shape in self.shapes]
+        return Scenes(torch.repeat_interleave(torch.tensor(sizes)).to(self.fields["tone"].device), sizes)
+
+    def graph(self) -> Graph:
+        tone = self.fields["tone"]
+        return Graph(side_by_side([_neighbours(tuple(shape), tone.device) for shape in self.shapes]), tone)
 
     def evidence(self) -> Evidence:
         place, absent, traits, context, novelty = (self.fields[name] for name in Evidence._fields)
@@ -53,6 +95,20 @@ class Lesson(NamedTuple):
         """As much of them as the refiner reads."""
         offset = self.fields["offset"].float()
         return Measures(offset, self.fields["log_sureness"].float().exp(), offset[:0], offset[:0])
+
+
+_neighbours = lru_cache(512)(Neighbours)
+
+
+def packed(lessons: list[Lesson]) -> list[Lesson]:
+    """As a few large ones, since an operator costs about as much on one crop as on several."""
+    lessons, packs = sorted(lessons, key=lambda lesson: lesson.memories), []
+    for start in range(0, len(lessons), _PACK):
+        some = lessons[start : start + _PACK]
+        some = [lesson.with_memories(some[-1].memories) for lesson in some]
+        fields = {name: torch.cat([lesson.fields[name] for lesson in some]) for name in some[0].fields}
+        packs.append(Lesson([shape for lesson in some for shape in lesson.shapes], fields))
+    return packs
 
 
 @torch.no_grad()
@@ -71,7 +127,7 @@ def lessons_of(example: Example, readout: Readout) -> tuple[Lesson, Lesson]:
     def stored(fields: dict[str, Tensor]) -> Lesson:
         small = {name: x.half() if name in _STORED_IN_HALF else x for name, x in fields.items()}
         return Lesson(
-            pyramid.shape,
+            [pyramid.shape],
             {
                 name: x.to("cpu", copy=True, memory_format=torch.contiguous_format)
                 for name, x in small.items()
@@ -113,8 +169,8 @@ class _Lessons(Dataset[Batch]):
         rng, chosen = np.random.default_rng((data.seed, turn, step)), self._second[step * data.batch_size :]
         firsts = math.ceil(data.batch_size / 3)  # the first pass is small, and soon learns
         return {
-            "first": [self._lessons[k][0].varied(rng) for k in self._first[step * firsts :][:firsts]],
-            "second": [self._lessons[k][1].varied(rng) for k in chosen[: data.batch_size]],
+            "first": packed([self._lessons[k][0].varied(rng) for k in self._first[step * firsts :][:firsts]]),
+            "second": packed([self._lessons[k][1].varied(rng) for k in chosen[: data.batch_size]]),
         }
 
 
@@ -135,7 +191,10 @@ class _Examples(Dataset[Batch]):
 
 
 class LessonData(SequenceData):
-    """Each epoch and rank has `episodes` from the `sources` in turn, and a step `batch_size` lessons."""
+    """Each epoch and rank has `episodes` from the `sources` in turn, and a step `batch_size` lessons.
+
+    A lesson serves about `passes` steps, each time as another crop.
+    """
 
     def __init__(
         self,
@@ -144,6 +203,7 @@ class LessonData(SequenceData):
         *,
         episodes: int,
         batch_size: int = 3,
+        passes: int = 3,
         val_sequences: int = 40,
         seed: int = 0,
     ) -> None:
@@ -151,7 +211,8 @@ class LessonData(SequenceData):
             checks.count("episodes", episodes),
             checks.count("batch_size", batch_size),
         )
-        self.steps = math.ceil(2.3 * _PASSES * self.episodes / self.batch_size)  # an episode has 2.3 moments
+        lessons = 2.3 * self.episodes  # an episode has so many moments
+        self.steps = math.ceil(checks.count("passes", passes) * lessons / self.batch_size)
         super().__init__(self.steps, val_sequences, workers=0)
         self.sources, self.readout, self.seed = list(sources.values()), readout, seed
         self._examples = {split: _Examples(sources, (seed, SPLITS[split])) for split in ("val", "test")}

@@ -357,7 +357,7 @@ def _dim_and_fast(rng: Rng) -> Kind:
 
 
 def _few_zones(rng: Rng) -> Kind:
-    return _moving(rng, 24, 8, log_uniform(rng, 2, 30))
+    return _moving(rng, 24, 8, log_uniform(rng, 0.8, 20))
 
 
 def _rough_planes(rng: Rng) -> Kind:

@@ -1,22 +1,19 @@
-"""What the pyramid's networks are taught. Each loss is a mean over one lesson's pixels."""
+"""What the pyramid's networks are taught. Each loss is (S,): a mean over the pixels of each scene."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ..data.examples import Labels
+from ..data.lessons import Scenes
 from ..filters.pyramid.evidence import Evidence
 from ..filters.pyramid.refiner import Surface
 from ..filters.pyramid.scorer import NEVER, Scores
 
 _RIGHT = 2.8  # pulse widths; a little under the 3 at which an error is gross
 _WITHIN_REACH = 4.5  # of a candidate's place, for its shift to be taught
-_OUTLIER = 5.0  # the log odds by which a range far from all surfaces must lead, to be chosen
+_OUTLIER = 7.5  # the log odds by which a range far from all surfaces must lead, to be chosen
 _FALSELY_FREE = 16.0  # how many times worse it is to call a surface free than to leave the sky unknown
-
-
-def _mean(values: Tensor, where: Tensor, among: Tensor) -> Tensor:
-    return torch.where(where, values, 0.0).sum() / among.sum().clamp(min=1)
 
 
 def _gap(tof: Tensor, truth: Tensor) -> Tensor:
@@ -24,16 +21,18 @@ def _gap(tof: Tensor, truth: Tensor) -> Tensor:
     return (tof - truth.nan_to_num(1e6, 1e6).unsqueeze(1)).abs()
 
 
-def _outlying(tof: Tensor, labels: Labels) -> Tensor:
-    """(P, K): a margin that grows with the distance from every surface of the scene."""
-    surfaces = functional.pad(labels.tof[labels.tof.isfinite()].sort().values, (1, 0), value=-1e6)
-    surfaces = functional.pad(surfaces, (0, 1), value=1e6)
-    after = torch.searchsorted(surfaces, tof.contiguous())
-    gap = torch.minimum(surfaces[after] - tof, tof - surfaces[after - 1])
-    return (1.5 * ((gap - _WITHIN_REACH).relu() / 4).log1p()).clamp(max=_OUTLIER)
+def _outlying(tof: Tensor, labels: Labels, scenes: Scenes) -> Tensor:
+    """(P, K): a margin that grows with the distance from every surface of the pixel's scene."""
+    gaps = []
+    for own, truth in zip(tof.split(scenes.sizes), labels.tof.split(scenes.sizes), strict=True):
+        surfaces = functional.pad(truth.nan_to_num(1e6, 1e6), (0, 1), value=1e6).sort().values
+        surfaces = functional.pad(surfaces, (1, 0), value=-1e6)
+        after = torch.searchsorted(surfaces, own.contiguous())
+        gaps.append(torch.minimum(surfaces[after] - own, own - surfaces[after - 1]))
+    return (2 * ((torch.cat(gaps) - _WITHIN_REACH).relu() / 4).log1p()).clamp(max=_OUTLIER)
 
 
-def choice_loss(scores: Scores, evidence: Evidence, labels: Labels) -> Tensor:
+def choice_loss(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scenes) -> Tensor:
     """Cross-entropy of the right answer: a candidate at the truth, none of these, or no surface.
 
     Not all errors are equal. A lone outlier spoils a map, so the right answer must beat it by a margin.
@@ -43,44 +42,45 @@ def choice_loss(scores: Scores, evidence: Evidence, labels: Labels) -> Tensor:
     right = valid & (torch.minimum(gap, _gap(tof, labels.tie)) < _RIGHT)
     missed = ~sky & ~right.any(1)
     answers = torch.cat([right, missed.unsqueeze(1), sky.unsqueeze(1)], 1)
-    margin = _outlying(tof, labels) * (~right & ~sky.unsqueeze(1) & (_gap(tof, labels.other) > _RIGHT))
+    outlying = _outlying(tof, labels, scenes)
+    margin = outlying * (~right & ~sky.unsqueeze(1) & (_gap(tof, labels.other) > _RIGHT))
     logits = scores.logits + functional.pad(margin, (0, 2))
     surprise = -torch.where(answers, logits.log_softmax(-1), 2 * NEVER).logsumexp(-1)
 
     # Where the truth was never proposed, or there is none, the best guess is the nearest to it or the scene.
-    aside = torch.where(sky.unsqueeze(1), 2 * _outlying(tof, labels), 3 * gap.clamp(min=1).log())
+    aside = torch.where(sky.unsqueeze(1), 2 * outlying, 3 * gap.clamp(min=1).log())
     closeness = torch.where(valid, -aside, 2 * NEVER).softmax(-1)
     among_candidates = logits.narrow(1, 0, tof.shape[1]).log_softmax(-1)
     astray = (closeness * ((closeness + 1e-9).log() - among_candidates)).sum(-1)
-    lost = (0.3 * missed + 0.06 * (sky & labels.tof.isfinite().any())) * valid.any(1)
-    return _mean(surprise + lost * astray, known, known)
+    lost = (0.3 * missed + 0.06 * (sky & (scenes.total(labels.tof.isfinite()) > 0)[scenes.number])) * valid.any(1)
+    return scenes.mean(surprise + lost * astray, known, known)
 
 
-def presence_loss(scores: Scores, evidence: Evidence, labels: Labels) -> Tensor:
+def presence_loss(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scenes) -> Tensor:
     """Whether each candidate is any surface at all."""
     tof, known = scores.tof.detach(), ~labels.tof.isnan()
     gap = torch.minimum(_gap(tof, labels.tof), _gap(tof, labels.other))
     unclear = ((gap > _RIGHT) & (gap < _WITHIN_REACH)) | (_gap(tof, labels.flash) < _WITHIN_REACH)
     real = functional.binary_cross_entropy_with_logits(scores.real, (gap < _RIGHT).to(tof), reduction="none")
-    return _mean((real * (~evidence.absent & ~unclear)).sum(1), known, known)
+    return scenes.mean((real * (~evidence.absent & ~unclear)).sum(1), known, known)
 
 
-def free_space_loss(scores: Scores, labels: Labels) -> Tensor:
+def free_space_loss(scores: Scores, labels: Labels, scenes: Scenes) -> Tensor:
     free = functional.binary_cross_entropy_with_logits(
         scores.free, labels.free.nan_to_num(), reduction="none"
     )
     known = ~labels.free.isnan()
-    return _mean(free * torch.where(labels.tof.isinf(), 1.0, _FALSELY_FREE), known, known)
+    return scenes.mean(free * torch.where(labels.tof.isinf(), 1.0, _FALSELY_FREE), known, known)
 
 
-def shift_loss(scores: Scores, evidence: Evidence, labels: Labels) -> Tensor:
+def shift_loss(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scenes) -> Tensor:
     """Laplace likelihood of the scorer's rough range, for candidates near a surface."""
     closer = _gap(evidence.place, labels.other) < _gap(evidence.place, labels.tof)
     truth = torch.where(closer, labels.other.unsqueeze(1), labels.tof.unsqueeze(1)).nan_to_num(1e6, 1e6)
     near = ~evidence.absent & ((evidence.place - truth).abs() < _WITHIN_REACH)
     error = torch.where(near, scores.tof - truth, 0.0).abs()
     surprise = error * (-scores.log_spread).exp() + scores.log_spread
-    return _mean(surprise, near, near.any(1) | labels.tof.isinf())
+    return scenes.mean((surprise * near).sum(1), near.any(1), near.any(1) | labels.tof.isinf())
 
 
 def _student(error: Tensor, std: Tensor) -> Tensor:
@@ -101,26 +101,26 @@ def worth_refining(
     return item, truth.masked_fill(~right, torch.nan).flatten()[item]
 
 
-def range_loss(tof: Tensor, std: Tensor, truth: Tensor, labels: Labels) -> Tensor:
+def range_loss(tof: Tensor, std: Tensor, truth: Tensor, known: Tensor, scenes: Scenes) -> Tensor:
     """Of refined ranges, where there is a `truth`: their likelihood, and the log of their RMS error."""
-    which, known = ~truth.isnan(), ~labels.tof.isnan()
+    which = ~truth.isnan()
     error = torch.where(which, tof - truth.nan_to_num(), 0.0)
-    fine = 0.5 * (_mean(error.square(), which, which) + 1e-4).log()
-    return _mean(_student(error, std) + fine, which, known)
+    fine = 0.5 * (scenes.mean(error.square(), which, which) + 1e-4).log()
+    return scenes.mean(_student(error, std) + fine[scenes.number], which, known | which)
 
 
-def velocity_loss(found: Surface, truth: Tensor, labels: Labels) -> Tensor:
+def velocity_loss(found: Surface, truth: Tensor, labels: Labels, scenes: Scenes) -> Tensor:
     """Of the winners that are the strongest surface."""
     which, pixels = (truth == labels.tof) & ~labels.velocity.isnan(), len(truth)
     error = found.velocity[:pixels] - labels.velocity.nan_to_num()
-    return _mean(_student(error, found.velocity_std[:pixels]), which, ~labels.tof.isnan())
+    return scenes.mean(_student(error, found.velocity_std[:pixels]), which, ~labels.tof.isnan())
 
 
 @torch.no_grad()
-def never_proposed(scores: Scores, evidence: Evidence, labels: Labels) -> Tensor:
+def never_proposed(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scenes) -> Tensor:
     """The share of surfaces that no candidate is near. No training of this pass can mend those."""
     gap, surface = (
         torch.minimum(_gap(scores.tof, labels.tof), _gap(scores.tof, labels.tie)),
         labels.tof.isfinite(),
     )
-    return _mean((~(~evidence.absent & (gap < _RIGHT)).any(1)).float(), surface, surface)
+    return scenes.mean((~(~evidence.absent & (gap < _RIGHT)).any(1)).float(), surface, surface)

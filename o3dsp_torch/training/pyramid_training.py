@@ -7,13 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from ..data.examples import Example, Labels
-from ..data.lessons import Lesson
+from ..data.lessons import Lesson, Scenes
 from ..data.modules import Batch
 from ..filters.base import Estimate, has_photon
 from ..filters.pyramid import maps
 from ..filters.pyramid.evidence import Evidence
 from ..filters.pyramid.layer import PyramidFilter
-from ..filters.pyramid.neighbours import Neighbours
 from ..filters.pyramid.paths import built, fits_kernels, stages_for
 from ..filters.pyramid.readout import choose
 from ..filters.pyramid.scorer import Graph, Scorer, Scores
@@ -23,81 +22,85 @@ from .pyramid_metrics import MapQuality, is_worse
 
 # Weights in the loss.
 _FIRST_PASS, _PRESENCE, _FREE, _SHIFT, _RANGE, _VELOCITY = 0.6, 0.3, 0.15, 0.05, 0.1, 0.06
-_CLIP = 2.2  # the largest gradient of a lesson, over its batch's median
+_CLIP = 1.5  # the largest gradient of a pack of lessons, over the usual one
 
 Terms = dict[str, Tensor]
 
 
-def _scorer_terms(scores: Scores, evidence: Evidence, labels: Labels) -> Terms:
+def _scorer_terms(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scenes) -> Terms:
     terms = {
-        "choice": losses.choice_loss(scores, evidence, labels),
-        "presence": losses.presence_loss(scores, evidence, labels),
-        "free": losses.free_space_loss(scores, labels),
-        "shift": losses.shift_loss(scores, evidence, labels),
-        "never_proposed": losses.never_proposed(scores, evidence, labels),
+        "choice": losses.choice_loss(scores, evidence, labels, scenes),
+        "presence": losses.presence_loss(scores, evidence, labels, scenes),
+        "free": losses.free_space_loss(scores, labels, scenes),
+        "shift": losses.shift_loss(scores, evidence, labels, scenes),
+        "never_proposed": losses.never_proposed(scores, evidence, labels, scenes),
     }
     # Halving the errors of a clear scene counts nearly as much as halving those of a hopeless one. How clear
     # it is must not depend on the truth, or the beliefs would lean towards what is easy to get right.
     with torch.no_grad():
         choice = choose(scores)
-        weight = 0.5 / (2 * (1 - torch.maximum(choice.belief, choice.nothing)).mean() + 0.06) ** 0.75
+        doubt = 1 - torch.maximum(choice.belief, choice.nothing)[:, 0]
+        weight = 0.5 / (2 * scenes.total(doubt) / scenes.total(torch.ones_like(doubt)) + 0.06) ** 0.75
     beliefs = terms["choice"] + _PRESENCE * terms["presence"] + _FREE * terms["free"]
     return terms | {"loss": weight * beliefs + _SHIFT * terms["shift"]}
 
 
 def _averaged(terms: list[Terms]) -> Terms:
-    return {name: torch.stack([each[name].detach() for each in terms]).mean() for name in terms[0]}
+    return {name: torch.cat([each[name].detach() for each in terms]).mean() for name in terms[0]}
 
 
-def _evened(losses: list[Tensor], weights: Sequence[Tensor]) -> Tensor:
-    """Has the mean of `losses` as its value, and the mean of their gradients, each clipped near the median.
+def _evened(losses: list[Tensor], weights: Sequence[Tensor], usual: Tensor) -> Tensor:
+    """Has the mean of all `losses` as its value, and the mean of their gradients, each pack's clipped.
 
-    A scene that is wrong as a whole has a gradient many times the usual one, which would drown the batch.
+    A scene that is wrong as a whole has a gradient many times the `usual` one, which would drown the batch.
+    That norm starts at 0, and follows the recent steps.
     """
-    each = [torch.autograd.grad(loss, weights, materialize_grads=True) for loss in losses]
+    each = [torch.autograd.grad(loss.sum(), weights, materialize_grads=True) for loss in losses]
     gradients = torch.stack([nn.utils.parameters_to_vector([x.contiguous() for x in one]) for one in each])
     gradients = gradients.nan_to_num(0, 0, 0)  # one degenerate lesson must not end a long run
-    norms = gradients.norm(dim=1)
-    gradient = (_CLIP * norms.quantile(0.5) / (norms + 1e-12)).clamp(max=1) @ gradients / len(losses)
-    stand_in = gradient @ nn.utils.parameters_to_vector(weights)
-    return torch.stack(losses).mean().detach() + (stand_in - stand_in.detach())
+    norms, every = gradients.norm(dim=1), torch.cat(losses)
+    usual.copy_(torch.where(usual > 0, usual, norms.quantile(0.5)))
+    kept = (_CLIP * usual / (norms + 1e-12)).clamp(max=1)
+    usual.lerp_((kept * norms).mean(), 0.1)
+    stand_in = kept @ gradients @ nn.utils.parameters_to_vector(weights) / len(every)
+    return every.mean().detach() + (stand_in - stand_in.detach())
 
 
 class PyramidModule(FilterModule):
     """For a `LessonData`, whose `sources` name their figures. The keywords are those of `FilterModule`."""
 
     layer: PyramidFilter
+    usual_norms: Tensor  # of the gradients of the two passes
 
     def __init__(self, layer: PyramidFilter, sources: Sequence[str] = ("",), **keywords: Any) -> None:
         layer.readout.requires_grad_()
         super().__init__(layer, **keywords)
         self._quality = {source: MapQuality() for source in sources}
         self.quality = nn.ModuleList(self._quality.values())  # so that they follow the device
+        self.register_buffer("usual_norms", torch.zeros(2))
 
     def _scored(self, scorer: Scorer, evidence: Evidence, graph: Graph) -> Scores:
         return stages_for(fits_kernels(self.layer.backend, evidence.place)).scored(scorer, evidence, graph)
 
     def _first_loss(self, lesson: Lesson) -> Terms:
-        evidence, graph = (
-            lesson.evidence(),
-            Graph(Neighbours(lesson.shape, self.device), lesson.fields["tone"]),
-        )
-        return _scorer_terms(
-            self._scored(self.layer.readout.first, evidence, graph), evidence, lesson.labels()
-        )
+        evidence = lesson.evidence()
+        scores = self._scored(self.layer.readout.first, evidence, lesson.graph())
+        return _scorer_terms(scores, evidence, lesson.labels(), lesson.scenes())
 
     def _second_loss(self, lesson: Lesson) -> Terms:
         readout, evidence, labels = self.layer.readout, lesson.evidence(), lesson.labels()
-        graph, pixels = Graph(Neighbours(lesson.shape, self.device), lesson.fields["tone"]), len(labels.tof)
+        graph, scenes, pixels = lesson.graph(), lesson.scenes(), len(labels.tof)
         scores = self._scored(readout.second, evidence, graph)
-        terms, choice = _scorer_terms(scores, evidence, labels), choose(scores)
+        terms, choice = _scorer_terms(scores, evidence, labels, scenes), choose(scores)
         item, truth = losses.worth_refining(scores, evidence, labels, choice.which)
         found = readout.refiner(evidence, scores, lesson.measures(), lesson.fields["age"], item)
         tof, std, hidden = (x[:pixels] for x in (found.tof, found.std, found.hidden))
         tof, std = readout.smoother(tof, std, choice.belief.detach()[:, 0], hidden, graph)
-        terms["range"] = losses.range_loss(tof, std, truth[:pixels], labels)
-        terms["velocity"] = losses.velocity_loss(found, truth[:pixels], labels)
-        ranges = terms["range"] + 0.3 * losses.range_loss(found.tof, found.std, truth, labels)
+        pixel, known = item // scores.tof.shape[1], ~labels.tof.isnan()
+        terms["range"] = losses.range_loss(tof, std, truth[:pixels], known, scenes)
+        terms["velocity"] = losses.velocity_loss(found, truth[:pixels], labels, scenes)
+        of_items = scenes._replace(number=scenes.number[pixel])
+        ranges = terms["range"] + 0.3 * losses.range_loss(found.tof, found.std, truth, known[pixel], of_items)
         return terms | {"loss": terms["loss"] + _RANGE * ranges + _VELOCITY * terms["velocity"]}
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
@@ -108,13 +111,13 @@ class PyramidModule(FilterModule):
             later = [
                 x for part in (readout.second, readout.refiner, readout.smoother) for x in part.parameters()
             ]
-            loss = _FIRST_PASS * _evened([x.pop("loss") for x in firsts], list(readout.first.parameters()))
-            loss = loss + _evened([x.pop("loss") for x in seconds], later)
+            early = list(readout.first.parameters())
+            loss = _FIRST_PASS * _evened([x.pop("loss") for x in firsts], early, self.usual_norms[0])
+            loss = loss + _evened([x.pop("loss") for x in seconds], later, self.usual_norms[1])
         first, logged = _averaged(firsts), _averaged(seconds)
         logged |= {f"first_{name}": first[name] for name in ("choice", "never_proposed")}
-        self.log_dict(
-            {f"train/{name}": x for name, x in logged.items()}, batch_size=1, on_step=False, on_epoch=True
-        )
+        logged = {f"train/{name}": x for name, x in logged.items()}
+        self.log_dict(logged, batch_size=1, on_step=False, on_epoch=True, sync_dist=True)
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         return loss
 

@@ -79,9 +79,8 @@ class Windows:
     def __init__(self, place: Tensor, light: Light, sensor: Sensor) -> None:
         self.cells = first_tap(place, sensor).unsqueeze(2) + light.cells[:TAPS]
         self.early = place.unsqueeze(2).sub(self.cells, alpha=sensor.cell)  # (P, K, taps)
-        centres = torch.linspace(-FLANK, FLANK, 3, dtype=place.dtype, device=place.device).unsqueeze(1)
         early = self.early.unsqueeze(2)
-        gaps = early - centres
+        gaps = early.sub(light.flanks, alpha=FLANK)
         bells = light.nought[:1].addcmul(gaps, gaps, value=-0.5 / WINDOW**2).exp()
         lean = bells[:, :, 1:2] * early
         self._weights = torch.cat([bells, lean, bells[:, :, 1:2].addcmul(lean, early, value=-1)], 2)

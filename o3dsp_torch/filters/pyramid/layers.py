@@ -15,7 +15,7 @@ def perceptron(inputs: int, hidden: int, outputs: int, scale: float = 1.0) -> nn
     with torch.no_grad():
         last.weight.mul_(scale)
         last.bias.mul_(scale)
-    return nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(), last)
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.ReLU(inplace=True), last)
 
 
 def converted(module: Any, like: Tensor) -> Any:

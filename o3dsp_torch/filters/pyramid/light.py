@@ -24,6 +24,7 @@ class Light(NamedTuple):
     hump_light: Tensor  # (P, L): in proportion to the photons a frame that fell where the background rises
     nought: Tensor  # (P,): zeros, for what is not told of the sensor
     cells: Tensor  # their numbers
+    flanks: Tensor  # (3, 1): -1, 0 and 1
 
 
 def light_of(pyramid: Pyramid, sensor: Sensor) -> Light:
@@ -39,8 +40,9 @@ def light_of(pyramid: Pyramid, sensor: Sensor) -> Light:
 
     # The tone is that of the memories over which the light around has stayed the same.
     steady = functional.logsigmoid(torch.rsub(flicker, 5, alpha=24)).cumsum(1).exp() * novelty
-    counted = (steady * own).sum(1) + 0.5
-    tone = torch.stack([(counted / (steady * frames).sum(1)).log(), counted.reciprocal() + 0.003], 1)
+    counted, watched = (torch.bmm(steady.unsqueeze(1), x.unsqueeze(2)).flatten() for x in (own, frames))
+    counted = counted + 0.5
+    tone = torch.stack([(counted / watched).log(), counted.reciprocal() + 0.003], 1)
 
     # A hump in the background may be a deep surface, the likelier the farther out it lies.
     (sharp, smooth), cells = pyramid.floors.unbind(2), torch.arange(sensor.cells, device=own.device)
@@ -62,4 +64,5 @@ def light_of(pyramid: Pyramid, sensor: Sensor) -> Light:
     ]
     inputs = torch.stack(traits, 1), torch.stack(setting, 1)
     hump_light = in_hump / exposure[:, -1]
-    return Light(overlap, novelty.log(), tone, counted, *inputs, hump, hump_light, nought, cells)
+    flanks = torch.arange(-1, 2, dtype=own.dtype, device=own.device).unsqueeze(1)
+    return Light(overlap, novelty.log(), tone, counted, *inputs, hump, hump_light, nought, cells, flanks)

@@ -1,5 +1,6 @@
 """The eight neighbours of each pixel, at a few distances."""
 
+import copy
 import math
 
 import torch
@@ -40,6 +41,18 @@ class Neighbours:
         """The same for the first `count` rings at once, as (count, P, 8, ...)."""
         index = self.index[:count].flatten()
         return table.index_select(0, index).view(count, len(table), 8, *table.shape[1:])
+
+
+def side_by_side(parts: list[Neighbours]) -> Neighbours:
+    """For images of several shapes, whose rows follow each other."""
+    joined, start, planes = copy.copy(parts[0]), 0, []
+    for part in parts:
+        planes.append(part.planes + start)
+        start += len(part.number)
+    joined.planes, joined.outside = torch.cat(planes, 1), torch.cat([part.outside for part in parts], 1)
+    joined.index = joined.planes.unflatten(0, (-1, 8)).mT.contiguous()
+    joined.number = torch.arange(start, device=joined.index.device).unsqueeze(1)
+    return joined
 
 
 def geometric(first: float, ratio: float, count: int, like: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ PROPOSED, PROPAGATED = 6, 4  # candidates in each pixel, in the first pass and i
 SAY = (100.0, 0.7)  # of the finest scale in the vote, and of each further one over the last
 NEARER = 2e-6  # a cell's votes over the next one's. It settles ties by more than rounding could
 LEAST_VOTES = 1e-4
+FOOT = 0.02  # a shoulder with less than this share of the votes of the peak beside it is only that peak's foot
 CREDIBLE = 0.6  # the votes that a rival needs in a pixel that is sure
 TRUST = 0.45  # in each further ring of neighbours, over the last
 GUESS = 3.5  # the votes for the commonest range, in a pixel that is lost
@@ -61,7 +62,8 @@ def peaks(votes: Tensor, rows: Tensor | None, count: int) -> tuple[Tensor, Tenso
     votes = votes * geometric(1, 1 - NEARER, cells, votes)
     votes = functional.pad(votes, (0, count)) if cells < count else votes
     if rows is not None:
-        votes = votes * (votes >= _highest(votes * (votes == _highest(votes, 2)), 2))
+        tops = _highest(votes * (votes == _highest(votes, 2)), 2)
+        votes = votes * (votes >= tops.lerp(_highest(tops, 2), FOOT))
     height, cell = (votes * (votes == _highest(votes, 1 if rows is None else 2))).topk(count)
     return height, cell.clamp(max=cells - 1) if cells < count else cell
 
@@ -121,7 +123,8 @@ def gathered(first: Opinions, around: Neighbours, sensor: Sensor) -> Gathered:
     gaps = offers.unsqueeze(1) - centre.unsqueeze(2)
     near = (9 - gaps.square()).relu()
     pulls = near * pull.unsqueeze(1)
-    place = centre.addcdiv((pulls * gaps).sum(2), pulls.sum(2) + 1e-6)
+    moment = torch.bmm(pulls.flatten(0, 1).unsqueeze(1), gaps.flatten(0, 1).unsqueeze(2)).view_as(centre)
+    place = centre.addcdiv(moment, pulls.sum(2) + 1e-6)
     return Gathered(place, height, cell, torch.bmm(near[..., : own.shape[1]], first.beliefs))
 
 

@@ -18,6 +18,7 @@ PEAK_CAUGHT = 0.74  # the share of a pulse that it takes in
 DIRTY = 1.2  # how much more clutter than was told is still no surface
 _SHOWS_FLOOR = 1500  # photons in each cell of a region
 SUPERSEDED = 0.2  # how much the best of the memory before takes from a memory's votes
+STRAY = (0.3, 1.4)  # a peak gets no vote under both this share of the longest memory's best and this height
 ROOT_FLOOR = 0.02  # photons; keeps the slope of a square root finite
 
 
@@ -118,8 +119,10 @@ def experts(
 
     # An expert votes in proportion to its own best, so one with many photons cannot silence the rest.
     # It has less say if the memory before it was enough, since it lags behind a surface that moves.
+    # Beside a clear peak, a stray photon or two are not worth a look.
     height = root(seen).sub_(root(expected)).relu_()
     best = height.amax(1, keepdim=True)
+    height.masked_fill_(height <= (STRAY[0] * best[..., -1:]).clamp(max=STRAY[1]), 0)
     votes = height.div_(best.add(earlier(best), alpha=SUPERSEDED) + 0.7).amax(2).pow_(4)
     return torch.cat([photons, exposure, background, best], 1), votes
 

@@ -16,7 +16,7 @@ from .refiner import Refiner, Smoother, Surface
 from .scorer import Graph, Scorer, Scores
 from .state import Sensor
 
-WIDTH = 32
+WIDTH = 48
 SAME = 3.0  # pulse widths within which two ranges are one surface's
 
 
@@ -61,7 +61,7 @@ class Readout(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.first = Scorer(BRIEF, priors=1, memory=(16, 12), width=16, message=4, rings=(0, 2, 1))
-        self.second = Scorer(TRAITS, priors=7, memory=(32, 28), width=WIDTH, message=8, rings=(0, 1, 2, 1, 0))
+        self.second = Scorer(TRAITS, priors=7, memory=(48, 28), width=WIDTH, message=8, rings=(0, 1, 2, 1, 0))
         self.refiner, self.smoother = Refiner(WIDTH), Smoother()
 
     def learns_to_propose(self) -> bool:

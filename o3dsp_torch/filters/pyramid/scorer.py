@@ -35,7 +35,7 @@ class Graph:
         self.around = around
         alike = noise / noise.addcmul(contrast, contrast, value=0.5)
         self.alike = alike.masked_fill_(around.outside[:RINGS], 0)  # (rings, P, 8)
-        self._shared: tuple[Tensor, Tensor] | None = None
+        self._shared: tuple[Tensor, Tensor, Tensor] | None = None
 
     def links(self, evidence: Evidence) -> Tensor:
         """(rings, P, K x LINKS, 8 x K): how much each candidate hears of each of its neighbours'."""
@@ -45,11 +45,11 @@ class Graph:
             along = axes.masked_fill(around.outside[:RINGS].unflatten(2, (1, 4, 2)), 0)
             toned = self.alike.unflatten(2, (1, 4, 2)).expand(-1, -1, 3, -1, -1)
             weights = torch.cat([along, toned], 2).flatten(3)
-            self._shared = weights, geometric(1 / TOLERANCE, 1 / WIDENING, RINGS, place)
-        weights, sharpness = self._shared
+            self._shared = weights, geometric(1 / TOLERANCE, 1 / WIDENING, RINGS, place), axes[0, 0]
+        weights, sharpness, one = self._shared
         theirs = around.rings(place, RINGS).flatten(2).unsqueeze(2)
         gap = (theirs - place.unsqueeze(2)).mul_(sharpness.view(-1, 1, 1, 1))
-        like = torch.rsub(gap.square(), 1).relu_().square_()
+        like = one.addcmul(gap, gap, value=-1).relu_().square_()
         links = (like.unflatten(3, (1, 8, count)) * weights[:, :, None, :, :, None]).flatten(4)
         links.select(3, -2).mul_(gap)
         links.select(3, -1).fill_(1 / (8 * count))
@@ -86,8 +86,8 @@ class Exchange(nn.Module):
             self.update.weight *= 0.3
 
     def forward(self, hidden: Tensor, absent: Tensor, listen: Listen, ring: int) -> Tensor:
-        said = torch.addmm(absent, hidden, self.speak.weight.T, beta=NEVER).relu()
-        return hidden.addmm(self.hear(listen(hidden, said, ring)).relu(), self.update.weight.T)
+        said = torch.addmm(absent, hidden, self.speak.weight.T, beta=NEVER).relu_()
+        return hidden.addmm(self.hear(listen(hidden, said, ring)).relu_(), self.update.weight.T)
 
 
 class Scorer(nn.Module):

@@ -63,11 +63,11 @@ def experts(
 
     `clutter` is (rows, 1 + cells), its sum and then its matched response, or one such row of zeros.
     """
-    side, caught, dirty, superseded, least = constants
+    side, caught, dirty, superseded, least, beside, stray = constants
     cells, zero = floor.shape[1], full(table, 0.0)
     for k in range(LANES):
-        work[k] = k % 8 < memories
-    used = load(work, 0) > 0.0
+        work[k] = memories - k % 8
+    used, longest = load(work, 0) > 0.0, load(work, 0) == 1.0
     for row in range(first, last, GROUPS):
         other = min(row + 1, last - 1)
         at, apart, shapes = row * table.shape[1], (other - row) * table.shape[1], (region[row], region[other])
@@ -94,8 +94,10 @@ def experts(
         ):
             store(totals, (k * totals.shape[1] + row) * 8, total)
         scale = where(used, 1.0 / (best + superseded * earlier(best) + 0.7), 0.0)
+        gate = minimum(largest(where(longest, best, 0.0)) * beside, stray)
         for cell in range(cells):
-            vote = largest(maximum(load(work, cell * LANES) * scale, 0.0))
+            height = load(work, cell * LANES)
+            vote = largest(where(height > gate, height * scale, 0.0))
             vote = (vote * vote) * (vote * vote)
             for k in range(GROUPS):
                 votes[np.uint64(row + k), np.uint64(cell)] = lane(vote, 8 * k)
@@ -111,7 +113,16 @@ def _around(work: Any, at: int, reach: int) -> Any:
 
 @kernel
 def peaks(
-    first: int, last: int, work: Any, votes: Any, rows: Any, says: Any, ramp: Any, heights: Any, places: Any
+    first: int,
+    last: int,
+    work: Any,
+    votes: Any,
+    rows: Any,
+    says: Any,
+    ramp: Any,
+    foot: float,
+    heights: Any,
+    places: Any,
 ) -> None:
     """The highest local maxima of each pixel's weighted sum of `rows`. `ramp` is 0 beyond the last cell."""
     count, cells, shoulders = heights.shape[1], len(ramp), len(says) > 1
@@ -127,7 +138,10 @@ def peaks(
             for j in range(LANES, tops, LANES):
                 store(work, tops + j, where(load(work, j) >= _around(work, j, 2), load(work, j), 0.0))
             for j in range(LANES, tops, LANES):
-                store(work, j, where(load(work, j) >= _around(work, tops + j, 2), load(work, j), 0.0))
+                near = maximum(_around(work, tops + j, 2), load(work, tops + j))
+                farther = maximum(_around(work, tops + j, 3), _around(work, tops + j, 4))
+                least = near + maximum(farther - near, 0.0) * foot
+                store(work, j, where(load(work, j) >= least, load(work, j), 0.0))
         for j in range(LANES, tops, LANES):
             here = load(work, j)
             found = bits((here >= _around(work, j, 1 + shoulders)) & (here > heights[pixel, count - 1]))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ....kernels.pyramid import experts, offers
 from ....kernels.simd import LANES
 from ..neighbours import Neighbours
-from ..proposals import GUESS, NEARER, PROPAGATED, SAY, STEEPEST, TRUST, Gathered, Opinions
+from ..proposals import FOOT, GUESS, NEARER, PROPAGATED, SAY, STEEPEST, TRUST, Gathered, Opinions
 from ..pyramid import SIDE_TAP
 from ..state import Sensor
 from .space import padded, reused, shared
@@ -33,6 +33,7 @@ def _peaks(votes: np.ndarray, cells: int, rows: np.ndarray, count: int) -> tuple
         rows,
         says,
         ramp,
+        FOOT,
         heights,
         places,
     )

@@ -16,6 +16,7 @@ from ..pyramid import (
     PEAK_CAUGHT,
     ROOT_FLOOR,
     SIDE_TAP,
+    STRAY,
     SUPERSEDED,
     Pyramid,
     assembled,
@@ -71,7 +72,7 @@ def _experts(
         told = torch.cat([clutter[:, :-1].sum(1), matched(clutter[:, :-1]).squeeze(2)], 1)
     totals, votes = reused("experts", 4, rows + 1, 8), reused("votes", rows + 1, cells)
     arrays = (x.contiguous().numpy() for x in (floor.squeeze(2), share.flatten(), region, told))
-    constants = SIDE_TAP, PEAK_CAUGHT, DIRTY, SUPERSEDED, ROOT_FLOOR
+    constants = SIDE_TAP, PEAK_CAUGHT, DIRTY, SUPERSEDED, ROOT_FLOOR, *STRAY
     shared(
         kernels.experts,
         rows,
