@@ -13,7 +13,7 @@ from .. import limits
 from ..errors import InputError
 from .cubes import Scans, check_bins, from_cells, from_cubes
 from .event_table import StoredTable, Table, from_table
-from .guessing import counting, edges, layout, verification
+from .guessing import captures, counting, edges, layout, verification
 from .guessing.choosing import is_narrow
 from .logs import Log
 from .options import ReadOptions
@@ -292,7 +292,8 @@ def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes:
             f"{name} must hold real numbers, got {value.dtype} of shape {tuple(value.shape)}; "
             "check the path or data.variable"
         )
-    if len(value.shape) == 2 and options.axes is None and (options.columns or is_narrow(value)):
+    is_table = options.columns or (is_narrow(value) and captures.histogram_rows(value) is None)
+    if len(value.shape) == 2 and options.axes is None and is_table:
         return from_table(_as_table(value).load(), options, notes)
     return _from_array(value, name, options, matlab, notes)
 

@@ -1,13 +1,17 @@
 """From a path to its photons: the format, the variable, the direction of time and the sensor's profile."""
 
+import math
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from .. import limits
 from ..errors import InputError
 from . import arrays
 from .cubes import Scans
-from .guessing import edges
+from .guessing import captures, edges
 from .guessing.choosing import choose
 from .logs import Log, tmf882x_with
 from .options import ReadOptions
@@ -47,6 +51,25 @@ def _from_log(
     return arrays.from_log(log, options, notes, (1, count)), log, profile
 
 
+def _in_captures(matrix: Any, options: ReadOptions, notes: list[str]) -> Log | None:
+    """Rows of histograms as the captures of `data.shape`. Without one, says if they look like captures."""
+    roots = captures.histogram_rows(matrix)
+    if roots is None or (channels := captures.channels_in(roots)) is None:
+        return None
+    (rows, bins), side = roots.shape, math.isqrt(len(roots))
+    if options.shape:
+        fits = math.prod(limits.image_shape(options.shape)) == channels
+        return Log(np.asarray(matrix[:, :]).reshape(-1, channels, bins)) if fits else None
+    doubt = (
+        f"its histograms repeat every {channels} rows, as a multizone sensor's captures do; "
+        f"if so, set {captures.advice(channels, bins)}, and for one image"
+    )
+    if side**2 != rows:
+        raise InputError(f"{doubt} data.shape=[H,W]")
+    notes.append(f"warning: {doubt} data.shape=[{side},{side}]")
+    return None
+
+
 def _from_variables(
     variables: dict[str, Any], profile: Profile | None, options: ReadOptions, notes: list[str]
 ) -> tuple[Photons, Log | None, Profile | None]:
@@ -57,13 +80,18 @@ def _from_variables(
     is_array = hasattr(value, "dtype") and value.dtype.kind in "iuf" and not hasattr(value, "nnz")
     if is_array and profile is not None and options.axes is None:
         value = zones.as_log(value, profile, options.zone_map) or value
+    elif is_array and not (options.axes or options.columns or options.kind == "frames"):
+        value = _in_captures(value, options, notes) or value
     if isinstance(value, Log):
         return _from_log(value, profile, options, notes)
     if is_array and options.profile is None and options.axes is None and value.shape[-2:] == (10, 128):
-        notes.append(
-            "warning: 10 channels of 128 bins look like a TMF882x's reference and zones; if so, set "
-            f"sensor.profile={tmf882x_with(10)}, and otherwise sensor.profile=none"
+        doubt = (
+            "10 channels of 128 bins look like a TMF882x's reference and zones; if so, set "
+            f"sensor.profile={tmf882x_with(10)}, and otherwise"
         )
+        if len(value.shape) == 2 and not options.shape:
+            raise InputError(f"{doubt} data.shape=[H,W]")
+        notes.append(f"warning: {doubt} sensor.profile=none")
     # A sensor's list of zones is in its own order, whichever program saved it.
     columns_first = isinstance(variables, MatlabVariables) and not (profile and profile.multizone)
     return arrays.photons_in(value, name, options, columns_first, notes), None, profile
