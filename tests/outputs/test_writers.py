@@ -5,13 +5,16 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 from mcap_ros2.reader import read_ros2_messages
 from PIL import Image
 from plyfile import PlyData
 from scipy.spatial.transform import Rotation
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from o3dsp_torch import PyramidFilter
 from o3dsp_torch.cli.main import main
+from o3dsp_torch.outputs.writer import Sensor, Snapshot
 
 from helpers import QUIET, o3dsp, photons
 
@@ -162,3 +165,11 @@ def test_what_an_output_lacks_is_named_before_anything_is_written(
     assert main(["run", "model=o3dsp", *arguments, f"out={tmp_path / 'out'}"]) == 2
     assert text in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_dead_pixel_that_the_filter_fills_in_is_no_surface():
+    frames = 900 + 14 * torch.randn(100, 9, 9, generator=torch.Generator().manual_seed(0))
+    frames[:, 4, 4] = torch.nan
+    layer = PyramidFilter(2500.0, 14.0)
+    nearest, _ = Snapshot.of(Sensor(2500.0, 14.0), 100, layer.all_maps(layer.advance(frames))).layers
+    assert (nearest.presence < 0.5).nonzero().tolist() == [[4, 4]]

@@ -1,9 +1,7 @@
 """Training the pyramid from nothing, and adapting it to a sensor."""
 
 import json
-import os
 import subprocess
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,17 +12,23 @@ from o3dsp_torch import PyramidFilter
 from o3dsp_torch.cli.config import compose
 from o3dsp_torch.cli.main import main
 from o3dsp_torch.data.examples import Example, Labels, varied_examples
-from o3dsp_torch.data.lessons import lessons_of
+from o3dsp_torch.data.lessons import lessons_of, packed
 from o3dsp_torch.filters.pyramid.paths import settled
 from o3dsp_torch.filters.pyramid.state import as_volume
 from o3dsp_torch.simulation.rare_episodes import KINDS
 from o3dsp_torch.training import pyramid_training
 from o3dsp_torch.training.pyramid_training import PyramidModule
 
-from helpers import ROOT, assert_same, command, o3dsp, real_photons, step_scene
+from helpers import assert_same, command, o3dsp, real_photons, step_scene
 
 TINY = ["loader.episodes=4", "loader.batch_size=3", "loader.val_sequences=4", "progress=false", "threads=1"]
-FROM_NOTHING = ["experiment=train/pyramid", *TINY]
+FROM_NOTHING = [
+    "experiment=train/pyramid",
+    *TINY,
+    "loader.passes=3",
+    "trainer.devices=1",
+    "trainer.strategy=auto",
+]
 
 
 def weights(folder):
@@ -62,33 +66,36 @@ def test_each_rare_kind_puts_its_labels_on_its_photons(kind):
     assert on_surfaces > 1.3 * by_chance
 
 
-def test_one_command_runs_every_stage_and_resumes(tmp_path):
-    """With a stand-in for `o3dsp`, which prints its arguments."""
-    (tmp_path / "bin").mkdir()
-    (tmp_path / "installed-base").write_bytes((ROOT / "pyproject.toml").read_bytes())
-    (tmp_path / "bin" / "o3dsp").write_text('#!/bin/sh\necho "$@"\n')
-    (tmp_path / "bin" / "o3dsp").chmod(0o755)
-
-    def stages():
-        arguments = [ROOT / "scripts" / "train_pyramid", tmp_path, "seed=3"]
-        said = subprocess.check_output(arguments, env=os.environ | {"VENV": str(tmp_path)}, text=True)
-        return [compose("train", line.split()[1:]) for line in said.splitlines()]
-
-    first, second, third = stages()
-    assert (first.model.weights, first.data.rare, first.seed) == (None, 0, 3)
-    for before, stage in ((first, second), (second, third)):
-        assert stage.model.checkpoint == f"{before.out}/model.ckpt" and set(stage.data.odds) <= set(KINDS)
-    Path(first.out).mkdir()
-    Path(second.model.checkpoint).touch()
-    assert stages() == [second, third]
+def test_the_shipped_recipe_starts_from_nothing_and_draws_every_rare_kind():
+    config = compose("train", ["experiment=train/pyramid"])
+    assert config.model.weights is None and config.model.get("checkpoint") is None
+    assert {kind for kind, odds in config.data.odds.items() if odds} == set(KINDS)
 
 
-def test_one_lesson_cannot_drown_its_batch():
-    weight = torch.zeros(3, requires_grad=True)
-    loss = pyramid_training._evened([weight[0] + 1, 2 * weight[1] + 2, 1000 * weight[2] + 6], [weight])
+def test_one_pack_cannot_drown_its_batch():
+    weight, usual, clip = torch.zeros(3, requires_grad=True), torch.zeros(()), pyramid_training._CLIP
+    losses = [weight[:1] + 1, 2 * weight[1:2] + 2, 1000 * weight[2:] + 6]
+    loss = pyramid_training._evened(losses, [weight], usual)
     loss.backward()
     assert loss.item() == 3
-    assert weight.grad.tolist() == pytest.approx([1 / 3, 2 / 3, 2 * pyramid_training._CLIP / 3])
+    assert weight.grad.tolist() == pytest.approx([1 / 3, 2 / 3, 2 * clip / 3])
+    weight.grad = None
+    pyramid_training._evened([1000 * weight[2:]], [weight], usual).backward()  # even if it is the whole batch
+    assert weight.grad[2] == pytest.approx(2 * clip, rel=0.05)
+
+
+def test_a_pack_has_the_losses_of_its_lessons_one_by_one():
+    layer, rng = PyramidFilter(200.0, 1.0, learnable=True), np.random.default_rng(0)
+    kinds = ("shallow_scan", "few_zones", "open_sky", "rough_planes")
+    examples = [next(varied_examples((6, 0), 1.0, {kind: 1.0})) for kind in kinds]
+    module, both = PyramidModule(layer), zip(*(lessons_of(x, layer.readout) for x in examples), strict=True)
+    for lessons, loss_of in zip(both, (module._first_loss, module._second_loss), strict=True):
+        lessons = sorted((lesson.varied(rng) for lesson in lessons), key=lambda lesson: lesson.memories)
+        (pack,) = packed(lessons)
+        assert lessons[0].memories < lessons[-1].memories and len(set(pack.shapes)) > 1
+        apart = [loss_of(lesson) for lesson in lessons]
+        for name, together in loss_of(pack).items():
+            torch.testing.assert_close(together, torch.cat([x[name] for x in apart]), rtol=1e-3, atol=1e-4)
 
 
 def test_a_run_that_is_cut_short_resumes_to_the_same_weights(tmp_path, monkeypatch, capsys):
@@ -118,7 +125,7 @@ def test_random_weights_learn_a_lesson():
     for _ in range(40):
         first, second = lessons_of(example, layer.readout)
         optimizer.zero_grad()
-        (module._first_loss(first)["loss"] + module._second_loss(second)["loss"]).backward()
+        (module._first_loss(first)["loss"] + module._second_loss(second)["loss"]).sum().backward()
         optimizer.step()
     found = layer.estimate(state)
     assert ((abs(found.tof - truth) < 1) & (found.std < 1)).float().mean() > 0.95

@@ -32,7 +32,8 @@ class Pyramid(NamedTuple):
     floors: Tensor  # (regions, cells, 2): the background's shape, sharp and smooth, with a sum of 1
     region: Tensor  # (P,): each pixel's row of `floors`. A region is a row of the last scale
     background_share: Tensor  # (P,) of the photons around
-    photons: Tensor  # (P, SCALES, L), as are the next three
+    totals: Tensor  # (P, SCALES, 4, L): the next four, which are its views
+    photons: Tensor
     exposure: Tensor
     background: Tensor  # photons of neither clutter nor the strongest peak
     best: Tensor  # the strongest peak's `root` over the background's
@@ -165,7 +166,8 @@ def assembled(
     totals, votes = experts(table, matched(floors[..., :1]), share, region, clutter)
 
     own_region = region[: len(rows)]
-    by_pixel = totals.index_select(0, rows.flatten()).view(-1, SCALES, 4, memories).unbind(2)
+    totals = totals.index_select(0, rows.flatten()).view(-1, SCALES, 4, memories)
+    photons, exposure, background, best = totals.unbind(2)
     return Pyramid(
         shape,
         table,
@@ -174,10 +176,11 @@ def assembled(
         floors,
         own_region,
         share.flatten().index_select(0, own_region),
-        by_pixel[0],
-        by_pixel[1],
-        by_pixel[2],
-        by_pixel[3],
+        totals,
+        photons,
+        exposure,
+        background,
+        best,
         state.age.movedim(-3, -1).reshape(-1, memories) / frames,
         state.bin_width.flatten(),
         votes,

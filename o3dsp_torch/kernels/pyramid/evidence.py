@@ -22,7 +22,7 @@ from .lanes import GROUPS, earlier, load_rows, prefetch, spread_rows
 
 _SCALES, _TAPS = 4, 16  # a window's taps are padded
 _HALF_LOG2_E, _LN_2 = math.log2(math.e) / 2, math.log(2)
-_BACKGROUND, _EXPOSURE, _BEST, _OVERLAP, _LIGHT = range(0, 5 * _SCALES, _SCALES)  # rows of `facts`
+_EXPOSURE, _BACKGROUND, _BEST = 1, 2, 3  # of the four totals of each scale
 _WINDOWS = 6 * _TAPS  # floats of a candidate: its five windows, and how early it is of each tap
 _SUMS = 5 * _SCALES  # rows of a candidate: the photons in each window, and as many that are due
 # Rows of its record: the floors, the glint, the purity, the traits, and at last the measures.
@@ -80,6 +80,12 @@ def _fact(facts: Any, pixel: int, row: int) -> Vector:
     return load_rows(facts, at, at + facts.shape[2])
 
 
+@inlined
+def _total(totals: Any, pixel: int, scale: int, which: int) -> Vector:
+    at = ((pixel * _SCALES + scale) * 4 + which) * totals.shape[3]
+    return load_rows(totals, at, at + 4 * totals.shape[3])
+
+
 @kernel
 def summed(
     first: int,
@@ -87,7 +93,7 @@ def summed(
     work: Any,
     tables: tuple[Any, Any, Any],
     rows: Any,
-    facts: Any,
+    facts: tuple[Any, Any, Any],
     candidates: tuple[Any, ...],
     records: Any,
     sizes: tuple[int, int, int, int],
@@ -97,11 +103,13 @@ def summed(
 
     tables: the counts, floors and clutter, as (rows, padded). There may be no rows of clutter.
     rows: (P, SCALES + 1), of the counts and then of the floors.
+    facts: the totals (P, SCALES, 4, L), and the light's overlap and traits.
     candidates: their places, absence and first cells (P, K), each pixel's spread, and the echoes or none.
     sizes: the memories, the taps, the traits, and the rows of a record.
     """
     (counts, floors, clutter), (place, absent, start, spreads, echoes) = tables, candidates
     (memories, taps, kinds, length), (cell, window, flank, largest, fine, least) = sizes, constants
+    totals, overlap, light = facts
     count, zero, step, each = place.shape[1], full(work, 0.0), max(memories, 2), 2 * _SUMS + 4
     ramp = (_FIRST + count * each) * 8
     for k in range(ramp + _TAPS):
@@ -142,8 +150,8 @@ def summed(
                         work, own, taps, clutter, _starts(clutter, rows, pixel, s, start[pixel, k]), 0
                     )
                 background, exposure = (
-                    _fact(facts, pixel, _BACKGROUND + s),
-                    _fact(facts, pixel, _EXPOSURE + s),
+                    _total(totals, pixel, s, _BACKGROUND),
+                    _total(totals, pixel, s, _EXPOSURE),
                 )
                 for n in range(5):
                     _put(work, sums + n * _SCALES + s, seen[n])
@@ -156,7 +164,7 @@ def summed(
             for n in range(2):
                 _put(work, n, _get(work, sums + 2 * _SUMS + 2 * n))
             for n in range(6):
-                _put(work, (_MORE if n < 3 else MEASURES - 3) - 3 + n, _fact(facts, pixel, _LIGHT + n))
+                _put(work, (_MORE if n < 3 else MEASURES - 3) - 3 + n, _fact(light, pixel, n))
             for s in range(_SCALES - GROUPS, -1, -GROUPS):
                 at, trait = sums + s, TRAITS + s
                 hits, due = _get(work, at + _SCALES), _get(work, at + _SUMS + _SCALES)
@@ -174,8 +182,8 @@ def summed(
                     shape = (_get(work, moment_row) - _get(work, moment_row + _SUMS)) * scale
                     _put(work, _MORE + _SCALES + s if n else trait + 5 * _SCALES, shape)
                 _put(work, trait + _SCALES, root - chance)
-                _put(work, trait + 3 * _SCALES, root - chance - _fact(facts, pixel, _BEST + s))
-                _put(work, trait + 4 * _SCALES, earlier(root) - root * _fact(facts, pixel, _OVERLAP + s))
+                _put(work, trait + 3 * _SCALES, root - chance - _total(totals, pixel, s, _BEST))
+                _put(work, trait + 4 * _SCALES, earlier(root) - root * _fact(overlap, pixel, s))
                 _put(work, _MORE + s, hits)
                 if length < RECORD:
                     continue
@@ -189,8 +197,8 @@ def summed(
                 guess = minimum(maximum(lean + lean * variance * window**-2, -3.0), 3.0)
                 sharpness = (_HALF_LOG2_E / fine) / variance
                 background, exposure = (
-                    _fact(facts, pixel, _BACKGROUND + s),
-                    _fact(facts, pixel, _EXPOSURE + s),
+                    _total(totals, pixel, s, _BACKGROUND),
+                    _total(totals, pixel, s, _EXPOSURE),
                 )
                 for j in range(taps):
                     tap = start[pixel, k] + j

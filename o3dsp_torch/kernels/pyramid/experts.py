@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..simd import LANES, full, inlined, kernel, lane, load, maximum, minimum, spread, store, where
-from .lanes import GROUPS, bits, earlier, largest, load_rows, lowest_bit, spread_rows
+from .lanes import GROUPS, bits, earlier, largest, load_rows, lowest_bit, prefetch, spread_rows
 
 STRIDE = 4 * LANES  # a table's rows are padded to a multiple
 
@@ -59,7 +59,7 @@ def experts(
     memories: int,
     constants: tuple[float, ...],
 ) -> None:
-    """Fills `totals` (4, rows, 8) and `votes` (rows, cells), which both have a row to spare.
+    """Fills `totals` (rows, 4, 8) and `votes` (rows, cells), which both have a row to spare.
 
     `clutter` is (rows, 1 + cells), its sum and then its matched response, or one such row of zeros.
     """
@@ -73,13 +73,17 @@ def experts(
         at, apart, shapes = row * table.shape[1], (other - row) * table.shape[1], (region[row], region[other])
         told, also_told = row % len(clutter) * (cells + 1), other % len(clutter) * (cells + 1)
         exposure, photons = load_rows(table, at + cells * memories, at + apart + cells * memories), zero
-        for j in range(at, at + cells * memories, memories):
+        odd = load_rows(table, at, at + apart) if cells % 2 else zero  # two sums hide each other's latency
+        for j in range(at + cells % 2 * memories, at + cells * memories, 2 * memories):
             photons += load_rows(table, j, j + apart)
+            odd += load_rows(table, j + memories, j + memories + apart)
+        photons += odd
         scene = maximum(photons - exposure * spread_rows(clutter, told, also_told), 0.05 * photons)
         usual, glints = scene * spread_rows(share, *shapes), exposure * dirty
         excess, best, before, here = zero, zero, zero, load_rows(table, at, at + apart)
         for cell in range(cells):
             at += memories
+            prefetch(table, at + GROUPS * table.shape[1])
             after = load_rows(table, at, at + apart) if cell + 1 < cells else zero
             seen = here + (before + after) * side
             expected = usual * spread_rows(floor, shapes[0] * cells + cell, shapes[1] * cells + cell)
@@ -92,7 +96,9 @@ def experts(
         for k, total in enumerate(
             (photons, exposure, usual + (own - usual) * (scene / (scene + 20.0)), best)
         ):
-            store(totals, (k * totals.shape[1] + row) * 8, total)
+            store(work, cells * LANES, total)
+            for j in range(LANES):
+                totals[np.uint64(row + j // 8), k, j % 8] = work[np.uint64(cells * LANES + j)]
         scale = where(used, 1.0 / (best + superseded * earlier(best) + 0.7), 0.0)
         gate = minimum(largest(where(longest, best, 0.0)) * beside, stray)
         for cell in range(cells):

@@ -16,7 +16,11 @@ _TMF882X_BINS = 128
 
 def histogram_rows(value: Any) -> np.ndarray | None:
     """The square roots of a small matrix, if most of its rows have a peak of counts."""
-    if len(value.shape) != 2 or value.shape[1] < _LEAST_BINS or not 0 < math.prod(value.shape) <= _MOST_VALUES:
+    if (
+        len(value.shape) != 2
+        or value.shape[1] < _LEAST_BINS
+        or not 0 < math.prod(value.shape) <= _MOST_VALUES
+    ):
         return None
     rows = np.asarray(value[:, :], float)
     if not (np.isfinite(rows).all() and rows.min() >= 0):

@@ -50,7 +50,7 @@ def test_the_anchor_keeps_the_ranges_right_while_a_task_trains_through_the_layer
     def trained(weight):
         torch.manual_seed(0)
         layer = PyramidFilter(200.0, 1.0, learnable=True)
-        front, head, anchor = FramesToMaps(layer, "features"), nn.Conv2d(48, 1, 1), RangeAnchor(layer)
+        front, head, anchor = FramesToMaps(layer, "features"), nn.Conv2d(64, 1, 1), RangeAnchor(layer)
         optimiser = torch.optim.Adam([*layer.parameters(), *head.parameters()], 0.01)
         block = torch.from_numpy(ROOM < 100).float()
         for step in range(40):

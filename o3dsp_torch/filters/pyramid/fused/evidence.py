@@ -28,12 +28,10 @@ from .space import copied, fresh, reused, shared
 
 def summed(pyramid: Pyramid, light: Light, candidates: Candidates, sensor: Sensor, brief: bool) -> Sums:
     (pixels, count), memories = candidates.place.shape, light.novelty.shape[1]
-
-    facts = reused("facts", pixels, 4 * SCALES + light.traits.shape[1], memories)
-    torch.cat(
-        [pyramid.background, pyramid.exposure, pyramid.best, light.overlap, light.traits],
-        1,
-        out=torch.from_numpy(facts),
+    facts = (
+        copied("each scale", pyramid.totals),
+        copied("overlap", light.overlap),
+        copied("light", light.traits),
     )
     clutter = fresh(0, 1) if pyramid.clutter is None else copied("clutter", pyramid.clutter.squeeze(2))
     tails = (

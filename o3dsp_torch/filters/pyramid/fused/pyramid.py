@@ -70,14 +70,14 @@ def _experts(
     (rows, cells, memories), told = table[:, :-1].shape, torch.zeros(1, table.shape[1])
     if clutter is not None:
         told = torch.cat([clutter[:, :-1].sum(1), matched(clutter[:, :-1]).squeeze(2)], 1)
-    totals, votes = reused("experts", 4, rows + 1, 8), reused("votes", rows + 1, cells)
+    totals, votes = reused("experts", rows + 1, 4, 8), reused("votes", rows + 1, cells)
     arrays = (x.contiguous().numpy() for x in (floor.squeeze(2), share.flatten(), region, told))
     constants = SIDE_TAP, PEAK_CAUGHT, DIRTY, SUPERSEDED, ROOT_FLOOR, *STRAY
     shared(
         kernels.experts,
         rows,
         cells // 2,
-        cells * LANES,
+        (cells + 1) * LANES,
         whole_rows(table),
         *arrays,
         totals,
@@ -85,7 +85,7 @@ def _experts(
         memories,
         constants,
     )
-    return torch.from_numpy(totals)[:, :rows, :memories].transpose(0, 1), torch.from_numpy(votes[:rows])
+    return torch.from_numpy(totals)[:rows, :, :memories].contiguous(), torch.from_numpy(votes[:rows])
 
 
 def whole_rows(table: Tensor) -> np.ndarray:
