@@ -18,7 +18,7 @@ from ..filters.pyramid.calibration import sensor_of
 from ..filters.pyramid.layer import PyramidFilter
 from ..recordings.readers.containers import read_array
 from ..recordings.recording import open_recording
-from ..simulation.rare_episodes import KINDS
+from ..simulation.rare.episodes import KINDS
 from ..simulation.simulator import Simulation
 from ..training.pyramid_training import PyramidModule
 from .config import plain

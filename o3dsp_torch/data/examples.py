@@ -13,7 +13,7 @@ from ..filters.pyramid.calibration import sensor_of
 from ..filters.pyramid.counting import count_histogram
 from ..filters.pyramid.paths import settled
 from ..filters.pyramid.state import PyramidState, Sensor, fresh_state
-from ..simulation.rare_episodes import KINDS, rare_episode
+from ..simulation.rare.episodes import KINDS, rare_episode
 from ..simulation.varied_episodes import VariedEpisode, varied_episode
 
 _NEARLY_AS_STRONG = 0.6, 0.9  # of the strongest's returns, for a surface to tie: in faint and bright light

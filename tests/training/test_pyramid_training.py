@@ -15,7 +15,7 @@ from o3dsp_torch.data.examples import Example, Labels, varied_examples
 from o3dsp_torch.data.lessons import lessons_of, packed
 from o3dsp_torch.filters.pyramid.paths import settled
 from o3dsp_torch.filters.pyramid.state import as_volume
-from o3dsp_torch.simulation.rare_episodes import KINDS
+from o3dsp_torch.simulation.rare.episodes import KINDS
 from o3dsp_torch.training import pyramid_training
 from o3dsp_torch.training.pyramid_training import PyramidModule
 

@@ -1,0 +1,88 @@
+"""Scenes that move, or in which something comes or leaves."""
+
+import math
+
+import numpy as np
+
+from ..layered import Sway
+from ..painter import log_uniform
+from ..varied_episodes import random_pulses
+from ..varied_scenes import varied_scene
+from .drafts import Draft, Kind, Rng, changed_scene, looks_after, patch, planes, still_scene, usual_draft
+
+
+def _moving(rng: Rng, side: int, array_side: int, crossing: float) -> Kind:
+    """A varied scene that moves by a pixel while each gets `crossing` returns."""
+    draft = usual_draft(rng, 0, 110)
+    draft.side, draft.array_side, draft.keys = side, array_side, {"pulses_per_frame": 1}
+    draft.speed = min(draft.pace / crossing, 1.2)
+    draft.approach = draft.speed * log_uniform(rng, 0.05, 1.5) * rng.integers(2)
+    frames = max(log_uniform(rng, 4, 25) / draft.speed, 60)
+    draft.moments = [math.ceil(frames * share) for share in (0.6, 0.8, 1)]
+    return draft, varied_scene(rng, draft.setting())
+
+
+def dim_and_fast(rng: Rng) -> Kind:
+    return _moving(rng, 24, 24, log_uniform(rng, 0.12, 1))
+
+
+def few_zones(rng: Rng) -> Kind:
+    return _moving(rng, 24, 8, log_uniform(rng, 0.8, 20))
+
+
+def bright_zones(rng: Rng) -> Kind:
+    """A multizone sensor with a measured pulse, on an arm that creeps or jumps between its captures."""
+    draft = Draft(int(rng.choice([12, 18])), log_uniform(rng, 40, 130), 0.3, 0.0, int(rng.choice([3, 3, 4])))
+    draft.ambient, draft.pulses = log_uniform(rng, 3e-4, 0.1), random_pulses(rng, "captures")
+    draft.expose(rng, log_uniform(rng, 100, 1e6))
+    draft.approach = log_uniform(rng, 0.03, 10)
+    draft.speed = log_uniform(rng, 0.3, 4) * (draft.approach > 0.7)
+    draft.keys = (
+        {"spill": rng.uniform(0.1, 0.48)} if rng.random() < 0.5 else {"footprint": rng.uniform(0.5, 1)}
+    )
+    count = int(rng.integers(3, 12))
+    draft.moments = [count, count + 1, count + 2]
+    return draft, varied_scene(rng, draft.setting())
+
+
+def closing_planes(rng: Rng) -> Kind:
+    """Walls that stand, come or go at a steady speed."""
+    draft = usual_draft(rng, 0.1, 150)
+    draft.watch(rng, 30, 400)
+    layer, draft.still = planes(rng, draft, 0.1, 0.35, 0.65), False
+    if rng.random() < 0.85:
+        frames, wanted = draft.moments[-1], draft.pace * log_uniform(rng, 0.008, 0.4)
+        draft.approach = min(wanted, 0.3 * draft.period / frames)
+        phase = math.pi * rng.integers(2) - draft.approach / draft.period * frames / 2
+        layer.away = Sway(draft.period, draft.approach, phase)
+    return draft, still_scene(draft, layer)
+
+
+def specks(rng: Rng) -> Kind:
+    """Obstacles of one pixel that come into a view that was long the same."""
+    draft = usual_draft(rng, 0.05)
+    layer, shape = planes(rng, draft, 0.5, 0.6, 0.95), (draft.side, draft.side)
+    layer.tof[np.full(shape, rng.random() < 0.55)] = np.inf
+    draft.watch(rng, 50, 5000)
+    specks, light = rng.random(shape) < rng.uniform(0.01, 0.07), log_uniform(rng, 0.3, 2) * draft.returns
+    scene = changed_scene(rng, draft, still_scene(draft, layer), "obstacle", specks, light)
+    draft.moments = looks_after(rng, draft, 8, 200)
+    return draft, scene
+
+
+def departure(rng: Rng) -> Kind:
+    """Surfaces that were long in view leave, in any light, and the longest memories still show them."""
+    draft = usual_draft(rng, 0.05, 100)
+    draft.ambient = draft.returns * log_uniform(rng, *((0.005, 0.5) if rng.random() < 0.3 else (0.5, 15)))
+    draft.watch(rng, 40, 3000)
+    region = patch(rng, draft.side, 3) | (rng.random() < 0.7)
+    scene = changed_scene(rng, draft, still_scene(draft, planes(rng, draft, 0.1)), "vanish", region, 0.0)
+    draft.moments = looks_after(rng, draft, 12, 900)
+    return draft, scene
+
+
+def frames_after_a_capture(rng: Rng) -> Kind:
+    draft = usual_draft(rng)
+    draft.opening = log_uniform(rng, 30, 5000) / draft.pace
+    draft.moments = sorted({math.ceil(log_uniform(rng, 0.5, 100)) for _ in range(3)})
+    return draft, still_scene(draft, planes(rng, draft))
