@@ -1,7 +1,10 @@
 """Training the pyramid from nothing, and adapting it to a sensor."""
 
 import json
+import os
 import subprocess
+from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,7 +22,7 @@ from o3dsp_torch.simulation.rare.episodes import KINDS
 from o3dsp_torch.training import pyramid_training
 from o3dsp_torch.training.pyramid_training import PyramidModule
 
-from helpers import assert_same, command, o3dsp, real_photons, step_scene
+from helpers import ROOT, assert_same, command, o3dsp, real_photons, step_scene
 
 TINY = ["loader.episodes=4", "loader.batch_size=3", "loader.val_sequences=4", "progress=false", "threads=1"]
 FROM_NOTHING = [
@@ -52,8 +55,8 @@ def test_episodes_follow_from_their_seed_and_their_labels_lie_on_their_photons()
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_rare_kind_puts_its_labels_on_its_photons(kind):
     on_surfaces = by_chance = 0.0
-    for seed in range(4):
-        *_, (state, sensor, labels, _) = varied_examples((4, seed), 1.0, {kind: 1.0})
+    ends = (list(varied_examples((4, seed), 1.0, {kind: 1.0}))[-1] for seed in range(40))
+    for state, sensor, labels, _ in islice((x for x in ends if x.labels.tof.isfinite().any()), 4):
         assert not (labels.free > 0)[labels.tof.isfinite()].any()
         counts, there = (
             as_volume(state.counts).flatten(0, 2)[labels.tof.isfinite()].sum(2),
@@ -66,10 +69,25 @@ def test_each_rare_kind_puts_its_labels_on_its_photons(kind):
     assert on_surfaces > 1.3 * by_chance
 
 
-def test_the_shipped_recipe_starts_from_nothing_and_draws_every_rare_kind():
-    config = compose("train", ["experiment=train/pyramid"])
-    assert config.model.weights is None and config.model.get("checkpoint") is None
-    assert {kind for kind, odds in config.data.odds.items() if odds} == set(KINDS)
+def test_one_command_starts_from_nothing_draws_every_rare_kind_and_resumes(tmp_path):
+    """With a stand-in for `o3dsp`, which prints its arguments."""
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "installed-base").write_bytes((ROOT / "pyproject.toml").read_bytes())
+    (tmp_path / "bin" / "o3dsp").write_text('#!/bin/sh\necho "$@"\n')
+    (tmp_path / "bin" / "o3dsp").chmod(0o755)
+
+    def stages():
+        arguments = [ROOT / "scripts" / "train_pyramid", tmp_path, "loader.passes=2"]
+        said = subprocess.check_output(arguments, env=os.environ | {"VENV": str(tmp_path)}, text=True)
+        return [compose("train", line.split()[1:]) for line in said.splitlines()]
+
+    first, second = stages()
+    assert (first.model.weights, first.model.checkpoint, first.loader.passes) == (None, None, 2)
+    assert second.model.checkpoint == f"{first.out}/model.ckpt"
+    assert {kind for kind, odds in second.data.odds.items() if odds} == set(KINDS)
+    Path(first.out).mkdir()
+    Path(second.model.checkpoint).touch()
+    assert stages() == [second]
 
 
 def test_one_pack_cannot_drown_its_batch():

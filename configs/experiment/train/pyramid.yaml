@@ -1,5 +1,5 @@
 # @package _global_
-# Makes checkpoints/pyramid.ckpt from random weights, in two processes.
+# The first stage of scripts/train_pyramid: from random weights, in two processes.
 defaults:
   - override /data: varied
   - override /model: pyramid
