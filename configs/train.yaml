@@ -14,7 +14,7 @@ learning:
   lr: 0.05  # the learning rate at its highest
   optimizer: adam  # or soap, for the tracker's read-out
   weight_decay: 0.0  # the optimizer's; for long runs from random weights
-  calibration: 0.0  # for the supervised tracker: the weight of each image's coverage
+  calibration: 0.0  # for the pyramid and the supervised tracker: the weight of each image's coverage
 
 loader:
   chunk: 50  # frames for each gradient step

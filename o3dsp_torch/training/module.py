@@ -29,7 +29,7 @@ class FilterModule(lightning.LightningModule):
 
     Args:
         loss: "likelihood" of each next photon, which needs no truth, or "supervised".
-        calibration: for the supervised tracker, the weight of each image's coverage in the loss.
+        calibration: for the pyramid and the supervised tracker, the weight of each image's coverage.
         lr: the learning rate. It warms up, then falls along a cosine over the run.
         optimizer: "adam", or "soap", which learns a network in far fewer steps.
         weight_decay: the optimizer's.

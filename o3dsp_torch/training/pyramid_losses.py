@@ -13,6 +13,7 @@ from ..filters.pyramid.scorer import NEVER, Scores
 _RIGHT = 2.8  # pulse widths; a little under the 3 at which an error is gross
 _WITHIN_REACH = 4.5  # of a candidate's place, for its shift to be taught
 _OUTLIER = 7.5  # the log odds by which a range far from all surfaces must lead, to be chosen
+_STRAY = 4.0  # standard deviations, beyond which one pixel's error says no more about its scene
 _FALSELY_FREE = 16.0  # how many times worse it is to call a surface free than to leave the sky unknown
 
 
@@ -109,6 +110,17 @@ def range_loss(tof: Tensor, std: Tensor, truth: Tensor, known: Tensor, scenes: S
     error = torch.where(which, tof - truth.nan_to_num(), 0.0)
     fine = 0.5 * (scenes.mean(error.square(), which, which) + 1e-4).log()
     return scenes.mean(_student(error, std) + fine[scenes.number], which, known | which)
+
+
+def overconfidence_loss(tof: Tensor, std: Tensor, truth: Tensor, known: Tensor, scenes: Scenes) -> Tensor:
+    """The squared log of the factor by which a scene's `std` are too small on the whole.
+
+    A bias that all its pixels share does not average out, and a likelihood takes them for outliers.
+    """
+    which = ~truth.isnan()
+    misfit = (torch.where(which, tof.detach() - truth.nan_to_num(), 0.0) / std).square()
+    typical = scenes.mean(misfit / (1 + misfit / _STRAY**2), which, which)
+    return (0.5 * typical.clamp(min=1).log()).square() * scenes.mean(which.float(), which, known | which)
 
 
 def velocity_loss(found: Surface, truth: Tensor, labels: Labels, scenes: Scenes) -> Tensor:

@@ -101,7 +101,9 @@ class PyramidModule(FilterModule):
         terms["velocity"] = losses.velocity_loss(found, truth[:pixels], labels, scenes)
         of_items = scenes._replace(number=scenes.number[pixel])
         ranges = terms["range"] + 0.3 * losses.range_loss(found.tof, found.std, truth, known[pixel], of_items)
-        return terms | {"loss": terms["loss"] + _RANGE * ranges + _VELOCITY * terms["velocity"]}
+        terms["overconfidence"] = losses.overconfidence_loss(tof, std, truth[:pixels], known, scenes)
+        refined = _RANGE * ranges + _VELOCITY * terms["velocity"] + self.calibration * terms["overconfidence"]
+        return terms | {"loss": terms["loss"] + refined}
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         # Ranges are thousands of pulse widths, and half precision would round them to whole ones.

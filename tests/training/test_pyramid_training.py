@@ -15,11 +15,12 @@ from o3dsp_torch import PyramidFilter
 from o3dsp_torch.cli.config import compose
 from o3dsp_torch.cli.main import main
 from o3dsp_torch.data.examples import Example, Labels, varied_examples
-from o3dsp_torch.data.lessons import lessons_of, packed
+from o3dsp_torch.data.lessons import Scenes, lessons_of, packed
 from o3dsp_torch.filters.pyramid.paths import settled
 from o3dsp_torch.filters.pyramid.state import as_volume
 from o3dsp_torch.simulation.rare.episodes import KINDS
 from o3dsp_torch.training import pyramid_training
+from o3dsp_torch.training.pyramid_losses import overconfidence_loss
 from o3dsp_torch.training.pyramid_training import PyramidModule
 
 from helpers import ROOT, assert_same, command, o3dsp, real_photons, step_scene
@@ -100,6 +101,18 @@ def test_one_pack_cannot_drown_its_batch():
     weight.grad = None
     pyramid_training._evened([1000 * weight[2:]], [weight], usual).backward()  # even if it is the whole batch
     assert weight.grad[2] == pytest.approx(2 * clip, rel=0.05)
+
+
+def test_only_a_scene_that_is_overconfident_as_a_whole_pays_for_it():
+    """An honest scene, one with an outlier, one whose std is half its bias, and an empty sky."""
+    error = torch.randn(4, 500, generator=torch.Generator().manual_seed(0))
+    error[1, 0], error[2], error[3] = 1000, 2, torch.nan
+    tof, std = torch.zeros(2000, requires_grad=True), torch.ones(2000, requires_grad=True)
+    scenes = Scenes(torch.arange(2000) // 500, [500] * 4)
+    loss = overconfidence_loss(tof, std, error.flatten(), torch.ones(2000, dtype=torch.bool), scenes)
+    assert loss.tolist() == pytest.approx([0, 0, np.log(2 / 1.25**0.5) ** 2, 0], abs=1e-4)
+    loss.sum().backward()
+    assert tof.grad is None and (std.grad.view(4, 500)[2] < 0).all() and std.grad.isfinite().all()
 
 
 def test_a_pack_has_the_losses_of_its_lessons_one_by_one():

@@ -9,11 +9,11 @@ threads: 1
 data:
   rare: 0.55
   odds:
-    shallow_scan: 26
+    shallow_scan: 34
     dim_and_fast: 18
     few_zones: 18
     thick_fog: 14
-    untold_pile_up: 12
+    untold_pile_up: 15
     empty_slopes: 9
     departure: 8
     rough_planes: 8
@@ -37,6 +37,7 @@ data:
 learning:
   lr: 0.0016
   weight_decay: 0.02
+  calibration: 0.5
 loader:
   episodes: 400
   batch_size: 24
@@ -45,5 +46,5 @@ loader:
 trainer:
   devices: 2
   strategy: ddp
-  max_epochs: 18
+  max_epochs: 15
   log_every_n_steps: 50
