@@ -17,6 +17,7 @@ data:
     empty_slopes: 9
     departure: 8
     rough_planes: 8
+    retroreflector: 8
     barely_there: 7
     bright_zones: 7
     closing_planes: 7

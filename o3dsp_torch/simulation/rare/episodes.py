@@ -69,6 +69,7 @@ KINDS: dict[str, Callable[[Rng], Kind]] = {
         backgrounds.thick_fog,
         surfaces.black_patch,
         backgrounds.repeated_flashes,
+        surfaces.retroreflector,
     )
 }
 

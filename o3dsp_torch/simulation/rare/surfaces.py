@@ -55,6 +55,25 @@ def black_patch(rng: Rng) -> Kind:
     return draft, still_scene(draft, layer)
 
 
+def retroreflector(rng: Rng) -> Kind:
+    """A sign whose glare outshines the scene around it. It stands free, or on a board or a wall."""
+    draft = usual_draft(rng, 0, 80)
+    draft.side = draft.array_side = 22
+    draft.returns = log_uniform(rng, 0.015, 0.15)
+    layer, (row, column) = planes(rng, draft, 0.5, 0.3, 0.9), np.indices((draft.side, draft.side))
+    down, across = abs(row - rng.uniform(3, draft.side - 3)), abs(column - rng.uniform(3, draft.side - 3))
+    sign = (down < rng.uniform(0.5, 1.5)) & (across < rng.uniform(0.5, 1.5))
+    mount, brightness = rng.choice(["free", "board", "wall"], p=[0.65, 0.2, 0.15]), log_uniform(rng, 1, 8)
+    if mount != "wall":
+        board = (down < rng.uniform(1, 6)) & (across < rng.uniform(1, 6)) & (mount == "board")
+        layer.tof[sign | board] = draft.period * rng.uniform(0.08, 0.6)
+    layer.flux[sign] = brightness * rng.uniform(0.9, 1, sign.sum())
+    draft.keys = {"pulses_per_frame": 1, "glare_radius": log_uniform(rng, 1.2, 4.5)}
+    draft.keys["glare"] = log_uniform(rng, 0.015, 0.15) * (rng.random() < 0.9)
+    draft.watch(rng, 10, 500, 0.15)
+    return draft, still_scene(draft, layer)
+
+
 def near_ties(rng: Rng) -> Kind:
     """A see-through screen that is about as bright as the smoothly shaded scene behind it."""
     draft = usual_draft(rng, 0.1)
