@@ -82,13 +82,14 @@ def test_one_command_starts_from_nothing_draws_every_rare_kind_and_resumes(tmp_p
         said = subprocess.check_output(arguments, env=os.environ | {"VENV": str(tmp_path)}, text=True)
         return [compose("train", line.split()[1:]) for line in said.splitlines()]
 
-    first, second = stages()
+    first, second, third = stages()
     assert (first.model.weights, first.model.checkpoint, first.loader.passes) == (None, None, 2)
-    assert second.model.checkpoint == f"{first.out}/model.ckpt"
-    assert {kind for kind, odds in second.data.odds.items() if odds} == set(KINDS)
+    for before, stage in ((first, second), (second, third)):
+        assert stage.model.checkpoint == f"{before.out}/model.ckpt"
+    assert {kind for kind, odds in third.data.odds.items() if odds} == set(KINDS)
     Path(first.out).mkdir()
     Path(second.model.checkpoint).touch()
-    assert stages() == [second]
+    assert stages() == [second, third]
 
 
 def test_one_pack_cannot_drown_its_batch():

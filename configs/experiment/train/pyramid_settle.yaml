@@ -1,5 +1,5 @@
 # @package _global_
-# Goes on from model.checkpoint, which train/pyramid made: larger batches, fresher scenes, and every rare kind.
+# Goes on from model.checkpoint, which train/pyramid made: larger batches, fresher scenes, and more rare kinds.
 defaults:
   - override /data: varied
   - override /model: pyramid

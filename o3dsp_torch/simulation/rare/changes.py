@@ -81,6 +81,17 @@ def departure(rng: Rng) -> Kind:
     return draft, scene
 
 
+def blackout(rng: Rng) -> Kind:
+    """All light stops, so no new photon speaks against the surfaces in the longest memories."""
+    draft = usual_draft(rng, 0.05, 80)
+    draft.period *= log_uniform(rng, 1, 3)
+    draft.watch(rng, 60, 2000)
+    region = patch(rng, draft.side, 3) | (rng.random() < 0.8)
+    scene = changed_scene(rng, draft, still_scene(draft, planes(rng, draft, 0.1)), "mask", region, 0.0)
+    draft.moments = looks_after(rng, draft, 15, 250)
+    return draft, scene
+
+
 def frames_after_a_capture(rng: Rng) -> Kind:
     draft = usual_draft(rng)
     draft.opening = log_uniform(rng, 30, 5000) / draft.pace

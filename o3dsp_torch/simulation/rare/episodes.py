@@ -70,6 +70,7 @@ KINDS: dict[str, Callable[[Rng], Kind]] = {
         surfaces.black_patch,
         backgrounds.repeated_flashes,
         surfaces.retroreflector,
+        changes.blackout,
     )
 }
 
