@@ -60,11 +60,7 @@ def test_what_is_no_count_is_no_photon(kind, backend):
 
 
 @each_filter
-def test_frames_and_histograms_take_turns(kind, request):
-    if kind is PyramidFilter:
-        request.applymarker(
-            pytest.mark.xfail(reason="a few pixels lose their presence", raises=AssertionError, strict=True)
-        )
+def test_frames_and_histograms_take_turns(kind):
     layer, frames = (
         kind(BINS, WIDTH),
         photons(TRUTH, 60, detect=0.1, pulse=Pulse.gaussian(WIDTH), period=BINS),

@@ -2,7 +2,9 @@
 
 import json
 import os
+import shutil
 import subprocess
+import sys
 from itertools import islice
 from pathlib import Path
 
@@ -11,7 +13,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
-from o3dsp_torch import PyramidFilter
+from o3dsp_torch import PyramidFilter, save_filter
 from o3dsp_torch.cli.config import compose
 from o3dsp_torch.cli.main import main
 from o3dsp_torch.data.examples import Example, Labels, varied_examples
@@ -71,11 +73,12 @@ def test_each_rare_kind_puts_its_labels_on_its_photons(kind):
 
 
 def test_one_command_starts_from_nothing_draws_every_rare_kind_and_resumes(tmp_path):
-    """With a stand-in for `o3dsp`, which prints its arguments."""
+    """With a stand-in for `o3dsp`, which prints its arguments, and one for `python`, which does nothing."""
     (tmp_path / "bin").mkdir()
     (tmp_path / "installed-base").write_bytes((ROOT / "pyproject.toml").read_bytes())
     (tmp_path / "bin" / "o3dsp").write_text('#!/bin/sh\necho "$@"\n')
     (tmp_path / "bin" / "o3dsp").chmod(0o755)
+    (tmp_path / "bin" / "python").symlink_to(shutil.which("true"))
 
     def stages():
         arguments = [ROOT / "scripts" / "train_pyramid", tmp_path, "loader.passes=2"]
@@ -90,6 +93,18 @@ def test_one_command_starts_from_nothing_draws_every_rare_kind_and_resumes(tmp_p
     Path(first.out).mkdir()
     Path(second.model.checkpoint).touch()
     assert stages() == [second, third]
+
+
+def test_checkpoints_are_averaged_and_none_is_overwritten(tmp_path):
+    layers = [PyramidFilter(200.0, 1.0), PyramidFilter(200.0, 1.0, weights=None)]
+    first, second, mean = (tmp_path / f"{name}.ckpt" for name in ("first", "second", "mean"))
+    save_filter(first, layers[0])
+    save_filter(second, layers[1])
+    average = [sys.executable, ROOT / "scripts" / "average_weights.py", first, second, "--out"]
+    subprocess.run([*average, mean], check=True)
+    for name, value in PyramidFilter(200.0, 1.0, weights=mean).state_dict().items():
+        torch.testing.assert_close(value, sum(layer.state_dict()[name] for layer in layers) / 2)
+    assert "exists" in subprocess.run([*average, first], capture_output=True, text=True).stderr
 
 
 def test_one_pack_cannot_drown_its_batch():

@@ -61,7 +61,6 @@ def test_a_thin_obstacle_is_noticed_after_a_long_look_at_the_sky(layer):
     assert ((nearest.presence > 0.5) & ((nearest.tof - 64).abs() < 3))[there].float().mean() > 0.7
 
 
-@pytest.mark.pyramid_falls_short("a quarter of the pixels stay free at first")
 def test_a_camera_that_is_dazzled_stops_saying_free(layer):
     state = layer.advance(daylight((16, 16), 3000))
     first_photons = PERIOD / 8 * torch.empty(2000, 16, 16).exponential_(generator=torch.manual_seed(0))

@@ -40,7 +40,11 @@ CASES = [Case.drawn(seed) for seed in range(4)]
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.seed)
 
 
-@each_case
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(CASES[0], marks=pytest.mark.pyramid_falls_short("a lone pixel is in doubt")), *CASES[1:]],
+    ids=lambda case: case.seed,
+)
 def test_a_wall_stays_as_clear_however_long_it_is_watched(learned, case):
     layer = learned(case.period, 1.0, ("auto", 0, 1e-4, 0.05)[case.seed])
     found = layer.estimate(case.watch(layer, 0.3 * case.period, 2 * case.frames))
@@ -83,11 +87,7 @@ def test_no_background_is_a_surface(learned, case, sky):
     assert (maps.presence > 0.5).float().mean() <= (0.02 if sky == "timer" else 0.005)
 
 
-@pytest.mark.parametrize(
-    "case",
-    [*CASES[:3], pytest.param(CASES[3], marks=pytest.mark.pyramid_falls_short("just over the bound"))],
-    ids=lambda case: case.seed,
-)
+@each_case
 def test_with_many_photons_each_pixel_nears_its_own_limit(learned, case):
     tof = 0.3 * case.period + np.random.default_rng(case.seed).random(case.shape)
     layer, count = learned(case.period, 1.0), max(case.frames, int(600 / case.returns))

@@ -34,10 +34,7 @@ def wrong(estimate, truth):
     "conditions",
     [
         {"sun": 2.5, "sun_gradient": 1.0},
-        pytest.param(
-            {"sun": 0.5, "sun_swing": 1.2, "sun_frames": 1100.0},
-            marks=pytest.mark.pyramid_falls_short("1.5% of the pixels are wrong"),
-        ),
+        {"sun": 0.5, "sun_swing": 1.2, "sun_frames": 1100.0},
         {"fog": 0.8, "fog_scale": 12.0, "fog_gradient": -1.5},
         {"fog": 0.8, "fog_scale": 12.0, "fog_growth": 0.0005},
         {"fog": 0.5, "fog_shape": 8.0, "fog_scale": 6.0},
@@ -91,7 +88,6 @@ def test_finds_a_surface_that_returns_one_photon_in_two_hundred(watched):
         assert wrong(watched(real_photons(truth, 0.0025, 0.5, 12_000))[0], truth) < 0.03
 
 
-@pytest.mark.pyramid_falls_short("too high a motion costs it less than this expects")
 def test_a_still_scene_needs_no_motion_and_neither_does_a_moving_one(watched):
     frames = real_photons(ROOM, 0.01, 0.03, 1500)
     errors = [
@@ -104,7 +100,7 @@ def test_a_still_scene_needs_no_motion_and_neither_does_a_moving_one(watched):
     assert abs(lag) < 0.15  # a filter that never forgot would trail by 1.5
 
 
-@pytest.mark.pyramid_falls_short("absence reaches 0.23 in blind pixels")
+@pytest.mark.pyramid_falls_short("absence is only 0.65 in a lit pixel beside the dazzled ones")
 def test_tells_nothing_there_from_no_evidence(watched):
     frames = real_photons(np.full((12, 30), np.inf), 0, 0.3, 800)
     frames[:, :, :5] = torch.nan  # dead
@@ -123,7 +119,15 @@ def test_tells_nothing_there_from_no_evidence(watched):
 
 @pytest.mark.parametrize(
     "gap",
-    [pytest.param(7.5, marks=pytest.mark.pyramid_falls_short("1% of the nearest ranges are off")), 40.0],
+    [
+        pytest.param(
+            7.5,
+            marks=pytest.mark.pyramid_falls_short(
+                "the stronger peak's flank biases the nearest range by more than its std"
+            ),
+        ),
+        40.0,
+    ],
 )
 def test_the_nearest_surface_need_not_be_the_strongest(learned, gap):
     layer = learned(PERIOD, 1.0)
@@ -174,10 +178,7 @@ def test_what_it_is_told_is_checked(learned, keywords, text):
         learned(PERIOD, **{"pulse": Pulse.gaussian(1.0), **keywords})(torch.zeros(4, 4))
 
 
-@pytest.mark.parametrize(
-    "on_a_wall",
-    [pytest.param(False, marks=pytest.mark.pyramid_falls_short("it takes glare for a surface")), True],
-)
+@pytest.mark.parametrize("on_a_wall", [False, True])
 def test_glare_is_doubtful_but_the_wall_that_holds_a_sign_is_not(learned, on_a_wall):
     rng, (row, column) = np.random.default_rng(0), np.mgrid[:28, :28]
     scene, squared = (
@@ -206,7 +207,7 @@ def test_a_weak_peak_on_a_high_floor_does_not_spread_into_the_sky(learned):
     assert wrong(layer.estimate(layer.forward_counts(counts)), SKY) < 0.02
 
 
-@pytest.mark.pyramid_falls_short("it gives some black pixels a wrong guess")
+@pytest.mark.pyramid_falls_short("it fills the black pixels in as a sure surface")
 def test_a_black_patch_lies_on_the_dimmer_surface_and_is_unknown_to_a_robot(learned):
     tof, returns = np.full((16, 16), 150.0), np.full((16, 16), 0.03)
     tof[:, :7], returns[:, :7], returns[5:11, 7] = 60, 0.3, 0
@@ -218,7 +219,6 @@ def test_a_black_patch_lies_on_the_dimmer_surface_and_is_unknown_to_a_robot(lear
     assert (nearest.presence[returns == 0] > 0.5).float().mean() < 0.4
 
 
-@pytest.mark.pyramid_falls_short("std does not cover the bias")
 def test_an_untold_tail_widens_std_to_cover_its_bias(watched):
     frames = real_photons(ROOM, 0.3, 0.02, 3000)
     late = frames + torch.empty_like(frames).exponential_(1 / 3) * (torch.rand_like(frames) < 0.2)
@@ -258,11 +258,7 @@ def test_two_bright_peaks_are_found_wherever_they_lie(learned, period):
     ("period", "conditions"),
     [
         (40.0, {"sun": 3.0, "pulses_per_frame": 1}),
-        pytest.param(
-            120.0,
-            {"sun": 8.0, "pulses_per_frame": 1},
-            marks=pytest.mark.pyramid_falls_short("2% of the sky shows a surface"),
-        ),
+        (120.0, {"sun": 8.0, "pulses_per_frame": 1}),
         (200.0, {"fog": 0.6, "fog_shape": 1.0, "fog_scale": 12.0}),
     ],
     ids=["sun", "fierce sun", "water"],
@@ -278,7 +274,6 @@ def test_the_start_of_a_steep_decay_is_no_surface_but_an_obstacle_there_is(learn
     assert ((near.presence[:, :5] > 0.5) & (abs(near.tof[:, :5] - 4) < 1.5)).float().mean() > 0.9
 
 
-@pytest.mark.pyramid_falls_short("a fifth of that sky is called free")
 def test_fog_that_could_hide_the_scenes_surfaces_is_not_free_space(watched):
     def free(**conditions):
         return (

@@ -23,8 +23,10 @@ def as_histogram(frames):
     return torch.zeros(48, 48, 401).scatter_add(-1, bins, torch.ones(bins.shape))[..., :400]
 
 
-@pytest.mark.pyramid_falls_short("3% of near ties go wrong, and a few nearest ranges are off")
-@pytest.mark.parametrize("in_one_histogram", [False, True])
+@pytest.mark.parametrize(
+    "in_one_histogram",
+    [pytest.param(False, marks=pytest.mark.pyramid_falls_short("6% of near ties go wrong")), True],
+)
 def test_behind_a_screen_the_stronger_comes_first_and_the_screen_stays_the_nearest(learned, in_one_histogram):
     wave = torch.sin(torch.arange(48) / 3.5)
     far = 0.43 + 0.2 * wave[:, None] * wave

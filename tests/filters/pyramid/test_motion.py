@@ -17,19 +17,7 @@ def approaching(speed, count, returns=0.12, seed=0):
     return torch.where(draw < returns, echoes, torch.where(draw < 3 * returns, 260 * stray, torch.nan))
 
 
-@pytest.mark.parametrize(
-    "speed",
-    [
-        0.0,
-        0.003,
-        -0.008,
-        pytest.param(
-            0.02,
-            marks=pytest.mark.xfail(reason="the velocity is 23% off", raises=AssertionError, strict=True),
-        ),
-        -0.02,
-    ],
-)
+@pytest.mark.parametrize("speed", [0.0, 0.003, -0.008, 0.02, -0.02])
 def test_a_wall_that_comes_or_goes_has_that_velocity_and_does_not_lag(speed):
     layer = PyramidFilter(260.0, 1.0)
     maps = layer.all_maps(layer.advance(approaching(speed, 1800)))
