@@ -90,9 +90,9 @@ def follow_files(config: DictConfig) -> None:
     switch_to(config, kind if kind in _GROUPS else "PyramidFilter")
 
 
-def follow_source(config: DictConfig, is_still: bool) -> None:
-    """With no `model=`, a still scan goes to the tracker, which leaves fewer far outliers in one."""
-    if config.model.get("auto") and is_still:
+def follow_source(config: DictConfig, suits_tracker: bool) -> None:
+    """With no `model=`, the tracker keeps the sources on which the pyramid has not been shown to match it."""
+    if config.model.get("auto") and suits_tracker:
         switch_to(config, "SurfaceTracker")
 
 

@@ -51,6 +51,7 @@ class Source:
     photon_value: Callable[[int], np.ndarray | None] = lambda _: None  # as a `Recording`'s
     told: dict[str, Any] = field(default_factory=dict)  # what a simulation or a profile knows of the sensor
     still: bool = False  # a scan with no order in time
+    multizone: bool = False  # its profile says so
 
 
 def chunk_size(shape: tuple[int, int]) -> int:
@@ -257,6 +258,7 @@ def _recorded(config: DictConfig) -> Source:
         photon_value=recording.photon_value,
         told=clutter_of(recording, config),
         still=recording.still,
+        multizone=recording.setup is not None and recording.setup.profile.multizone,
     )
 
 
@@ -285,6 +287,7 @@ def streamed(
         notes=live.notes,
         bins=live.bins,
         told=clutter_of(live, config),
+        multizone=live.multizone,
     )
 
 

@@ -103,6 +103,13 @@ def test_a_still_scan_goes_to_the_tracker_unless_a_model_is_named(tmp_path, capt
     assert o3dsp("run", tmp_path / "out", *arguments)["model"] == model
 
 
+@pytest.mark.parametrize(("given", "model"), [([], "SurfaceTracker"), (["model=pyramid"], "PyramidFilter")])
+def test_a_multizone_module_goes_to_the_tracker_unless_a_model_is_named(tmp_path, given, model):
+    np.save(tmp_path / "f.npy", cube(np.full((4, 3, 3), 50.0), 2000, 500, 128, 1.0))
+    arguments = ["data=recording", f"data.path={tmp_path / 'f.npy'}", "sensor.profile=tmf8820", *given]
+    assert o3dsp("run", tmp_path / "out", *arguments, *QUIET)["model"] == model
+
+
 def test_earlier_results_are_replaced_only_when_asked_and_only_by_success(tmp_path, capsys):
     o3dsp("run", tmp_path, *SMALL, "outputs.state=true")
     (tmp_path / "notes.txt").write_text("mine")

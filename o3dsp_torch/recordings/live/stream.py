@@ -57,6 +57,10 @@ class Stream(Gated):
     def bins(self) -> int | None:
         return max(1, round(self.period)) if self.in_histograms else None
 
+    @property
+    def multizone(self) -> bool:
+        return self._setup is not None and self._setup.profile.multizone
+
     def clutter(self) -> np.ndarray | None:
         """A filter's `clutter`: the calibrated crosstalk, which cannot be taken out of single photons."""
         measured = None if self._setup is None else self._setup.profile.calibration

@@ -122,9 +122,7 @@ def test_tells_nothing_there_from_no_evidence(watched):
     [
         pytest.param(
             7.5,
-            marks=pytest.mark.pyramid_falls_short(
-                "the stronger peak's flank biases the nearest range by more than its std"
-            ),
+            marks=pytest.mark.pyramid_falls_short("std misses the nearest's bias"),
         ),
         40.0,
     ],
