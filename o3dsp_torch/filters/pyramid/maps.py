@@ -19,7 +19,7 @@ from .walk import coates, pulses_watched
 
 FEATURES = WIDTH + REFINED
 APART = 6.0  # a second surface lies at least this far from the first
-DOUBT = 0.1  # the odds against a range at which its std reaches a pulse width
+DOUBT = 0.06  # the odds against a range at which its std reaches a pulse width
 _STEEPNESS = 2  # the power of those odds with which it grows
 _CREDIBLE = 0.1  # the chance from which a surface other than the winner is refined
 _PHOTONS_TO_BE_FREE = 8.0  # of the pixel's own, for any belief above a half
