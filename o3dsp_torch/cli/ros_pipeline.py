@@ -119,7 +119,7 @@ class Pipeline:
             source = _from_profile(config, self.correct) if self.correct else _from_topics(config, shape)
         self.source, self.shape = source, source.shape if self._replays or self.correct else shape
         follow_files(config)
-        follow_source(config, source.still or source.multizone)
+        follow_source(config, source.suits_tracker)
         told = source.told | told_of(config.sensor, config.model)
         build = partial(
             make_filter, period=source.sensor.period, pulse=source.pulse, motion=source.motion, told=told

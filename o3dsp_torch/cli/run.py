@@ -41,7 +41,7 @@ def main(config: DictConfig) -> None:
     if config.state is not None:
         continue_like_state(config)
     source, device = open_source(config), available_device(config.device)
-    follow_source(config, source.still or source.multizone)
+    follow_source(config, source.suits_tracker)
     check_outputs(config.outputs, source.sensor)
     told = source.told | told_of(config.sensor, config.model)
 

@@ -53,6 +53,10 @@ class Source:
     still: bool = False  # a scan with no order in time
     multizone: bool = False  # its profile says so
 
+    @property
+    def suits_tracker(self) -> bool:
+        return self.still or self.multizone
+
 
 def chunk_size(shape: tuple[int, int]) -> int:
     return max(8, _CHUNK // (shape[0] * shape[1]))

@@ -15,9 +15,7 @@ PROPOSED, PROPAGATED = 6, 4  # candidates in each pixel, in the first pass and i
 SAY = (100.0, 0.7)  # of the finest scale in the vote, and of each further one over the last
 NEARER = 2e-6  # a cell's votes over the next one's. It settles ties by more than rounding could
 LEAST_VOTES = 1e-4
-FOOT = (
-    0.02  # a shoulder with less than this share of the votes of the peak beside it is only that peak's foot
-)
+FOOT = 0.02  # a shoulder with under this share of the votes of the peak beside it is only its foot
 CREDIBLE = 0.6  # the votes that a rival needs in a pixel that is sure
 TRUST = 0.45  # in each further ring of neighbours, over the last
 GUESS = 3.5  # the votes for the commonest range, in a pixel that is lost

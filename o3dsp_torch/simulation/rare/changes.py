@@ -70,15 +70,20 @@ def specks(rng: Rng) -> Kind:
     return draft, scene
 
 
+def _leaving(rng: Rng, draft: Draft, change: str, everywhere: float, overdue: tuple[float, float]) -> Kind:
+    """Planes that go from a patch or, with that chance, `everywhere`. So many returns are then `overdue`."""
+    region = patch(rng, draft.side, 3) | (rng.random() < everywhere)
+    scene = changed_scene(rng, draft, still_scene(draft, planes(rng, draft, 0.1)), change, region, 0.0)
+    draft.moments = looks_after(rng, draft, *overdue)
+    return draft, scene
+
+
 def departure(rng: Rng) -> Kind:
     """Surfaces that were long in view leave, in any light, and the longest memories still show them."""
     draft = usual_draft(rng, 0.05, 100)
     draft.ambient = draft.returns * log_uniform(rng, *((0.005, 0.5) if rng.random() < 0.3 else (0.5, 15)))
     draft.watch(rng, 40, 3000)
-    region = patch(rng, draft.side, 3) | (rng.random() < 0.7)
-    scene = changed_scene(rng, draft, still_scene(draft, planes(rng, draft, 0.1)), "vanish", region, 0.0)
-    draft.moments = looks_after(rng, draft, 12, 900)
-    return draft, scene
+    return _leaving(rng, draft, "vanish", everywhere=0.7, overdue=(12, 900))
 
 
 def blackout(rng: Rng) -> Kind:
@@ -86,10 +91,7 @@ def blackout(rng: Rng) -> Kind:
     draft = usual_draft(rng, 0.05, 80)
     draft.period *= log_uniform(rng, 1, 3)
     draft.watch(rng, 60, 2000)
-    region = patch(rng, draft.side, 3) | (rng.random() < 0.8)
-    scene = changed_scene(rng, draft, still_scene(draft, planes(rng, draft, 0.1)), "mask", region, 0.0)
-    draft.moments = looks_after(rng, draft, 15, 250)
-    return draft, scene
+    return _leaving(rng, draft, "mask", everywhere=0.8, overdue=(15, 250))
 
 
 def frames_after_a_capture(rng: Rng) -> Kind:
