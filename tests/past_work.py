@@ -27,6 +27,10 @@ RUNS = {
     "sensor.bin_seconds=1e-10 sensor.fov_degrees=20 sensor.frame_rate=1000",
     "scene": f"data=walk model=o3dsp data.scene.shape=[4,4] data.frames=40 every=20 {_QUIET}",
 }
+PYRAMID_RUN = (
+    f"data=recording data.path=cube.npy sensor.profile=profile model.checkpoint=pyramid.ckpt {_QUIET} "
+    "outputs.report=false outputs.state=true outputs.bag=true outputs.start_time=1 sensor.frame_rate=1000"
+)
 TRAININGS = {
     "o3dsp": f"{_TINY} loader.chunk=10 learning.window=2 trainer.max_epochs=2",
     "tracker": f"experiment=train/tracker {_TINY} loader.states=2 trainer.max_epochs=2",
@@ -127,9 +131,51 @@ def _store_commands(is_first):
         shutil.rmtree(folder)
 
 
+def _store_pyramid():
+    """A pyramid that a user tuned, and a run of it with a profile that they calibrated."""
+    frames, tuned = _frames(), o3dsp_torch.PyramidFilter(PERIOD, STD, learnable=True)
+    optimiser = torch.optim.Adam(tuned.parameters(), 3e-4)
+    for _ in range(10):
+        optimiser.zero_grad()
+        (-tuned.log_likelihood(_frames()[0], tuned.advance(_frames()[:60])).mean()).backward()
+        optimiser.step()
+    optimiser.zero_grad()
+    o3dsp_torch.save_filter("pyramid.ckpt", tuned)
+
+    glass = 0.01 * torch.exp(-0.5 * (torch.arange(250) - 9.0).square() / 2)
+    skewed = Pulse(torch.tensor([0.7, 0.3]), torch.tensor([0.0, 20.0]), torch.tensor([12.0, 20.0]))
+    told = o3dsp_torch.PyramidFilter(PERIOD, motion=0, pulse=skewed, clutter=glass, pulses_per_frame=4)
+    told.readout = tuned.readout  # so that the file holds the weights once
+    layers = {"pyramid": tuned, "told": told, "sequential": nn.Sequential(o3dsp_torch.FramesToMaps(tuned))}
+    with torch.no_grad():
+        state = tuned.advance(frames[:20], tuned.advance(torch.cat([frames, frames[:40]])))
+        o3dsp_torch.save_state("pyramid_state.npz", tuned, state, frame=260)
+        answers = {name: layers[name].all_maps(layers[name].advance(frames)) for name in ("pyramid", "told")}
+        answers["sequential"] = {"output": layers["sequential"](frames[None])}
+        answers["state"] = tuned.all_maps(state, features=True)
+        answers["resumed"] = tuned.all_maps(tuned.advance(frames[20:90], state))
+    torch.save(layers, "layers.pt")
+    answers = {name: {key: x.clone() for key, x in maps.items()} for name, maps in answers.items()}
+    torch.save({"frames": frames, "maps": answers}, "answers.pt")
+
+    crosstalk = 30 * np.exp(-0.5 * ((np.arange(64) - 5) / 1.5) ** 2)
+    draw = np.random.default_rng(0).poisson
+    np.save("empty.npy", draw(crosstalk + 0.1, (6, 8, 64)).astype(np.uint8))
+    np.save("cube.npy", (_cube() + draw(crosstalk, (6, 8, 64))).astype(np.uint8))
+    o3dsp = [sys.executable, "-m", "o3dsp_torch"]
+    known = ["sensor.bin_seconds=1e-10", "sensor.fov_degrees=20", "sensor.pulse_std=1.5"]
+    subprocess.run([*o3dsp, "calibrate", "empty=empty.npy", *known, "out=profile"], check=True)
+    subprocess.run([*o3dsp, "run", *PYRAMID_RUN.split(), "out=cube"], check=True)
+    for file in ("empty.npy", "profile/calibration.png"):
+        Path(file).unlink()
+
+
 if __name__ == "__main__":
     Path(sys.argv[1]).mkdir(parents=True)
     os.chdir(sys.argv[1])
     torch.manual_seed(0)
-    _store_programs()
-    _store_commands(is_first=Path.cwd().parent.name == "v1")
+    if (release := Path.cwd().parent.name) == "v3":
+        _store_pyramid()
+    else:
+        _store_programs()
+        _store_commands(is_first=release == "v1")

@@ -10,14 +10,14 @@ from mcap.reader import make_reader
 from mcap_ros2.decoder import DecoderFactory
 from omegaconf import OmegaConf
 
-from o3dsp_torch import InputError, SurfaceTracker, load_filter
+from o3dsp_torch import InputError, SurfaceTracker, load_filter, load_state
 from o3dsp_torch.cli import run
 from o3dsp_torch.cli.config import compose
 from o3dsp_torch.cli.main import main
 from o3dsp_torch.cli.unfinished import settings, take_up
 
 from helpers import PERIOD, ROOT, STD, o3dsp
-from past_work import RUNS, TRAININGS, maps_of, model_and_optimiser, train_step
+from past_work import PYRAMID_RUN, RUNS, TRAININGS, maps_of, model_and_optimiser, train_step
 
 STORED = ROOT / "tests" / "stored"
 CLOSE = {"rtol": 1e-3, "atol": 1e-4}
@@ -220,3 +220,33 @@ def test_a_command_that_names_a_trackers_files_needs_no_model(work):
         assert metrics["model"] == "SurfaceTracker"
         assert np.abs(np.load(work / name / "result.npz")["tof"][-1, 2:] - 45).max() < 1.5
     assert np.load(work / "state" / "result.npz")["frame"].tolist() == [2]
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+@torch.no_grad()
+def test_a_tuned_pyramids_checkpoint_and_state_give_their_maps_and_go_on(backend):
+    folder, answers = STORED / "v3" / "work", stored("v3", "answers")
+    layer = load_filter(folder / "pyramid.ckpt", PERIOD, STD, backend=backend)
+    state, frame = load_state(folder / "pyramid_state.npz", layer)
+    assert frame == 260
+    assert_gives(layer.all_maps(state, features=True), answers["maps"]["state"])
+    assert_gives(layer.all_maps(layer.advance(answers["frames"][20:90], state)), answers["maps"]["resumed"])
+    shipped = load_filter("pyramid", PERIOD, STD).estimate(state)
+    assert not torch.allclose(shipped.std, answers["maps"]["state"]["std"], rtol=0.01)
+
+
+@torch.no_grad()
+def test_whole_pyramids_give_their_maps():
+    layers, answers = stored("v3", "layers"), stored("v3", "answers")
+    assert_gives({"output": layers.pop("sequential")(answers["frames"][None])}, answers["maps"]["sequential"])
+    for name, layer in layers.items():
+        assert_gives(layer.all_maps(layer.advance(answers["frames"])), answers["maps"][name])
+
+
+@pytest.mark.parametrize("release", ["v3"])
+def test_a_run_with_a_calibrated_profile_and_a_tuned_pyramid_repeats_and_goes_on(work):
+    o3dsp("run", work / "again", "--config-dir", work, "+cube@_global_=run_config")
+    assert_same_run(work / "again", work / "cube")
+    o3dsp("run", work / "on", *PYRAMID_RUN.split(), "state=cube/state.npz")
+    result = np.load(work / "on" / "result.npz")
+    assert result["frame"].tolist() == [2] and np.abs(result["tof"][-1, 2:] - 45).max() < 1.5

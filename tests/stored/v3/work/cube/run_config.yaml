@@ -1,0 +1,90 @@
+# wrote: {"version": 2, "whole": true, "files": {"bag/bag.mcap": ["695cc2cb4336ba57"], "bag/metadata.yaml": ["6294a157df2be86b"], "metrics.json": ["ea97b6c30b8450af"], "result.npz": ["36f5aa8984bb81c1"], "state.npz": ["ed41a71074dfea14"]}}
+every: null
+maps: 48
+rate: null
+queue:
+  capacity: null
+  overflow: block
+state: null
+compare: null
+device: cpu
+outputs:
+  result: true
+  report: false
+  figure: false
+  animation: false
+  tensorboard: false
+  state: true
+  ply: false
+  depth_png: false
+  depth_unit: 0.001
+  every_still_map: false
+  bag: true
+  bag_version: 2
+  frame_id: lidar_optical_frame
+  namespace: /lidar
+  start_time: 1
+  rerun: false
+out: cube
+overwrite: false
+seed: 0
+threads: null
+progress: false
+data:
+  source: recording
+  path: cube.npy
+  variable: null
+  axes: null
+  kind: null
+  shape: null
+  pixel_order: null
+  empty: null
+  gate: null
+  columns: null
+  decimal: null
+  frame_period: null
+  channel: null
+  skip_lines: null
+  mask: null
+  offsets: null
+  truth: null
+  keep_reflection: false
+  reverse: null
+  repair: true
+  format: null
+  as_frames: false
+  raw: null
+  layout:
+    word_bytes: null
+    byte_order: null
+    skip_bytes: null
+    header_words: null
+    footer_words: null
+    bit_mask: null
+    offset: null
+    reverse: null
+    laser_period: null
+    bins: null
+model:
+  _target_: o3dsp_torch.PyramidFilter
+  checkpoint: pyramid.ckpt
+  motion: null
+  weights: shipped
+  backend: auto
+sensor:
+  profile: profile
+  mode: null
+  zone_map: null
+  pulse_std: null
+  pulse: null
+  pulse_bin_width: 1.0
+  pulse_std_map: null
+  pulse_offsets: null
+  clutter: null
+  pulses_per_frame: null
+  bin_seconds: null
+  time_offset: 0.0
+  refractive_index: 1.0
+  frame_rate: 1000
+  fov_degrees: null
+  intrinsics: null

@@ -1,0 +1,54 @@
+# wrote: {"version": 2, "whole": true, "files": {"calibration.npz": ["35ef3b58f11e7b7f"], "calibration.png": ["66318fc54e1ab09d"], "profile.yaml": ["e78858ef2a5da3ed"]}}
+out: profile
+overwrite: false
+seed: 0
+threads: null
+progress: true
+data:
+  source: recording
+  path: null
+  variable: null
+  axes: null
+  kind: null
+  shape: null
+  pixel_order: null
+  empty: null
+  gate: null
+  columns: null
+  decimal: null
+  frame_period: null
+  channel: null
+  skip_lines: null
+  mask: null
+  offsets: null
+  truth: null
+  keep_reflection: false
+  reverse: null
+  repair: true
+  format: null
+  as_frames: false
+  raw: null
+  layout:
+    word_bytes: null
+    byte_order: null
+    skip_bytes: null
+    header_words: null
+    footer_words: null
+    bit_mask: null
+    offset: null
+    reverse: null
+    laser_period: null
+    bins: null
+empty: empty.npy
+wall: null
+distance: null
+sensor:
+  profile: null
+  mode: null
+  zone_map: null
+  bin_seconds: 1.0e-10
+  pulse_std: 1.5
+  fov_degrees: 20
+  intrinsics: null
+  frame_rate: null
+  refractive_index: 1.0
