@@ -16,7 +16,7 @@ from .named import by_name
 from .pulse import Pulse, chosen_pulse
 
 State = TypeVar("State", bound=tuple[Tensor, ...])
-PICKLE_VERSION = 3  # of a layer's attributes; a release that changes them gives `_upgrade` a step
+PICKLE_VERSION = 4  # of a layer's attributes; a release that changes them gives `_upgrade` a step
 _RECOMPUTED_FRAMES = 16  # the torch path keeps one state in so many for a backward pass
 
 

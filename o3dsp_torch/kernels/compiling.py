@@ -37,6 +37,7 @@ _PARTS = {
     "tracker.search": "the tracker's search of histograms",
     "tracker.counts": "the tracker's update for histograms",
     "tracker.v1": "the tracker's update of version 0.1",
+    "pyramid.cfar": "the pyramid",
     "pyramid.counting": "the pyramid",
     "pyramid.experts": "the pyramid",
     "histogram": "the pooled histogram",

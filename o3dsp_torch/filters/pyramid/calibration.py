@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import checks
 from ..pulse import Pulse
 from ..tracker.clutter import checked
 from .counting import in_cells
@@ -56,3 +57,12 @@ def sensor_of(
         return Sensor(
             period, memories, pulse.table(pulse.std).float(), delay, table, pulses_per_frame, motion == 0
         )
+
+
+def checked_return(usual_return: Any, time_offset: float) -> tuple[float, float] | None:
+    if usual_return is None:
+        return None
+    if not hasattr(usual_return, "__len__") or len(usual_return) != 2:
+        raise ValueError(f"usual_return must be (photons a frame, time of flight), got {usual_return!r}")
+    photons = checks.number("the photons of usual_return", usual_return[0], 0, exclusive=True)
+    return photons, checks.number("the time of usual_return", usual_return[1], time_offset, exclusive=True)

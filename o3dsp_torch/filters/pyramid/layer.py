@@ -16,12 +16,17 @@ from ..learned import LearnedFilter
 from ..named import replaced
 from ..pulse import Pulse
 from ..weights import trained_entry
-from . import counting, maps, paths
-from .calibration import sensor_of
+from . import cfar, counting, maps, paths
+from .calibration import checked_return, sensor_of
 from .layers import converted
+from .obstacles import counted, histograms_in, histograms_of
+from .overrule import overruled
 from .pyramid import Pyramid
 from .readout import Readout
+from .returns import precursor
 from .state import PyramidState, Sensor, as_volume, cells_in, fresh_state, memories_for
+
+FALSE_ALARMS = 1e-6  # a pixel and read-out
 
 
 class PyramidFilter(LearnedFilter[PyramidState]):
@@ -41,16 +46,21 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             long for such a scene; 0 is a still scene, which keeps one.
         clutter: photons a frame with nothing in view, as (bins,) or (H, W, bins) over the period.
         pulses_per_frame: laser pulses in a frame, to correct range walk. None is many weak ones.
+        time_offset: the time of zero range, as in `Timing`. Returns fall with the square of the rest.
+        usual_return: (photons a frame, time of flight) of a typical surface. It lets `clear_tof` reach
+            into a view with no surface, where a failed laser would look the same.
         learnable: let the weights take gradients, but for those of the first pass, which only proposes.
         weights: "shipped", a checkpoint of `o3dsp train`, or None for random ones.
         backend: "fused" (the CPU kernels), "torch", or "auto" for the kernels wherever they can run.
     """
 
     state_type = PyramidState
-    map_names = (*LearnedFilter.map_names, "velocity", "velocity_std")
+    map_names = (*LearnedFilter.map_names, "velocity", "velocity_std", "clear_tof")
     feature_count = maps.FEATURES
     memories: Tensor
     delay: Tensor
+    allowances: Tensor
+    precursor: Tensor
     clutter: Tensor | None
 
     def __init__(
@@ -62,6 +72,8 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         pulse: Pulse | None = None,
         clutter: Any = None,
         pulses_per_frame: int | None = None,
+        time_offset: float = 0.0,
+        usual_return: tuple[float, float] | None = None,
         learnable: bool = False,
         weights: str | Path | None = "shipped",
         backend: str = "auto",
@@ -74,6 +86,9 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         sensor = sensor_of(self.period, self.pulse, self.motion, clutter)
         self._register_derived("memories", sensor.memories)
         self._register_derived("delay", sensor.delay)
+        self.time_offset = checks.number("time_offset", time_offset, -1e30, self.period, exclusive=True)
+        self.usual_return = checked_return(usual_return, self.time_offset)
+        self._derive_detector()
         if (table := sensor.clutter) is None:
             self.register_buffer("clutter", None, persistent=False)
         else:
@@ -86,6 +101,19 @@ class PyramidFilter(LearnedFilter[PyramidState]):
                 self.load_state_dict(trained_entry(weights, "PyramidFilter")["weights"])
         self.to(torch.empty(0).device).requires_grad_(bool(learnable))
 
+    def _derive_detector(self) -> None:
+        sensor = sensor_of(self.period, self.pulse)
+        with torch.device("cpu"):
+            tables = cfar.allowances(sensor, self.time_offset / self.time_unit), precursor(sensor)
+        for name, table in zip(("allowances", "precursor"), tables, strict=True):
+            self._register_derived(name, table)
+            setattr(self, name, table.to(self.pulse_table, copy=True))
+
+    def _upgrade(self, version: int) -> None:
+        super()._upgrade(version)
+        self.time_offset, self.usual_return = 0.0, None
+        self._derive_detector()
+
     def requires_grad_(self, requires_grad: bool = True) -> "PyramidFilter":
         """As `learnable`. The first pass learns only through its own `requires_grad_`."""
         super().requires_grad_(requires_grad).readout.first.requires_grad_(False)
@@ -95,25 +123,47 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         """`estimate`, `extra_maps` and `nearest` (as `nearest_tof` and so on), from one read-out.
 
         `velocity` and `velocity_std` are the strongest surface's, in time units a frame. With `features`,
-        those are given too, under that name.
+        those are given too, under that name. `clear_tof` is that of `obstacles`, or less where the network
+        adds a surface.
         """
         state = self.check_state(state)
         if not state.unseen.numel():
             empty = dict.fromkeys(self.map_names, state.unseen)
             shape = (*state.unseen.shape[:-2], self.feature_count, *state.unseen.shape[-2:])
             return empty | ({"features": state.unseen.new_empty(shape)} if features else {})
-        found, image = self._read(state)[1], state.unseen.shape
+        (pyramid, found), image = self._read(state), state.unseen.shape
+        own, detector = histograms_in(pyramid, state), self._detector(state, FALSE_ALARMS)
+        with full_precision(state.age):
+            found, clear = overruled(found, own, counted(own, detector, self.backend), detector)
         returns = found.returns * found.presence
         times = torch.cat([found.tof, found.std, found.velocity, found.velocity_std], 1) * self.time_unit
         surfaces = [
             x[:, rank] for rank in range(3) for x in (times, times[:, 3:], found.share, found.presence)
         ]
         ambient = (found.light - returns[:, :2].sum(1)).relu()
-        every = torch.stack([*surfaces, returns[:, 0], ambient, found.absence, *times[:, 6:].T])
+        every = torch.stack(
+            [*surfaces, returns[:, 0], ambient, found.absence, *times[:, 6:].T, clear * self.time_unit]
+        )
         named = dict(zip(self.map_names, every.view(len(every), *image).unbind(), strict=True))
         if features:
             named["features"] = found.features().view(*image, self.feature_count).movedim(-1, -3)
         return named
+
+    def obstacles(self, state: PyramidState, false_alarms: float = FALSE_ALARMS) -> tuple[Tensor, Tensor]:
+        """`clear_tof` and `tof` as (..., H, W), from each pixel's counts and with no network.
+
+        A pixel is known to be clear up to `clear_tof`. `tof` is its first significant return, or infinity.
+        A pixel that has none reports one in at most the share `false_alarms` of read-outs.
+        """
+        state = self._settled(self.check_state(state))
+        detector = self._detector(state, checks.number("false_alarms", false_alarms, 1e-30, 0.1))
+        if not state.unseen.numel():
+            return state.unseen, state.unseen
+        with full_precision(state.age):
+            _, returns, clearance = counted(histograms_of(state), detector, self.backend)
+        tof = returns.tof.clamp(0, detector.sensor.period).masked_fill(~returns.found, math.inf)
+        clear, tof = (self.time_unit * x.view(state.unseen.shape) for x in (clearance.clear, tof))
+        return clear, tof
 
     def features(self, state: PyramidState) -> Tensor:
         """(..., `feature_count`, H, W): what the network knows of each pixel's surface, for your own head."""
@@ -128,6 +178,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         other._buffers, other._derived = dict(self._buffers), dict(self._derived)
         other._derived["memories"] = torch.tensor(memories_for(other.motion), device="cpu")
         other.memories = other._derived["memories"].to(self.memories)
+        other._derive_detector()
         return other
 
     def reset(self, state: PyramidState, where: Tensor) -> PyramidState:
@@ -161,6 +212,17 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             clutter,
             self.pulses_per_frame,
             self.motion == 0,
+        )
+
+    def _detector(self, state: PyramidState, false_alarms: float) -> cfar.Detector:
+        sensor, (photons, tof) = self.sensor(state), self.usual_return or (0.0, 0.0)
+        return cfar.Detector(
+            sensor,
+            self.allowances.to(state.age),
+            self.precursor.to(state.age),
+            cfar.threshold(false_alarms, sensor),
+            self.time_offset / self.time_unit,
+            photons * ((tof - self.time_offset) / self.time_unit) ** 2,
         )
 
     @property

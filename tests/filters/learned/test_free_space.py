@@ -11,9 +11,14 @@ from helpers import cube, real_photons
 PERIOD = 180.0
 
 
+def calibrated(learned, **options):
+    """The pyramid calls nothing free unless it knows how bright a surface would be."""
+    return learned(PERIOD, 1.0, **options, **{"usual_return": (0.1, 60)} if learned is PyramidFilter else {})
+
+
 @pytest.fixture
 def layer(learned):
-    return learned(PERIOD, 1.0)
+    return calibrated(learned)
 
 
 def daylight(shape, count, seed=0):
@@ -94,7 +99,7 @@ def test_in_coarse_bins_bright_daylight_is_no_surface_and_a_tenth_more_light_is(
 @pytest.mark.parametrize("place", [8, 9.5, 11, 12.5, 14])
 def test_a_surface_half_as_bright_as_the_glass_is_not_free_just_behind_it(learned, place):
     glass, zones = cube(6.0, 1e8, 0, 250, 1.4) / 1e4, np.ones((3, 3))
-    layer, state, clear = learned(PERIOD, 1.0, clutter=glass), None, None
+    layer, state, clear = calibrated(learned, clutter=glass), None, None
     for seed in range(10):
         counts = cube(6 * zones, 1e4, 2000, 250, 1.4, seed)
         clear = layer.forward_counts(counts, clear)
@@ -105,7 +110,7 @@ def test_a_surface_half_as_bright_as_the_glass_is_not_free_just_behind_it(learne
 
 @pytest.mark.parametrize(("tof", "depth"), [(PERIOD - 2, 0.0), (100.0, 25.0)], ids=["at the end", "deep"])
 def test_the_guard_lets_go_of_a_hump_that_has_left(tof, depth):
-    layer = PyramidFilter(PERIOD, 1.0)
+    layer = calibrated(PyramidFilter)
     state = layer.advance(real_photons(np.full((12, 12), tof), 0.3, 0.1, 1000, PERIOD, depth=depth))
     assert not free(layer, state).any()
     layer.readout.second.otherwise.bias[1:] = 300  # so that the guard alone decides

@@ -239,15 +239,7 @@ def test_two_bright_peaks_are_never_free_space_wherever_they_lie(learned, period
     assert two_bright_peaks(learned, period)["absence"].max() < 0.1
 
 
-@pytest.mark.parametrize(
-    "period",
-    [
-        24,
-        30,
-        60,
-        pytest.param(200, marks=pytest.mark.pyramid_falls_short("a close pair at the start is unknown")),
-    ],
-)
+@pytest.mark.parametrize("period", [24, 30, 60, 200])
 def test_two_bright_peaks_are_found_wherever_they_lie(learned, period):
     assert (two_bright_peaks(learned, period)["presence"] > 0.5).float().mean() > 0.98
 

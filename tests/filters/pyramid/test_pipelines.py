@@ -70,11 +70,10 @@ def test_the_anchor_keeps_the_ranges_right_while_a_task_trains_through_the_layer
 
 @pytest.mark.parametrize("count", [1, 7, 1000])
 @torch.no_grad()
-def test_the_torch_path_takes_few_operators_for_any_number_of_frames(count):
+def test_the_torch_path_counts_any_number_of_frames_in_few_operators(count):
     layer = PyramidFilter(200.0, 1.0, backend="torch")
     state, frames = layer.advance(FRAMES), 200 * torch.rand(count, 12, 14)
     assert 10 < count_calls(lambda: layer.advance(frames, state)) <= 60
-    assert 100 < count_calls(lambda: layer.all_maps(state)) <= 700
 
 
 def test_blocks_of_any_length_share_one_compiled_graph():

@@ -1,0 +1,145 @@
+"""The counts have the last word on the network's maps. These rules hold for any weights."""
+
+import torch
+from torch import Tensor
+
+from ..named import replaced
+from ..tracker.walk import walk
+from .cfar import MERGED, Detector, Histograms, dispersion
+from .clearance import brightness, neighbours, ranked
+from .maps import Reading
+from .obstacles import Counted
+from .readout import SAME
+from .returns import NOISE, SHOWS, Returns, box_at, height_of, pick, shortfall, start_of
+
+_SHINY = 5.0  # times the brightness that a tenth of the image exceeds: a reflector, which can cause glare
+_OUTSHONE = 8.0  # times fainter than such a source, a return at its range may be its glare
+_SURE = 20.0  # sigmas under which a return is too faint to tell whether it has just left
+_FAINT_STD = 2.5  # pulse widths: the std of such a return, and how far ahead it must lie to be another
+_PLAIN = 4.0  # times the threshold, from which a narrow return needs no network to be the strongest
+_OVERDUE = 9.0  # sigmas by which a pixel must lack a rival's return to contradict it
+_FADING, _UNCOVERED = 1.2, 3.7  # sigmas by which a return must fade, and that plus the rise of one behind it
+_WALK_SIGMAS = 1.5  # the most pile-up that the photons allow, in `std`
+
+
+def _detected(own: Histograms, counted: Counted) -> Tensor:
+    """(P,): all photons a frame."""
+    return pick(counted.detection.blocks.sum(1) / own.exposure, counted.returns.memory)
+
+
+def _glare(own: Histograms, counted: Counted, detector: Detector) -> Tensor:
+    """(P,): the returns that a far brighter source at their range can explain."""
+    returns, sensor, images = counted.returns, detector.sensor, own.shape[0]
+    # A frame holds one photon, so a source is brighter than its count.
+    fired = _detected(own, counted).clamp(1e-6, 0.999)
+    rate = returns.light * torch.where(own.bin_width > 0, 1.0, -torch.log1p(-fired) / fired)
+    shine = brightness(replaced(returns, light=rate), detector.zero).view(images, -1)
+    tenth = returns.lasts.view(images, -1).sum(1, keepdim=True) // 10
+    source = rate.view(images, -1) * (shine > _SHINY * ranked(shine, tenth))
+    slot = (returns.tof / SAME).clamp(0, sensor.period / SAME).long().view(images, -1) + 1
+    slots = source.new_zeros(images, int(sensor.period / SAME) + 3).scatter_reduce(1, slot, source, "amax")
+    brightest = torch.stack([slots.gather(1, slot + side) for side in (-1, 0, 1)]).amax(0)
+    return brightest.flatten() > _OUTSHONE * rate
+
+
+def _uncovered(own: Histograms, returns: Returns, seen: Tensor, spread: Tensor) -> Tensor:
+    """(P,): the first return is fading just as a box behind it, which holds `seen` (P, L), brightens."""
+    due = seen[:, -1:] * own.exposure / own.exposure[:, -1:]
+    rise = shortfall(due, seen, spread).amax(1)
+    return (returns.lacking > _FADING) & (returns.lacking + rise > _UNCOVERED)
+
+
+def _contradicted(
+    own: Histograms, counted: Counted, tof: Tensor, seen: Tensor, floor: Tensor, spread: Tensor
+) -> Tensor:
+    """(P, 3): no memory shows a return at `tof`, though the pixel's other one or a neighbour's would."""
+    returns, memories, spread = counted.returns, own.exposure.shape[1], spread.unsqueeze(1)
+    shown = height_of(seen, floor, NOISE * spread.sqrt()).amax(2) > SHOWS
+
+    own_rate = returns.rate * returns.lasts
+    rates, places = (neighbours(x, own.shape).unsqueeze(1) for x in (own_rate, returns.tof))
+    beside = (rates * ((places - tof.unsqueeze(2)).abs() < SAME)).amax(2)
+    rival = torch.maximum(beside, own_rate.unsqueeze(1))
+    # The rival's rate holds only since the last change around.
+    changed = neighbours((memories - returns.memory) * returns.found, own.shape).amax(1)
+    memory = torch.minimum(counted.clearance.steady, memories - changed)
+    seen, floor, exposure, spread = (
+        pick(x, memory) for x in (seen, floor, own.exposure.unsqueeze(1), spread)
+    )
+    lacking = shortfall(seen, floor + rival * exposure, spread)
+    is_own = (returns.tof.unsqueeze(1) - tof).abs() < ((SAME + 2 * returns.std) * returns.found).unsqueeze(1)
+    return ~shown & ~is_own & (lacking > _OVERDUE)
+
+
+def _untold_walk(own: Histograms, counted: Counted, reading: Reading, detector: Detector) -> Tensor:
+    """(P, 3): how much too near each surface may seem, if the laser's pulses are few and strong.
+
+    Frames may each be one pulse. In a histogram, pile-up shows as a step down in the floor.
+    """
+    in_frames = torch.log1p(reading.share * torch.expm1(reading.light.clamp(max=20).unsqueeze(1)))
+    blocks = pick(counted.detection.blocks.detach(), counted.clearance.steady)[:, :-1]
+    place = torch.arange(blocks.shape[1], device=blocks.device) - (
+        reading.tof / (MERGED[-1] * detector.sensor.cell)
+    ).unsqueeze(2)
+    sides = torch.stack([(place > -4.5) & (place < -1.5), (place > 0.5) & (place < 3.5)]).to(blocks)
+    photons, widths = (sides * blocks.unsqueeze(1)).sum(3) + 1, sides.sum(3)
+    before, after = photons / widths.clamp(min=1)
+    step = ((before / after).log() - photons.reciprocal().sum(0).sqrt()).relu() * (widths.amin(0) > 0)
+    return walk(torch.where(own.bin_width.unsqueeze(1) > 0, step.clamp(max=20), in_frames))
+
+
+def _supplied(
+    reading: Reading, real: Tensor, own: Histograms, counted: Counted, detector: Detector
+) -> Reading:
+    """With the `real` returns that the network lacks: as the nearest, and if plain as the strongest too."""
+    returns, sensor = Returns(*(x.unsqueeze(1) for x in counted.returns)), detector.sensor
+    faint = (_SURE / returns.height.clamp(min=1)).pow(4).clamp(max=_FAINT_STD)
+    std, behind = torch.maximum(returns.std, faint), reading.tof - returns.tof
+    lacks = (reading.presence < 0.5) | ((reading.std >= 1) & (std < 1) & (behind.abs() < SAME))
+    passes = (reading.tof > returns.end) & (behind > faint)
+    plain = returns.alone & (returns.height > _PLAIN * detector.sigmas) & (returns.std < 1)
+    rank = torch.arange(3, device=std.device)
+    taken = real.unsqueeze(1) & (((rank == 0) & lacks & plain) | ((rank == 2) & (lacks | passes)))
+
+    share = (returns.rate / (_detected(own, counted).unsqueeze(1) + 1e-12)).clamp(max=1)
+    mine = {
+        "tof": returns.tof.clamp(0, sensor.period),
+        "std": std,
+        "share": share,
+        "presence": 1 - 10 / (returns.height.square() + 20),  # 0.7 where a return only just lasts
+        "returns": share * reading.light.unsqueeze(1),
+    }
+    return replaced(reading, **{x: torch.where(taken, mine[x], getattr(reading, x)) for x in mine})
+
+
+def _clear(reading: Reading, counted: Counted) -> Tensor:
+    """The network may add a surface ahead of the counts' clear range, and never lengthens it."""
+    tof, std, returns = reading.tof[:, 2], reading.std[:, 2], counted.returns
+    is_counted = returns.lasts & (tof > returns.start)
+    start = start_of(tof, std.clamp(max=SAME).masked_fill(is_counted & (std > 1), 1.0)).relu()
+    clear = counted.clearance.clear
+    return torch.where(reading.presence[:, 2] > 0.5, torch.minimum(clear, start), clear)
+
+
+def overruled(
+    reading: Reading, own: Histograms, counted: Counted, detector: Detector
+) -> tuple[Reading, Tensor]:
+    """The network's maps as the counts allow them, and `clear_tof`."""
+    returns, sensor = counted.returns, detector.sensor
+    clear, lasts = _clear(reading, counted), returns.lasts.view(own.shape[0], -1)
+    compared = lasts.any(1, keepdim=True) | (detector.usual > 0)
+    seen, floor = box_at(own, sensor, reading.tof)
+    spread = dispersion(own.exposure, sensor.memories)
+    doubted = _contradicted(own, counted, reading.tof.detach(), seen, floor, spread)
+    reading = replaced(
+        reading,
+        std=torch.where(doubted, reading.std.clamp(min=SAME), reading.std),
+        absence=reading.absence * (~lasts & compared).flatten(),
+    )
+    explained = _glare(own, counted, detector) | _uncovered(own, returns, seen[:, 2], spread)
+    real = returns.lasts & ~explained & ((own.unseen == 0) | sensor.still)
+    reading = _supplied(reading, real, own, counted, detector)
+    if sensor.pulses is None:
+        bias = _untold_walk(own, counted, reading, detector)
+        reading = replaced(reading, std=torch.maximum(reading.std, bias / _WALK_SIGMAS))
+    return reading, clear
