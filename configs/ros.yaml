@@ -7,7 +7,7 @@ defaults:
 
 period: null  # photon times lie between 0 and this; a recording or a scene has its own
 shape: null  # [H,W] of one frame, if a message holds several and there is no CameraInfo
-rate: 30.0  # maps a second
+rate: 30.0  # scans a second, and as many maps as the processor can make
 seed: 0  # of a simulated scene
 threads: 1  # for the filter
 
@@ -27,8 +27,7 @@ outputs:
   namespace: lidar  # of the published topics and the reset service
   frame_id: lidar_optical_frame  # for input that names no frame
   scan_heights: null  # [LOW,HIGH] in metres above the sensor: what the scan counts as an obstacle
-  stop_when_blind: true  # send no scan or cloud while the sensor is silent or blind, so that a robot stops
   max_unknown: 0.85  # share of the pixels that may be unknown before the sensor counts as blind
   min_surface: 0.0  # share of the pixels that must show a surface, as where the floor is always in view
-  unknown_range: null  # metres at which an unknown beam of the scan shows an obstacle; null leaves it NaN
+  unknown_range: null  # metres at which a beam that is not known to be clear so far shows an obstacle
   reliable: true  # reliable delivery, which subscribers of either kind accept; false is sensor-data QoS

@@ -29,7 +29,6 @@ outputs:
   depth_unit: 0.001  # metres per step of a depth PNG
   every_still_map: false  # a PLY and a depth PNG for each map of a still scan, not only its last
   bag: false  # a ROS 2 bag
-  bag_version: 2  # 1 holds only the strongest surface, and no std, scan or transform
   frame_id: lidar_optical_frame  # of the bag's messages
   namespace: /lidar  # of the bag's topics
   start_time: null  # of the bag, in seconds since 1970; by default now

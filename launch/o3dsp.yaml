@@ -10,4 +10,3 @@
       mount: [0.2, 0.0, 0.3, 0.0, 0.0, 0.0]
     outputs:
       scan_heights: [-0.25, 1.0]
-      min_surface: 0.02  # the floor is always in view, so a map without any surface is a fault; else set 0

@@ -22,6 +22,7 @@ from sensor_msgs.msg import CameraInfo, Image, LaserScan
 SIDE, FOCAL, PERIOD, PULSE_STD, METRES = 32, 60.0, 2500, 14, 1e-11 * 299_792_458 / 2
 ROW, COLUMN = np.mgrid[:SIDE, :SIDE]
 SLANT = np.sqrt(1 + ((ROW - 15.5) ** 2 + (COLUMN - 15.5) ** 2) / FOCAL**2)
+KINDS = ("scan", "depth")
 SETTLED = 0.3  # seconds after a change, from which maps are scored
 
 
@@ -53,8 +54,12 @@ class Sensor:
             Image, "/lidar/depth/image_rect", self.on_depth, qos_profile_sensor_data
         )
         self.node.create_subscription(LaserScan, "/lidar/scan", self.on_scan, qos_profile_sensor_data)
-        self.began, self.unanswered = time.time_ns(), deque[int]()
-        self.latencies, self.errors, self.nearest = list[float](), list[tuple[float, float, float]](), np.nan
+        self.start()
+
+    def start(self) -> None:
+        self.began, self.errors, self.nearest = time.time_ns(), list[tuple[float, float, float]](), np.nan
+        self.unanswered = {kind: deque[int]() for kind in KINDS}
+        self.latencies, self.answers = {kind: list[float]() for kind in KINDS}, dict.fromkeys(KINDS, 0)
 
     def describe(self) -> None:
         matrix = [FOCAL, 0.0, 15.5, 0.0, FOCAL, 15.5, 0.0, 0.0, 1.0]
@@ -64,20 +69,28 @@ class Sensor:
         frames = frames_of(depth_at((time.time_ns() - self.began) / 1e9), self.count, self.rng)
         image = Image(height=self.count * SIDE, width=SIDE, encoding="32FC1", step=4 * SIDE)
         image.data, image.header.frame_id = array.array("B", frames.tobytes()), "lidar_optical_frame"
-        self.unanswered.append(time.time_ns())
-        image.header.stamp.sec, image.header.stamp.nanosec = divmod(self.unanswered[-1], 10**9)
+        image.header.stamp.sec, image.header.stamp.nanosec = divmod(stamp := time.time_ns(), 10**9)
+        for waiting in self.unanswered.values():
+            waiting.append(stamp)
         self.photons.publish(image)
+
+    def answer(self, kind: str, stamp: int) -> None:
+        """A message's latency ends with the first output of each kind that includes it."""
+        waiting = self.unanswered[kind]
+        self.answers[kind] += 1
+        while waiting and waiting[0] <= stamp:
+            self.latencies[kind].append((time.time_ns() - waiting.popleft()) / 1e6)
 
     def on_depth(self, image: Image) -> None:
         stamp = image.header.stamp.sec * 10**9 + image.header.stamp.nanosec
-        while self.unanswered and self.unanswered[0] <= stamp:
-            self.latencies.append((time.time_ns() - self.unanswered.popleft()) / 1e6)
-        if (seconds := (stamp - self.began) / 1e9) > 0 and seconds % 2 > SETTLED and self.latencies:
+        self.answer("depth", stamp)
+        if (seconds := (stamp - self.began) / 1e9) > 0 and seconds % 2 > SETTLED and self.latencies["scan"]:
             depth, truth = np.frombuffer(image.data, "<f4").reshape(SIDE, SIDE), depth_at(seconds)
             right = np.isclose(depth, truth, rtol=0, atol=3 * PULSE_STD * METRES)
             self.errors.append((seconds, np.mean(~right & ~np.isnan(depth)), np.mean(np.isnan(depth))))
 
     def on_scan(self, scan: LaserScan) -> None:
+        self.answer("scan", scan.header.stamp.sec * 10**9 + scan.header.stamp.nanosec)
         self.nearest = np.fmin.reduce(scan.ranges)
 
 
@@ -95,13 +108,13 @@ def main() -> None:
     rclpy.init()
     sensor, memory, sent = Sensor(options.frames), [], 0
     print("Waiting for the node", flush=True)
-    while not sensor.latencies:
+    while not sensor.latencies["scan"]:
         sensor.describe()
         sensor.send()
         rclpy.spin_once(sensor.node, timeout_sec=0.05)
 
-    sensor.unanswered.clear()
-    sensor.began, sensor.latencies, sensor.errors, told = time.time_ns(), [], [], 0.0
+    sensor.start()
+    told = 0.0
     while (seconds := (time.time_ns() - sensor.began) / 1e9) < options.seconds:
         if seconds >= sent / options.messages:
             sensor.send()
@@ -116,9 +129,11 @@ def main() -> None:
 
     tenths = np.array_split(np.array(sensor.errors), 10)
     figures = {
-        "latency_ms": dict(
-            zip(("median", "p99"), np.percentile(sensor.latencies, (50, 99)).round(1), strict=True)
-        ),
+        "latency_ms": {
+            kind: dict(zip(("median", "p99"), np.percentile(x, (50, 99)).round(1), strict=True))
+            for kind, x in sensor.latencies.items()
+        },
+        "per_second": {kind: round(x / options.seconds, 1) for kind, x in sensor.answers.items()},
         "wrong_percent": [round(100 * part[:, 1].mean(), 3) for part in tenths],
         "unknown_percent": [round(100 * part[:, 2].mean(), 3) for part in tenths],
         "megabytes": memory,

@@ -9,6 +9,7 @@ pulse_std_map: null  # file with a width for each pixel
 pulse_offsets: null  # file with a delay for each pixel's pulse
 clutter: null  # file with the photons a frame with nothing in view: (bins,) or (H, W, bins) over the gate
 pulses_per_frame: null  # laser pulses in a frame, to correct range walk; by default many weak ones
+usual_return: null  # [PHOTONS,METRES]: a typical surface's photons a frame at that range, so that a view with no surface can be clear
 bin_seconds: null  # seconds per time unit; without it, results stay in that unit
 time_offset: 0.0  # the time that zero range would show; 0 takes the file's, if it has one
 refractive_index: 1.0  # of the medium: 1.33 under water

@@ -9,9 +9,11 @@ import torch
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from ..errors import InputError
+from ..filters import checks
 from ..filters.base import PhotonFilter
 from ..filters.pulse import Pulse
 from ..filters.trained import checkpoint_entry, load_filter
+from ..outputs.writer import Sensor
 from ..recordings.readers.containers import read_array
 from ..resources import shipped
 from ..states import state_header
@@ -90,9 +92,9 @@ def follow_files(config: DictConfig) -> None:
     switch_to(config, kind if kind in _GROUPS else "PyramidFilter")
 
 
-def follow_source(config: DictConfig, suits_tracker: bool) -> None:
-    """With no `model=`, the tracker keeps the sources on which the pyramid has not been shown to match it."""
-    if config.model.get("auto") and suits_tracker:
+def follow_source(config: DictConfig, still: bool) -> None:
+    """With no `model=`, the tracker keeps still scans, where the pyramid is not yet its match."""
+    if config.model.get("auto") and still:
         switch_to(config, "SurfaceTracker")
 
 
@@ -109,6 +111,20 @@ def told_of(sensor: DictConfig, model: DictConfig) -> dict[str, Any]:
     return told
 
 
+def sight_of(config: DictConfig, sensor: Sensor) -> dict[str, Any]:
+    """The pyramid's keywords for `clear_tof`, in the layer's times."""
+    usual = config.get("usual_return")
+    sight: dict[str, Any] = {}
+    if sensor.timing is not None:
+        sight["time_offset"] = min(sensor.timing.time_offset - sensor.origin, sensor.period)
+    if usual is not None:
+        photons, metres = checks.numbers("sensor.usual_return", usual, 2, "[PHOTONS,METRES]")
+        if sensor.timing is None:
+            raise InputError("sensor.usual_return is in metres; set sensor.bin_seconds")
+        sight["usual_return"] = photons, sight["time_offset"] + metres / sensor.timing.metres_per_bin
+    return sight
+
+
 def make_filter(
     model: DictConfig,
     period: float,
@@ -120,6 +136,8 @@ def make_filter(
     """`motion` is the source's own, which `model.motion` overrides. Only a learned filter is `told`."""
     motion = motion if model.get("motion") is None else model.motion
     told = told if told and names_learned(model) else {}
+    if kind_of(model) != "PyramidFilter":
+        told = {key: value for key, value in told.items() if key not in ("time_offset", "usual_return")}
     if model.get("checkpoint") is not None:
         layer = load_filter(
             str(model.checkpoint), period, pulse=pulse, motion=motion, backend=model.backend, **told

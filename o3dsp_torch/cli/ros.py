@@ -3,6 +3,7 @@
 import signal
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -56,7 +57,7 @@ def _serve(node: Any, stopped: threading.Event, config: DictConfig) -> None:
     if given.mount is None:
         topics.pop("odometry", None)
     reliable = checks.switch("outputs.reliable", outputs.reliable)
-    pipeline = Pipeline(config, make)
+    pipeline = Pipeline(config, make, mapper := ThreadPoolExecutor(1, "o3dsp-maps"))
     source, intake = pipeline.source, pipeline.intake
     declare(node, config)
     published = Outputs(node, pipeline.perception, pipeline.messenger, intake, names, reliable)
@@ -93,6 +94,7 @@ def _serve(node: Any, stopped: threading.Event, config: DictConfig) -> None:
         stopped.set()
         listener.join()
         executor.shutdown()
+        mapper.shutdown()
 
 
 def start(arguments: list[str]) -> None:

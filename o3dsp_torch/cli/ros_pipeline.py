@@ -3,10 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from omegaconf import DictConfig
 
@@ -27,15 +27,8 @@ from ..robot.messenger import Messenger
 from ..robot.perception import Perception
 from ..robot.poses import Track
 from ..terminal import say
-from .models import compile_for, filter_that_fits, follow_files, follow_source, make_filter, told_of
+from .models import compile_for, filter_that_fits, follow_files, follow_source, make_filter, sight_of, told_of
 from .sources import Source, make_pulse, open_source, sensor_of, streamed, unit_doubts
-
-
-def _numbers(key: str, values: Any, count: int | None, meaning: str) -> list[float]:
-    values = list(values) if hasattr(values, "append") else [values]
-    if count not in (None, len(values)):
-        raise InputError(f"{key} must be {meaning}, got {values}")
-    return [checks.number(key, value, -1e300) for value in values]
 
 
 def _from_topics(config: DictConfig, shape: tuple[int, int] | None) -> Source:
@@ -93,7 +86,7 @@ def _replayed(config: DictConfig, intake: Intake) -> Source:
 def _scan_options(outputs: DictConfig) -> dict[str, Any]:
     low, high, unknown_range = -math.inf, math.inf, outputs.unknown_range
     if outputs.scan_heights is not None:
-        low, high = _numbers("outputs.scan_heights", outputs.scan_heights, 2, "[LOW,HIGH]")
+        low, high = checks.numbers("outputs.scan_heights", outputs.scan_heights, 2, "[LOW,HIGH]")
     if low >= high:
         raise InputError(f"outputs.scan_heights must be [LOW,HIGH] with LOW below HIGH, got {[low, high]}")
     if unknown_range is not None:
@@ -104,10 +97,10 @@ def _scan_options(outputs: DictConfig) -> dict[str, Any]:
 class Pipeline:
     """Photons go into `intake` and poses into `track`; `perception` makes reports, and `messenger` messages.
 
-    `make` gives a message, as `MessageBuilder` wants it.
+    `make` gives a message, as `MessageBuilder` wants it. `mapper` is that of `Perception`.
     """
 
-    def __init__(self, config: DictConfig, make: Callable[..., Any]) -> None:
+    def __init__(self, config: DictConfig, make: Callable[..., Any], mapper: Executor | None = None) -> None:
         given, outputs = config.input, config.outputs
         self._config, self._replays = config, "data" in config
         shape = None if config.shape is None else limits.image_shape(config.shape)
@@ -119,8 +112,8 @@ class Pipeline:
             source = _from_profile(config, self.correct) if self.correct else _from_topics(config, shape)
         self.source, self.shape = source, source.shape if self._replays or self.correct else shape
         follow_files(config)
-        follow_source(config, source.suits_tracker)
-        told = source.told | told_of(config.sensor, config.model)
+        follow_source(config, source.still)
+        told = source.told | told_of(config.sensor, config.model) | sight_of(config.sensor, source.sensor)
         build = partial(
             make_filter, period=source.sensor.period, pulse=source.pulse, motion=source.motion, told=told
         )
@@ -132,8 +125,8 @@ class Pipeline:
                 "a histogram's state cannot follow odometry; set input.odometry=null, or use model=pyramid"
             )
 
-        self.track = Track(_numbers("input.mount", given.mount or [0] * 6, 6, "[x,y,z,roll,pitch,yaw]"))
-        self.empty = _numbers("input.empty", given.empty, None, "")
+        self.track = Track(checks.numbers("input.mount", given.mount or [0] * 6, 6, "[x,y,z,roll,pitch,yaw]"))
+        self.empty = checks.numbers("input.empty", given.empty, None, "")
         self.mask = None if given.mask is None else read_array(str(given.mask), self.shape) != 0
         mask = None if self._replays else self.mask  # it applies to topics
         rate, timeout = (
@@ -145,18 +138,16 @@ class Pipeline:
                 f"warning: input comes every {period:.2g} s, so the node goes silent in between; raise "
                 "input.timeout, or make the sensor faster"
             )
-        stops = checks.switch("outputs.stop_when_blind", outputs.stop_when_blind)
         max_unknown, min_surface = (
             checks.number(f"outputs.{key}", outputs[key], 0, 1) for key in ("max_unknown", "min_surface")
         )
-        clutter = None if told.get("clutter") is None else np.asarray(told["clutter"], float)
         scan_options = {"up": self.track.up, "mask": mask, **_scan_options(outputs)}
 
         say(*(f"- {note}" for note in source.notes), "Preparing the filter")
         self._warm_up(layer)
         with_speed = "velocity" in layer.map_names
         builder_for = partial(MessageBuilder, make, with_speed=with_speed, **scan_options)
-        self.messenger = Messenger(builder_for, TOPICS | SPEED_TOPICS if with_speed else TOPICS, stops)
+        self.messenger = Messenger(builder_for, TOPICS | SPEED_TOPICS if with_speed else TOPICS)
         self.perception = Perception(
             layer,
             source.sensor,
@@ -167,7 +158,8 @@ class Pipeline:
             timeout=timeout,
             shape=self.shape,
             frame_id=str(outputs.frame_id),
-            blindness=Blindness(max_unknown, min_surface, timeout, mask, clutter) if stops else None,
+            blindness=Blindness(max_unknown, min_surface, timeout, mask),
+            mapper=mapper,
         )
 
     @torch.no_grad()

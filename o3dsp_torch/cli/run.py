@@ -23,6 +23,7 @@ from .models import (
     follow_files,
     follow_source,
     make_filter,
+    sight_of,
     told_of,
 )
 from .run_report import describe_run, facts_of, print_report
@@ -41,9 +42,9 @@ def main(config: DictConfig) -> None:
     if config.state is not None:
         continue_like_state(config)
     source, device = open_source(config), available_device(config.device)
-    follow_source(config, source.suits_tracker)
+    follow_source(config, source.still)
     check_outputs(config.outputs, source.sensor)
-    told = source.told | told_of(config.sensor, config.model)
+    told = source.told | told_of(config.sensor, config.model) | sight_of(config.sensor, source.sensor)
 
     def make() -> PhotonFilter[Any]:
         return make_filter(config.model, source.sensor.period, source.pulse, source.motion, told).to(device)

@@ -15,7 +15,6 @@ _OF_VERSION_1 = {
     "data.as_frames": True,
     "data.keep_reflection": True,
     "learning.optimizer": "adam",
-    "outputs.bag_version": 1,
     "outputs.every_still_map": True,
     "outputs.report": False,
 }

@@ -51,11 +51,6 @@ class Source:
     photon_value: Callable[[int], np.ndarray | None] = lambda _: None  # as a `Recording`'s
     told: dict[str, Any] = field(default_factory=dict)  # what a simulation or a profile knows of the sensor
     still: bool = False  # a scan with no order in time
-    multizone: bool = False  # its profile says so
-
-    @property
-    def suits_tracker(self) -> bool:
-        return self.still or self.multizone
 
 
 def chunk_size(shape: tuple[int, int]) -> int:
@@ -262,7 +257,6 @@ def _recorded(config: DictConfig) -> Source:
         photon_value=recording.photon_value,
         told=clutter_of(recording, config),
         still=recording.still,
-        multizone=recording.setup is not None and recording.setup.profile.multizone,
     )
 
 
@@ -291,7 +285,6 @@ def streamed(
         notes=live.notes,
         bins=live.bins,
         told=clutter_of(live, config),
-        multizone=live.multizone,
     )
 
 

@@ -18,7 +18,7 @@ from ..outputs.ply import PlyWriter
 from ..outputs.report.writer import Facts, ReportWriter
 from ..outputs.rerun_view import RerunWriter
 from ..outputs.result import ResultWriter
-from ..outputs.ros_bag import BAG_VERSION, BagWriter
+from ..outputs.ros_bag import BagWriter
 from ..outputs.writer import Dispensable, LastOnly, Sensor, Writer
 from ..terminal import printable
 from .sources import Source
@@ -41,7 +41,6 @@ def check_outputs(outputs: DictConfig, sensor: Sensor) -> None:
     for key in _SWITCHES:
         checks.switch(f"outputs.{key}", outputs.get(key, False))
     checks.switch("outputs.every_still_map", outputs.get("every_still_map", False))
-    checks.choice("outputs.bag_version", outputs.get("bag_version", BAG_VERSION), (1, BAG_VERSION))
     if outputs.rerun not in (True, False):
         checks.choice("outputs.rerun", outputs.rerun, ("file", "live"))
     in_metres = [f"outputs.{key}" for key in ("ply", "depth_png", "bag", "rerun") if outputs[key]]
@@ -69,11 +68,8 @@ def _numbers(outputs: DictConfig, source: Source, stage: Path, with_speed: bool)
     if outputs.bag:
         given = outputs.start_time
         start = time.time() if given is None else checks.number("outputs.start_time", given, 0, 2**31 - 1)
-        names, version = (
-            (str(outputs.frame_id), str(outputs.namespace)),
-            outputs.get("bag_version", BAG_VERSION),
-        )
-        yield BagWriter(stage / "bag", sensor, *names, start, version, with_speed=with_speed)
+        names = str(outputs.frame_id), str(outputs.namespace)
+        yield BagWriter(stage / "bag", sensor, *names, start, with_speed)
     if outputs.rerun:
         yield RerunWriter(None if outputs.rerun == "live" else stage / "view.rrd", sensor)
     if outputs.result:

@@ -21,6 +21,14 @@ def number(name: str, value: Any, low: float, high: float = math.inf, *, exclusi
     raise ValueError(f"{name} must be a finite number {bounds}, got {value!r}")
 
 
+def numbers(name: str, values: Any, count: int | None, meaning: str) -> list[float]:
+    """A list of `count` finite numbers. One number is a list of one."""
+    values = list(values) if hasattr(values, "append") else [values]
+    if count not in (None, len(values)):
+        raise ValueError(f"{name} must be {meaning}, got {values}")
+    return [number(name, value, -1e300) for value in values]
+
+
 def count(name: str, value: Any, low: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < low:
         raise ValueError(f"{name} must be a whole number of at least {low}, got {value!r}")

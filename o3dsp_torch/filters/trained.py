@@ -50,16 +50,22 @@ def load_filter(
     clutter: Any = None,
     pulses_per_frame: int | None = None,
     backend: str = "auto",
+    **sight: Any,
 ) -> PhotonFilter[Any]:
     """The filter in `checkpoint` (a path, or "pyramid", "tracker" or "o3dsp" for ours), for this sensor.
 
     What was learned is relative to the pulse width, so it carries over between sensors. A pulse
     width learned from one sensor applies only at that sensor's period, where it replaces `pulse_std`.
-    The parameters come frozen; `requires_grad_()` lets them learn on.
+    The parameters come frozen; `requires_grad_()` lets them learn on. A pyramid also takes `time_offset`
+    and `usual_return`.
     """
     checkpoint, entry = checkpoint_entry(checkpoint)
+    if sight and entry["filter"] != "PyramidFilter":
+        raise InputError(
+            f"{next(iter(sight))} is no keyword of the {entry['filter']} in {checkpoint}; remove it"
+        )
     if entry["filter"] in _LEARNED:
-        extra: dict[str, Any] = {"clutter": clutter, "pulses_per_frame": pulses_per_frame}
+        extra: dict[str, Any] = {"clutter": clutter, "pulses_per_frame": pulses_per_frame, **sight}
         extra["motion"] = "auto" if motion is None else motion
         return _LEARNED[entry["filter"]](
             period, pulse_std, pulse=pulse, weights=checkpoint, backend=backend, **extra

@@ -6,9 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..filters import checks
 from ..geometry import Camera
+from .sight import Sight
 
 LEVEL = (0.0, -1.0, 0.0)  # the way up, in the optical frame of a sensor that is not tilted
+_FAR_SIGHTED = 0.9  # of `range_max`: how far a beam must see to say that nothing is there
+_INSIDE = 0.999  # consumers drop a range that is `range_max` itself
 _BEAMS_PER_PIXEL = 4  # of the image's longer side, at most; a sensor that looks down sees all around
 
 
@@ -73,26 +77,64 @@ class Fan(NamedTuple):
         beams = np.arange(widths.sum()) + (first + widths - widths.cumsum())[pixels]
         return cls(start + step / 2, step, size, beams, pixels)
 
-    def any(self, flags: np.ndarray) -> np.ndarray:
-        """Whether each beam has a pixel that is set in `flags`."""
-        return np.bincount(self.beams, flags.ravel()[self.pixels], self.size) > 0
+    def least(self, values: np.ndarray) -> np.ndarray:
+        """Of each beam's pixels."""
+        least = np.full(self.size, np.inf)
+        np.minimum.at(least, self.beams, values.ravel()[self.pixels])
+        return least
 
-    def ranges(
+
+class Scanner:
+    """Turns a `Sight` into the level distances of a fan.
+
+    Args:
+        reach: the metres along a ray at which the period starts and ends.
+        heights: metres above the sensor between which a surface is an obstacle.
+        up: the direction in which those are measured, as a unit vector in the optical frame.
+        unknown_range: metres at which a beam with no obstacle shows one, if it is not clear so far.
+        mask: (H, W), True at pixels that were left out on purpose, and so show no such obstacle.
+    """
+
+    def __init__(
         self,
-        layers: list[np.ndarray],
-        empty: np.ndarray,
-        heights: tuple[float, float],
+        camera: Camera,
+        reach: tuple[float, float],
+        heights: tuple[float, float] = (-math.inf, math.inf),
         up: Sequence[float] = LEVEL,
-    ) -> np.ndarray:
-        """Level distances, from points (H, W, 3) of each layer, nearest first.
+        unknown_range: float | None = None,
+        mask: np.ndarray | None = None,
+    ) -> None:
+        self.fan, self._heights, self._mask = Fan.of(camera, up), heights, mask
+        self._elevation = _directions(camera, up)[1][0]
+        self.range_min, self._leaves = level_reach(camera, reach, heights, up)
+        self.range_max = max(float(self._leaves.max()), self.range_min)
+        self._farthest = -self.fan.least(-self._leaves)
+        if unknown_range is not None:
+            unknown_range = checks.number("unknown_range", unknown_range, 0, exclusive=True)
+            # Consumers drop a range that lies outside the scan's own limits.
+            unknown_range = min(unknown_range, 0.99 * self.range_max)
+            self.range_min = min(self.range_min, 0.99 * unknown_range)
+        self._unknown_range = unknown_range
 
-        Only those between the `heights` are obstacles. A beam that meets none is +Inf if each of its pixels
-        is `empty` or ends beyond those heights. Else it is NaN.
+    def scans(self, sight: Sight) -> tuple[np.ndarray, np.ndarray]:
+        """Each beam's nearest obstacle, and how far all of its pixels are clear. NaN is unknown.
+
+        A beam with no obstacle is +Inf only if it is clear for as far as the scan reaches.
         """
-        forward, left, height = np.tensordot(level_axes(up), np.stack(layers), (1, -1))
-        inside = (heights[0] <= height) & (height <= heights[1])
-        distances = np.where(inside, np.hypot(forward, left), np.inf).min(0).ravel()
-        nearest = np.full(self.size, np.inf)
-        np.minimum.at(nearest, self.beams, distances[self.pixels])
-        known = np.isfinite(nearest) | ~self.any(np.isnan(height[0]) & ~empty)
-        return np.where(known, nearest, np.nan).astype("<f4")
+        ranges = sight.obstacles.reshape(len(sight.obstacles), -1)
+        level, height = ranges * np.cos(self._elevation), ranges * np.sin(self._elevation)
+        inside = (self._heights[0] <= height) & (height <= self._heights[1])
+        nearest = self.fan.least(np.where(inside, level, np.inf).min(0))
+
+        # A pixel that is clear until its ray has left the heights, as above the floor, hides no obstacle.
+        each = sight.clear.ravel() * np.cos(self._elevation)
+        each[each >= self._leaves] = np.inf
+        clear = self.fan.least(each)
+        is_free = np.isinf(clear) & (self._farthest >= _FAR_SIGHTED * self.range_max)
+        scan = np.where(np.isfinite(nearest) | is_free, nearest, np.nan)
+        if self._unknown_range is not None:
+            excused = np.isfinite(ranges).any(0) | (False if self._mask is None else self._mask.ravel())
+            blind = self.fan.least(np.where(excused, np.inf, each)) < self._unknown_range
+            scan[np.isnan(scan) & blind] = self._unknown_range
+        clear = np.minimum.reduce([clear, nearest, _INSIDE * self._farthest])
+        return scan.astype("<f4"), np.where(clear > self.range_min, clear, np.nan).astype("<f4")

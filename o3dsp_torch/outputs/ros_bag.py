@@ -3,25 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError, require
 from .ros_messages import SPEED_TOPICS, TOPICS, MessageBuilder, topic_in
 from .writer import Sensor, Snapshot, Writer
 
-BAG_VERSION = 2  # the first had no std, scan or transform, and only the strongest surface
-_TOPICS_OF_VERSION_1 = ("depth/image_rect", "depth/camera_info", "points")
-_SURELY_EMPTY = 0.2  # the presence under which version 1 wrote +Inf
-
-
-class _StrongestOnly(MessageBuilder):
-    """The messages of version 1."""
-
-    def messages(self, snapshot: Snapshot, stamp: int) -> dict[str, Any]:
-        header, empty = self._header(stamp, self.frame_id), snapshot.estimate.presence.numpy() < _SURELY_EMPTY
-        depth = np.where(empty, np.inf, snapshot.surface.depth.numpy())
-        made = self._image(header, depth), self._info(header), self._cloud(header, snapshot.points())
-        return dict(zip(_TOPICS_OF_VERSION_1, made, strict=True))
+BAG_VERSION = 3
 
 
 def _latched() -> Any:
@@ -42,7 +28,6 @@ class BagWriter(Writer):
         frame_id: str,
         namespace: str,
         start_time: float,
-        version: int = BAG_VERSION,
         with_speed: bool = False,
     ) -> None:
         rosbag2, typesys = (require(f"rosbags.{name}", "ros") for name in ("rosbag2", "typesys"))
@@ -51,20 +36,16 @@ class BagWriter(Writer):
                 "a bag's stamps need the frame rate; set sensor.frame_rate, as in sensor.frame_rate=150400"
             )
         kinds = TOPICS | SPEED_TOPICS if with_speed else TOPICS
-        builder, topics = (
-            (_StrongestOnly, _TOPICS_OF_VERSION_1) if version == 1 else (MessageBuilder, tuple(kinds))
-        )
-        names = {topic: topic_in("outputs.namespace", namespace or "/", topic) for topic in topics}
+        names = {topic: topic_in("outputs.namespace", namespace or "/", topic) for topic in kinds}
         self._frame_rate, self._start = sensor.frame_rate, round(start_time * 1e9)
         self._store = typesys.get_typestore(typesys.Stores.ROS2_HUMBLE)
-        self._builder = builder(self._message, sensor, frame_id, with_speed=with_speed)
+        self._builder = MessageBuilder(self._message, sensor, frame_id, with_speed=with_speed)
         self._bag = rosbag2.Writer(folder, version=8, storage_plugin=rosbag2.StoragePlugin.MCAP)
         self._bag.open()
-        self._bag.set_custom_data("o3dsp_torch_version", str(version))
+        self._bag.set_custom_data("o3dsp_torch_version", str(BAG_VERSION))
         self._connections = {topic: self._connect(name, kinds[topic]) for topic, name in names.items()}
-        if version > 1:
-            frames = self._connect("/tf_static", "tf2_msgs/TFMessage", offered_qos_profiles=[_latched()])
-            self._write(frames, self._start, self._builder.transforms(self._start, scan_is_parent=True))
+        frames = self._connect("/tf_static", "tf2_msgs/TFMessage", offered_qos_profiles=[_latched()])
+        self._write(frames, self._start, self._builder.transforms(self._start, scan_is_parent=True))
 
     def _message(self, kind: str, **fields: Any) -> Any:
         return self._store.types[kind.replace("/", "/msg/")](**fields)

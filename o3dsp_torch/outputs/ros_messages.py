@@ -10,9 +10,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
-from ..filters import checks
 from .closing_speed import closing_speed
-from .laser_scan import LEVEL, Fan, level_axes, level_reach
+from .laser_scan import LEVEL, Scanner, level_axes
+from .sight import Sight
 from .writer import Sensor, Snapshot
 
 TOPICS = {
@@ -21,10 +21,10 @@ TOPICS = {
     "points": "sensor_msgs/PointCloud2",
     "depth/std": "sensor_msgs/Image",
     "scan": "sensor_msgs/LaserScan",
+    "scan_clear": "sensor_msgs/LaserScan",
 }
 SPEED_TOPICS = {"depth/closing_speed": "sensor_msgs/Image", "depth/closing_speed_std": "sensor_msgs/Image"}
 OPTICAL_IN_BODY = (-0.5, 0.5, -0.5, 0.5)  # the quaternion of an optical frame in one whose x is forward
-_FAR_SIGHTED = 0.9  # of `range_max`: how far a beam must see to say that nothing is there
 _FLOAT32 = 7  # sensor_msgs/PointField
 _NAME = re.compile(r"(~/|/)?([A-Za-z_]\w*/)*[A-Za-z_]\w*", re.ASCII)
 
@@ -50,10 +50,7 @@ class MessageBuilder:
             Sequences of numbers come as NumPy arrays.
         sensor: with its camera and timing.
         frame_id: the optical frame. The scan's, which is level with x forward, is `scan_frame_id`.
-        scan_heights: metres above the sensor between which a surface is an obstacle for the scan.
-        up: the direction in which those are measured, as a unit vector in the optical frame.
-        unknown_range: metres at which a beam that is unknown shows an obstacle, in place of NaN.
-        mask: (H, W), True at pixels that were left out on purpose, and so show no such obstacle.
+        scan_heights, up, unknown_range, mask: those of `Scanner`.
         with_speed: build those of `SPEED_TOPICS` too, for a filter whose maps have "velocity".
     """
 
@@ -69,36 +66,35 @@ class MessageBuilder:
         mask: np.ndarray | None = None,
         with_speed: bool = False,
     ) -> None:
-        self._make, self._heights, (self._camera, timing) = make, scan_heights, sensor.geometry()
-        self.frame_id, self._up, self._mask, self._with_speed = frame_id, up, mask, with_speed
+        self._make, (self._camera, timing) = make, sensor.geometry()
+        self.frame_id, self._with_speed = frame_id, with_speed
         self.scan_frame_id = f"{frame_id.removesuffix('_frame').removesuffix('_optical')}_scan_frame"
         self._optical_in_scan = Rotation.from_matrix(level_axes(up)).as_quat(canonical=True).tolist()
-        self._fan = Fan.of(self._camera, up)
         start = (sensor.origin - timing.time_offset) * timing.metres_per_bin
         reach = max(0.0, start), start + sensor.period * timing.metres_per_bin
-        self._range_min, sight = level_reach(self._camera, reach, scan_heights, up)
-        self._range_max = max(float(sight.max()), self._range_min)
-        self._near_sighted = ~self._fan.any(sight >= _FAR_SIGHTED * self._range_max)
-        if unknown_range is not None:
-            unknown_range = checks.number("unknown_range", unknown_range, 0, exclusive=True)
-            # Consumers drop a range that lies outside the scan's own limits.
-            unknown_range = min(unknown_range, 0.99 * self._range_max)
-            self._range_min = min(self._range_min, 0.99 * unknown_range)
-        self._unknown_range = unknown_range
+        self._scanner = Scanner(self._camera, reach, scan_heights, up, unknown_range, mask)
 
     def messages(self, snapshot: Snapshot, stamp: int) -> dict[str, Any]:
-        """By topic. `stamp` is in nanoseconds. The depth is that of the nearest credible surface."""
-        depth = np.where(snapshot.empty, np.inf, snapshot.nearest.depth.numpy())
-        layers = [snapshot.points(layer) for layer in snapshot.layers]
-        made = self._all(stamp, depth, snapshot.nearest.depth_std.numpy(), layers, self._mask)
-        return made | self._speeds(stamp, closing_speed(snapshot)) if self._with_speed else made
+        """All of them, by topic. `stamp` is in nanoseconds."""
+        return self.maps(snapshot, stamp) | self.scans(Sight.of(snapshot), stamp)
+
+    def maps(self, snapshot: Snapshot, stamp: int) -> dict[str, Any]:
+        """The images and the cloud. The depth is that of the nearest credible surface."""
+        nearest, header = snapshot.nearest, self._header(stamp, self.frame_id)
+        depth = np.where(np.isinf(Sight.of(snapshot).clear), np.inf, nearest.depth.numpy())
+        speeds = closing_speed(snapshot) if self._with_speed else ()
+        points = np.concatenate([snapshot.points(layer) for layer in snapshot.layers])
+        images = self._images(header, depth, nearest.depth_std.numpy(), *speeds)
+        return images | {"points": self._cloud(header, points)}
+
+    def scans(self, sight: Sight, stamp: int) -> dict[str, Any]:
+        header, both = self._header(stamp, self.scan_frame_id), self._scanner.scans(sight)
+        return {x: self._scan(header, ranges) for x, ranges in zip(("scan", "scan_clear"), both, strict=True)}
 
     def unknown(self, stamp: int) -> dict[str, Any]:
-        """The same messages, saying that nothing is known. Nav2 takes such a scan or cloud for free space."""
+        """Images that say that nothing is known. Nav2 would take such a scan or cloud for free space."""
         blank = np.full((self._camera.height, self._camera.width), np.nan)
-        points = np.full(blank.shape, np.nan, [(name, "<f4") for name in ("x", "y", "z", "std", "intensity")])
-        made = self._all(stamp, blank, blank, [points, points], None)
-        return made | self._speeds(stamp, (blank, blank)) if self._with_speed else made
+        return self._images(self._header(stamp, self.frame_id), *[blank] * (4 if self._with_speed else 2))
 
     def transforms(self, stamp: int, scan_is_parent: bool) -> Any:
         """For /tf_static. Where a robot already gives the optical frame a parent, the scan's is its child."""
@@ -125,27 +121,10 @@ class MessageBuilder:
         time = self._make("builtin_interfaces/Time", sec=stamp // 10**9, nanosec=stamp % 10**9)
         return self._make("std_msgs/Header", stamp=time, frame_id=frame_id)
 
-    def _all(
-        self,
-        stamp: int,
-        depth: np.ndarray,
-        std: np.ndarray,
-        layers: list[np.ndarray],
-        mask: np.ndarray | None,
-    ) -> dict[str, Any]:
-        header = self._header(stamp, self.frame_id)
-        made = (
-            self._image(header, depth),
-            self._info(header),
-            self._cloud(header, np.concatenate(layers)),
-            self._image(header, std),
-            self._scan(self._header(stamp, self.scan_frame_id), layers, depth, mask),
-        )
-        return dict(zip(TOPICS, made, strict=True))
-
-    def _speeds(self, stamp: int, images: Sequence[np.ndarray]) -> dict[str, Any]:
-        header = self._header(stamp, self.frame_id)
-        return {topic: self._image(header, x) for topic, x in zip(SPEED_TOPICS, images, strict=True)}
+    def _images(self, header: Any, *images: np.ndarray) -> dict[str, Any]:
+        topics = ("depth/image_rect", "depth/std", *SPEED_TOPICS)
+        made = {topic: self._image(header, x) for topic, x in zip(topics, images, strict=False)}
+        return made | {"depth/camera_info": self._info(header)}
 
     def _image(self, header: Any, image: np.ndarray) -> Any:
         (height, width), data = image.shape, image.astype("<f4").ravel().view(np.uint8)
@@ -191,13 +170,8 @@ class MessageBuilder:
             is_dense=bool(np.isfinite(points["z"]).all()),
         )
 
-    def _scan(self, header: Any, layers: list[np.ndarray], depth: np.ndarray, mask: np.ndarray | None) -> Any:
-        fan, points = self._fan, [np.stack([layer[axis] for axis in "xyz"], -1) for layer in layers]
-        ranges = fan.ranges(points, np.isposinf(depth), self._heights, self._up)
-        ranges[self._near_sighted & np.isinf(ranges)] = np.nan
-        if self._unknown_range is not None:
-            unknown = np.isnan(depth) if mask is None else np.isnan(depth) & ~mask
-            ranges[np.isnan(ranges) & fan.any(unknown)] = self._unknown_range
+    def _scan(self, header: Any, ranges: np.ndarray) -> Any:
+        fan = self._scanner.fan
         return self._make(
             "sensor_msgs/LaserScan",
             header=header,
@@ -206,8 +180,8 @@ class MessageBuilder:
             angle_increment=fan.step,
             time_increment=0.0,
             scan_time=0.0,
-            range_min=self._range_min,
-            range_max=self._range_max,
+            range_min=self._scanner.range_min,
+            range_max=self._scanner.range_max,
             ranges=ranges,
             intensities=np.zeros(0, "<f4"),
         )

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..filters.base import Estimate
 from ..geometry import Camera, Surface, Timing, to_surface
 
-_VAGUE = 1 / 8  # of the period: a standard deviation that says nothing of where a surface is
+_GUESS = 3.0  # pulse widths of `std`, beyond which a range may well be another surface's
 _DARK = 1e-6  # photons a frame
 
 
@@ -83,7 +83,7 @@ class Snapshot:
 
     @cached_property
     def layers(self) -> tuple[Estimate, Estimate]:
-        """Each pixel's nearest credible surface, and its other one. One that could be anywhere is neither."""
+        """Each pixel's nearest credible surface, and its other one. A guess is neither."""
         first, second = self.estimate, self.second
         swapped = (second.presence > 0.5) & (second.tof < first.tof)
 
@@ -98,7 +98,8 @@ class Snapshot:
         other = where(first, second)
         other = other._replace(presence=other.presence * (nearest.presence > 0.5))
         near, far = (
-            x._replace(presence=x.presence * (x.std < _VAGUE * self.sensor.period)) for x in (nearest, other)
+            x._replace(presence=x.presence * (x.std < _GUESS * self.sensor.pulse_std))
+            for x in (nearest, other)
         )
         return near, far
 
@@ -108,14 +109,17 @@ class Snapshot:
         absence = self.extras.get("absence", torch.zeros_like(self.estimate.presence))
         return ((absence > 0.5) & (self.estimate.presence < 0.5)).numpy()
 
+    def surface_of(self, layer: Estimate) -> Surface:
+        return to_surface(layer, *self.sensor.geometry())
+
     @cached_property
     def surface(self) -> Surface:
         """The strongest in each pixel."""
-        return to_surface(self.estimate, *self.sensor.geometry())
+        return self.surface_of(self.estimate)
 
     @cached_property
     def nearest(self) -> Surface:
-        return to_surface(self.layers[0], *self.sensor.geometry())
+        return self.surface_of(self.layers[0])
 
     @property
     def reflectivity(self) -> np.ndarray:
@@ -129,7 +133,7 @@ class Snapshot:
 
     def points(self, layer: Estimate | None = None) -> np.ndarray:
         """(H, W) records of x, y, z, the standard deviation along the ray, and reflectivity."""
-        surface = self.surface if layer is None else to_surface(layer, *self.sensor.geometry())
+        surface = self.surface if layer is None else self.surface_of(layer)
         light = self.reflectivity if layer is None else self.reflectivity_of(layer)
         columns: list[Any] = [*surface.points.unbind(-1), surface.range_std, light]
         record = [(name, "<f4") for name in ("x", "y", "z", "std", "intensity")]

@@ -221,7 +221,7 @@ class Outputs:
         try:
             while not stopped.is_set():
                 self._publish(report := self._perception.step(self.clock))
-                was_known, known = known, known if report is None else report.snapshot is not None
+                was_known, known = known, known if report is None else report.is_known
                 if known != was_known or time.monotonic() > self._told[0] + _DIAGNOSTICS_SECONDS:
                     self._diagnose(*self._perception.health())
         finally:

@@ -118,10 +118,9 @@ class StateWarper:
             change = (
                 squared - 2 * metres * along
             )  # of the squared range; written so that no motion is exactly no change
-            return (
-                times
-                + change / (metres + (metres**2 + change).clamp(min=1e-12).sqrt()) / timing.metres_per_bin
-            )
+            both = metres + (metres**2 + change).clamp(min=1e-12).sqrt()
+            # What the camera has passed lies behind it. Left ahead, the background would gather into a peak.
+            return times + torch.where(metres < along, -both, change / both) / timing.metres_per_bin
 
         moved = [_take(field, index) for field in state]
         return layer.reset(layer.retimed(layer.state_type(*moved), nearer), unseen)

@@ -6,6 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ import torch
 
 from ..errors import InputError
 from ..filters.base import PhotonFilter
+from ..filters.pyramid.layer import PyramidFilter
 from ..geometry import Camera
+from ..outputs.sight import Sight
 from ..outputs.writer import Sensor, Snapshot
 from .blindness import Blindness
 from .frame_rate import FrameRate
@@ -29,13 +32,18 @@ _SURE_PRESENCE, _SURE_STD = 0.9, 3.0  # of a surface that odometry moves by its 
 
 
 class Report(NamedTuple):
-    """A map that is due."""
+    """A map or a scan that is due, or both. With neither, it says that nothing is known."""
 
     sensor: Sensor
     stamp: int
     frame_id: str
-    snapshot: Snapshot | None  # None says that nothing is known
+    snapshot: Snapshot | None = None
+    sight: Sight | None = None
     arrived: float | None = None  # of its newest photons
+
+    @property
+    def is_known(self) -> bool:
+        return self.snapshot is not None or self.sight is not None
 
 
 class Perception:
@@ -44,10 +52,11 @@ class Perception:
     Args:
         sensor: of the layer's times. Its camera is what `optics` gives.
         optics: the camera for images of some (H, W), or None while it is not known.
-        rate: maps a second.
+        rate: reports a second.
         timeout: seconds without input after which the state is dropped and all is unknown.
         shape, frame_id: for the maps that are published before any input.
-        blindness: judges each map. One that a blind sensor made is reported as unknown.
+        blindness: judges each report. One that a blind sensor made says that nothing is known.
+        mapper: makes a pyramid's maps as fast as it can, while the scans keep their rate from the counts.
     """
 
     def __init__(
@@ -63,6 +72,7 @@ class Perception:
         shape: tuple[int, int] | None,
         frame_id: str,
         blindness: Blindness | None = None,
+        mapper: Executor | None = None,
     ) -> None:
         self._layer, self._sensor, self._intake, self._track, self._optics = (
             layer,
@@ -77,9 +87,15 @@ class Perception:
         self._latest: tuple[int, float] | None = None  # a stamp, and when it arrived
         self._began = self._due = time.monotonic()
         self._is_new, self._wants_reset, self._frames = False, threading.Event(), 0
-        self._maps: deque[tuple[float, float, int]] = deque(maxlen=1000)  # time, latency, frames so far
+        self._scans: deque[tuple[float, float, int]] = deque(maxlen=1000)  # time, latency, frames so far
+        self._maps: deque[float] = deque(maxlen=1000)
+        # Moved by whole pixels, a floor's counts would drift nearer and pass for an obstacle.
+        self._turns_only = isinstance(layer, PyramidFilter)
+        self._mapper = mapper if isinstance(layer, PyramidFilter) else None
+        self._mapping: tuple[Future[dict[str, torch.Tensor]], Report, np.ndarray] | None = None
+        self._mapped: tuple[Sight, float] | None = None  # the latest map's, and when its photons arrived
         self._scene: dict[str, float] = {}
-        self._blindness = blindness
+        self._blindness = blindness or Blindness()
         self._why_blind: str | None = None
         self._surfaces = torch.tensor(math.nan)  # the times of those that the latest map is sure of
         self._frame_rate = FrameRate()
@@ -91,8 +107,8 @@ class Perception:
     def _forget(self) -> None:
         self._state, self._warp, self._is_new, self._scene = None, None, False, {}
         self._why_blind, self._surfaces, self._frame_rate = None, torch.tensor(math.nan), FrameRate()
-        if self._blindness is not None:
-            self._blindness.forget()
+        self._mapping = self._mapped = None
+        self._blindness.forget()
 
     def silence(self) -> float:
         return time.monotonic() - (self._intake.heard or self._began)
@@ -107,11 +123,9 @@ class Perception:
         if self._wants_reset.is_set():
             self._wants_reset.clear()
             self._forget()
-            if self._blindness is not None:
-                self._blindness.accept_light()
         try:
             self._filter(blocks)
-            return self._report(clock) if time.monotonic() >= self._due else None
+            return self._finished_map() or (self._report(clock) if time.monotonic() >= self._due else None)
         except Exception as error:  # whatever went wrong, the robot must hear that nothing is known
             self._intake.complain("failures", f"{type(error).__name__}: {error}")
             self._forget()
@@ -126,7 +140,7 @@ class Perception:
             if self._latest is None
             else self._latest[0] + round(1e9 * (time.monotonic() - self._latest[1]))
         )
-        return Report(dataclasses.replace(self._sensor, camera=camera), stamp, self._frame_id, None)
+        return Report(dataclasses.replace(self._sensor, camera=camera), stamp, self._frame_id)
 
     def _report(self, clock: Callable[[], int]) -> Report | None:
         stalled = self.silence() > self._timeout
@@ -137,28 +151,53 @@ class Perception:
         self._due = max(self._due + self._interval, time.monotonic() + self._interval / 4)
         if (report := self.unknown(clock)) is None or self._state is None or self._latest is None:
             return report
-        maps, self._is_new = self._layer.all_maps(self._state), False
+        frame_rate, self._is_new = self._sensor.frame_rate or self._frame_rate.per_second(), False
+        report = report._replace(stamp=self._latest[0], arrived=self._latest[1])
+        timed = report._replace(sensor=dataclasses.replace(report.sensor, frame_rate=frame_rate))
+        if self._mapper is None:
+            snapshot = self._snapshot(timed, self._layer.all_maps(self._state), self._blindness.newest())
+            sight = Sight.of(snapshot)
+        else:
+            snapshot, sight = None, self._counted(timed)
+        self._why_blind = self._blindness.reason(report.sensor, sight, "clear_tof" in self._layer.map_names)
+        return report if self._why_blind else report._replace(snapshot=snapshot, sight=sight)
+
+    def _counted(self, report: Report) -> Sight:
+        """The counts' sight, with what the network added in its latest map. Also starts the next map."""
+        assert self._mapper is not None and isinstance(self._layer, PyramidFilter)
+        sight = Sight.counted(report.sensor, *self._layer.obstacles(self._state))
+        if self._mapping is None:
+            job = self._mapper.submit(torch.no_grad()(self._layer.all_maps), self._state)
+            self._mapping = job, report, self._blindness.newest()
+        is_recent = self._mapped is not None and time.monotonic() - self._mapped[1] < self._timeout
+        return sight.joined(self._mapped[0]) if self._mapped is not None and is_recent else sight
+
+    def _finished_map(self) -> Report | None:
+        if self._mapping is None or not self._mapping[0].done():
+            return None
+        (job, report, photons), self._mapping = self._mapping, None
+        snapshot = self._snapshot(report, job.result(), photons)
+        self._mapped = Sight.of(snapshot), report.arrived or -math.inf
+        sensor = dataclasses.replace(report.sensor, frame_rate=self._sensor.frame_rate)
+        return None if self._why_blind else report._replace(sensor=sensor, snapshot=snapshot)
+
+    def _snapshot(self, report: Report, maps: dict[str, torch.Tensor], photons: np.ndarray) -> Snapshot:
         sure = (maps["presence"] > _SURE_PRESENCE) & (maps["std"] < _SURE_STD * self._sensor.pulse_std)
         self._surfaces = torch.where(sure, maps["tof"], math.nan)
-        sensor = dataclasses.replace(
-            report.sensor, frame_rate=self._sensor.frame_rate or self._frame_rate.per_second()
-        )
-        if "velocity" in maps and self._warp is not None:
-            maps["velocity"] = maps["velocity"] - self._own_approach(sensor, self._latest[0])
-        snapshot = Snapshot.of(sensor, self._frames, maps)
+        if "velocity" in maps and self._warp is not None and not self._turns_only:
+            maps["velocity"] = maps["velocity"] - self._own_approach(report.sensor, report.stamp)
+        snapshot = Snapshot.of(report.sensor, self._frames, maps)
         found = snapshot.layers[0].presence.numpy() > 0.5
+        self._blindness.check(snapshot, photons, time.monotonic())
         self._scene = {
             "signal share": float(np.median(snapshot.estimate.signal_prob.numpy()[found]))
             if found.any()
             else 0.0,
             "returns a frame": float(snapshot.reflectivity.mean()),
             "surface share": float(found.mean()),
-            "unknown share": float(np.mean(~found & ~snapshot.empty)),
+            "unknown share": float(np.mean(~found & (Sight.of(snapshot).clear == 0))),
         }
-        if self._blindness is not None:
-            self._why_blind = self._blindness.reason(snapshot, time.monotonic())
-        seen = None if self._why_blind else snapshot
-        return report._replace(stamp=self._latest[0], snapshot=seen, arrived=self._latest[1])
+        return snapshot
 
     def _own_approach(self, sensor: Sensor, stamp: int) -> torch.Tensor:
         """Along each ray, in time units a frame. A state that follows odometry does not show it."""
@@ -167,8 +206,10 @@ class Perception:
         return speeds / (timing.metres_per_bin * (sensor.frame_rate or math.nan))
 
     def published(self, report: Report) -> None:
-        if report.arrived is not None:
-            self._maps.append((time.monotonic(), time.monotonic() - report.arrived, self._frames))
+        if report.arrived is not None and report.sight is not None:
+            self._scans.append((time.monotonic(), time.monotonic() - report.arrived, self._frames))
+        if report.snapshot is not None:
+            self._maps.append(time.monotonic())
 
     def _filter(self, blocks: list[Block]) -> None:
         run: list[Block] = []
@@ -206,8 +247,7 @@ class Perception:
         for counts in photons if photons.ndim == 4 else ():
             self._state = self._layer.forward_counts(counts, self._state)
         self._frame_rate.add(last.stamp, missed + len(photons))
-        if self._blindness is not None:
-            self._blindness.watch(photons.numpy())
+        self._blindness.watch(photons.numpy())
         self._latest, self._is_new, self._frames = (
             (last.stamp, last.arrived),
             True,
@@ -224,6 +264,8 @@ class Perception:
             self._warp = StateWarper(self._layer, camera, own), pose, stamp
         elif stamp - self._warp[2] >= _WARP_SPACING:
             warper, move = self._warp[0], pose.seen_from(self._warp[1])
+            if self._turns_only:
+                move = move._replace(position=np.zeros(3))
             shift = np.linalg.norm(move.position) / (self._sensor.pulse_std * timing.metres_per_bin)
             if move.rotation.magnitude() * camera.fx > 0.1 or shift > 0.05:  # less is left to add up
                 self._state = warper(
@@ -234,9 +276,10 @@ class Perception:
     def health(self) -> tuple[int, str, dict[str, float]]:
         """A level, a reason and the figures."""
         now, (when, trouble), counts = time.monotonic(), self._intake.trouble, self._intake.counts
-        recent = [entry for entry in self._maps if entry[0] > now - 2]
+        recent = [entry for entry in self._scans if entry[0] > now - 2]
+        maps = [when for when in self._maps if when > now - 2]
         seconds = recent[-1][0] - recent[0][0] if recent[1:] else math.inf
-        latencies = [1e3 * entry[1] for entry in self._maps] or [math.nan]
+        latencies = [1e3 * entry[1] for entry in self._scans] or [math.nan]
         kinds = (
             "messages",
             "frames",
@@ -247,7 +290,8 @@ class Perception:
             "failures",
         )
         figures = {
-            "map rate (Hz)": max(len(recent) - 1, 0) / seconds,
+            "scan rate (Hz)": max(len(recent) - 1, 0) / seconds,
+            "map rate (Hz)": (len(maps) - 1) / (maps[-1] - maps[0]) if maps[1:] else 0.0,
             "frame rate (Hz)": (recent[-1][2] - recent[0][2]) / seconds if recent else 0.0,
             "median latency (ms)": float(np.median(latencies)),
             "99th percentile latency (ms)": float(np.percentile(latencies, 99)),

@@ -42,21 +42,22 @@ def cells(places):
 
 
 class ObstacleLayer:
-    def __init__(self, parameters, topic):
+    def __init__(self, parameters):
         names = parameters["observation_sources"].split()
         self.sources = [SOURCE_DEFAULTS | parameters[name] for name in names]
         assert all(x.keys() == {"topic", *SOURCE_DEFAULTS} for x in self.sources), "a key is not modelled"
-        assert all((x["topic"], x["data_type"]) == (topic, "LaserScan") for x in self.sources)
+        assert all(x["data_type"] == "LaserScan" for x in self.sources)
         self.heights = parameters.get("min_obstacle_height", 0.0), parameters.get("max_obstacle_height", 2.0)
         self.lethal, self.heard, self.updated = set(), 0.0, -np.inf
 
-    def take(self, scan, pose, now):
-        """An update takes the newest scan alone. All sources clear, and then all mark."""
+    def take(self, scans, pose, now):
+        """An update takes the newest scan of each topic. All sources clear, and then all mark."""
         self.heard = now
         if now - self.updated < UPDATE_SECONDS - 1e-6:
             return
         marks, origin, self.updated = set(), pose[1], now
         for source in self.sources:
+            scan = scans[source["topic"]]
             endless = np.isposinf(scan.ranges) & source["inf_is_valid"]
             hits = points(scan, np.where(endless, scan.range_max - 1e-4, scan.ranges), pose)
             hits = hits[
@@ -81,16 +82,18 @@ class ObstacleLayer:
 
 
 class CollisionMonitor:
-    def __init__(self, parameters, topic):
+    def __init__(self, parameters):
         (source,) = (parameters[name] for name in parameters["observation_sources"])
-        assert (source.get("type", "scan"), source["topic"]) == ("scan", topic)
+        assert source.get("type", "scan") == "scan"
+        self.topic = source["topic"]
         self.timeout = source.get("source_timeout", parameters.get("source_timeout", 2.0))
         zones = [parameters[name] for name in parameters["polygons"]]
         assert all((x["type"], x["action_type"]) == ("polygon", "stop") for x in zones), "not modelled"
         self.zones = [(Path(json.loads(x["points"])), x.get("min_points", 4)) for x in zones]
         self.latest = None
 
-    def take(self, scan, pose, _):
+    def take(self, scans, pose, _):
+        scan = scans[self.topic]
         self.latest = seconds(scan), points(scan, scan.ranges, pose)
 
     def objection(self, position, now):

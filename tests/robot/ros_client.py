@@ -31,6 +31,7 @@ for topic, kind in {
     "depth/camera_info": CameraInfo,
     "points": PointCloud2,
     "scan": LaserScan,
+    "scan_clear": LaserScan,
 }.items():
     node.create_subscription(
         kind, f"/lidar/{topic}", lambda message, topic=topic: latest.update({topic: message}), sensor_data
@@ -66,7 +67,8 @@ def frames(tof, count=1, side=SIDE):
     times = np.where(
         rng.random(shape) < 0.5, tof + 14 * rng.standard_normal(shape), 1 + 2499 * rng.random(shape)
     )
-    times[:, :4], times[..., 0] = 1 + 2499 * rng.random((count, 4, side)), np.nan
+    sky = 1 + 2499 * rng.random((count, 4, side))
+    times[:, :4], times[..., 0] = np.where(rng.random(sky.shape) < 0.1, sky, np.nan), np.nan
     return times.reshape(-1, side).astype("<f4")
 
 
@@ -127,7 +129,7 @@ def stacked(tof):
 
 def over_topics():
     until(
-        lambda: shows(1500)() and np.isinf(depth()[0, 8]) and level() == 0 and len(latest) == 6,
+        lambda: shows(1500)() and np.isinf(depth()[0, 8]) and level() == 0 and len(latest) == 7,
         lambda: photons.publish(image(frames(1500), "32FC1")),
     )
     header, scan = latest["depth/image_rect"].header, latest["scan"]

@@ -49,12 +49,13 @@ def test_haze_sun_and_nightfall_are_no_blindness(monkeypatch):
         assert all("scan" in messages for messages in show(6, **light)), light
 
 
-def test_dark_counts_under_a_cover_are_no_open_space_until_a_reset_says_so(monkeypatch):
-    show = camera(bench := Bench(monkeypatch, {"period": 600}), period=600)
-    assert np.isposinf(show(8, ambient=0.7)[-1]["scan"].ranges).mean() > 0.5
-    assert not any("scan" in messages for messages in show(20, ambient=0.06)[6:])
-    bench.parts.perception.reset()
-    assert "scan" in show(14, ambient=0.06)[-1]
+@pytest.mark.parametrize("groups", [(), ("model=tracker",)], ids=["pyramid", "tracker"])
+def test_a_view_with_no_surface_is_blind_unless_the_pyramid_knows_a_usual_return(monkeypatch, groups):
+    show = camera(Bench(monkeypatch, {"period": 300}, *groups), period=300)
+    assert not any("scan" in messages for messages in show(8, ambient=0.7))
+    show = camera(Bench(monkeypatch, {"period": 300, "sensor.usual_return": [0.3, 1]}, *groups), period=300)
+    last = show(30, ambient=0.7)[-1]
+    assert "scan" not in last if groups else np.isposinf(last["scan"].ranges).all()
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -70,7 +71,7 @@ def test_an_unknown_beam_is_an_obstacle_if_asked_but_not_a_masked_one(monkeypatc
 
 @pytest.mark.parametrize(
     ("key", "value"),
-    [("max_unknown", 85), ("min_surface", -1), ("unknown_range", 0), ("stop_when_blind", "no")],
+    [("max_unknown", 85), ("min_surface", -1), ("unknown_range", 0)],
 )
 def test_a_bad_setting_is_named(monkeypatch, key, value):
     with pytest.raises((InputError, ValueError), match=f"outputs.{key}"):

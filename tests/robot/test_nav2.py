@@ -18,7 +18,11 @@ NODE, NAV2 = (
     OmegaConf.to_container(OmegaConf.load(ROOT / "launch" / x)) for x in ("o3dsp.yaml", "nav2.yaml")
 )
 SETTINGS = flattened(NODE["/**"]["ros__parameters"])
-LAYER = NAV2["local_costmap"]["local_costmap"]["ros__parameters"]["obstacle_layer"]
+LAYER = NAV2["local_costmap"]["local_costmap"]["ros__parameters"]["spad_layer"]
+MONITOR = NAV2["collision_monitor"]["ros__parameters"] | {
+    "polygons": ["spad_ahead"],
+    "observation_sources": ["spad"],
+}
 SPEED, ACCELERATION, NOSE = 0.5, 1.0, 0.25
 HEIGHTS = [
     -0.21,
@@ -59,19 +63,19 @@ def drive(
     settings = SETTINGS | {"period": period, "input.mount": mount.tolist(), "outputs.scan_heights": HEIGHTS}
     bench = Bench(monkeypatch, settings | (changes or {}))
     lidar = Lidar(16, settings["sensor.fov_degrees"], period, settings["sensor.pulse_std"], *tilt, frames=100)
-    costmap = ObstacleLayer(layer, "/lidar/scan")
-    monitor = CollisionMonitor(NAV2["collision_monitor"]["ros__parameters"], "/lidar/scan")
+    costmap, monitor = ObstacleLayer(layer), CollisionMonitor(MONITOR)
     place, velocity, log = np.zeros(3), 0.0, []
     for _ in range(round(seconds / TICK)):
         boxes, broken = world(bench.now), fault if bench.now > 0.8 else None
         photons = (
             None if broken == "unplugged" else lidar.frames(place + mount[:3], boxes, **(broken or light))
         )
-        if scan := bench.tick(photons, place).get("scan"):
+        scans = {f"/lidar/{topic}": x for topic, x in bench.tick(photons, place).items() if "scan" in topic}
+        if scans:
             (link,) = bench.parts.messenger.builder.transforms(0, scan_is_parent=False).transforms
             turn = Rotation.from_quat([getattr(link.transform.rotation, axis) for axis in "xyzw"])
             for consumer in (costmap, monitor):
-                consumer.take(scan, (optical_axes(*tilt) @ turn.as_matrix(), place + mount[:3]), bench.now)
+                consumer.take(scans, (optical_axes(*tilt) @ turn.as_matrix(), place + mount[:3]), bench.now)
         objection = monitor.objection(place[:2], bench.now)
         velocity = np.clip(0 if objection else speed, *(velocity + k * ACCELERATION * TICK for k in (-1, 1)))
         place = place + np.array([velocity * TICK, 0, 0])
@@ -110,14 +114,42 @@ def test_a_dead_laser_in_daylight_is_no_free_space(monkeypatch):
     assert set(run.objections[24:]) == {"stale"}
 
 
-def test_scans_that_know_nothing_would_let_it_crash(monkeypatch):
-    assert drive(monkeypatch, wall, 4, {"outputs.stop_when_blind": False}, fault="unplugged").gap < 0
+@pytest.mark.parametrize("light", [{"laser": 0}, {"laser": 0, "ambient": 0.002}], ids=["no laser", "covered"])
+def test_a_sensor_that_never_saw_never_lets_the_robot_start(monkeypatch, light):
+    assert not drive(monkeypatch, wall, 2.0, **light).speeds.any()
+
+
+def test_merging_the_recipe_changes_nothing_of_a_robots_own_but_the_controllers_patience():
+    own = {
+        "local_costmap.local_costmap.ros__parameters.plugins": ["voxel_layer", "inflation_layer"],
+        "local_costmap.local_costmap.ros__parameters.obstacle_layer.observation_sources": "scan",
+        "collision_monitor.ros__parameters.polygons": ["FootprintApproach"],
+        "collision_monitor.ros__parameters.observation_sources": ["scan"],
+    }
+    ours = flattened(NAV2)
+    assert not ours.keys() & own.keys()
+    assert [key for key in ours if ".spad" not in key] == [
+        "controller_server.ros__parameters.costmap_update_timeout"
+    ]
+
+
+def test_a_post_keeps_its_mark_when_the_sun_hides_it(monkeypatch):
+    post = [Box((2.2, -0.1, 0), (2.3, 0.1, 1))]
+    run = drive(monkeypatch, lambda _: post, 3, speed=0, tilt=(0, DOWN), fault={"ambient": 4})
+    assert (abs(run.in_lane - 2.2) < 0.06).sum() >= 4
 
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"tilt": (0, DOWN)}, {"tilt": (0, DOWN), "ambient": 0.002}, {"tilt": (0, DOWN), "period": 1000}],
-    ids=["level", "tilted", "dark", "short range"],
+    [
+        {},
+        {"tilt": (0, DOWN)},
+        {"tilt": (0, DOWN), "ambient": 0.002},
+        {"tilt": (0, DOWN), "period": 1000},
+        {"ambient": 1.5},
+        {"tilt": (0, DOWN), "ambient": 1.5},
+    ],
+    ids=["level", "tilted", "dark", "short range", "sun", "tilted in the sun"],
 )
 def test_it_does_not_stop_in_an_empty_corridor(monkeypatch, options):
     run = drive(monkeypatch, lambda _: [], 3, **options)
@@ -136,18 +168,18 @@ def test_a_tilted_sensor_marks_a_wall_two_metres_away_but_not_with_the_defaults(
 
 
 def test_a_short_range_clears_what_has_left_and_marks_no_wall_at_its_end(monkeypatch):
-    def marks(layer, seconds=1.6):
+    def marks(layer, seconds=4.0):
         post = [Box((1.2, -0.05, 0), (1.3, 0.05, 1))]
         return drive(
             monkeypatch,
             lambda now: post * (now < 0.5),
             seconds,
-            {"outputs.min_surface": 0},
+            {"sensor.usual_return": [0.4, 1.0]},
             period=700,
             speed=0,
             layer=layer,
         ).in_lane
 
     assert marks(LAYER, 0.5).size and not marks(LAYER).size
-    one_source = LAYER["lidar_marks"] | {"clearing": True, "inf_is_valid": True}
+    one_source = LAYER["spad_marks"] | {"clearing": True, "inf_is_valid": True}
     assert marks({"observation_sources": "scan", "scan": one_source}).size

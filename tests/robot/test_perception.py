@@ -1,5 +1,6 @@
 """The node's work, without ROS."""
 
+from concurrent.futures import Future
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from rosbags import rosbag2, typesys
 from scipy.spatial.transform import Rotation
 
-from o3dsp_torch import O3DSP, Camera, InputError, SurfaceTracker, Timing, open_recording
+from o3dsp_torch import O3DSP, Camera, InputError, PyramidFilter, SurfaceTracker, Timing, open_recording
 from o3dsp_torch.outputs.writer import Sensor
 from o3dsp_torch.recordings import ros_images
 from o3dsp_torch.robot.intake import Intake
@@ -94,9 +95,9 @@ def test_one_odd_message_is_dropped_and_three_start_afresh(odd, stamp, kind):
     assert intake.counts[kind] == 4
 
 
-def perception_of(layer, camera, track=None, timeout=1e3):
+def perception_of(layer, camera, track=None, timeout=1e3, mapper=None):
     intake, sensor = Intake(10**7), Sensor(PERIOD, STD, timing=Timing(1e-11))
-    options = {"rate": 1e4, "timeout": timeout, "shape": None, "frame_id": "f"}
+    options = {"rate": 1e4, "timeout": timeout, "shape": None, "frame_id": "f", "mapper": mapper}
     return intake, Perception(layer, sensor, intake, track or Track([0] * 6), lambda _: camera, **options)
 
 
@@ -135,3 +136,28 @@ def test_odometry_carries_the_map_along(mount_yaw):
     expected = np.roll(truth, 6, 1) - 0.09 / report.sensor.timing.metres_per_bin
     assert gross(report.snapshot.estimate.tof[1:-1, 8:], expected[1:-1, 8:]) < 0.04
     assert not report.snapshot.empty.any() and (report.snapshot.estimate.presence[:, :4] < 0.5).all()
+
+
+def test_scans_go_on_from_the_counts_while_a_map_is_being_made():
+    jobs, scene = [], np.full((12, 14), 1800.0)
+    mapper = SimpleNamespace(submit=lambda *job: jobs.append((Future(), job)) or jobs[-1][0])
+    intake, perception = perception_of(
+        PyramidFilter(PERIOD, STD), Camera.from_fov((12, 14), 30), mapper=mapper
+    )
+    for stamp, tof in enumerate((1800, 1800, 600)):
+        intake.offer(photons(scene * 0 + tof, 300).numpy(), stamp, "")
+        report = next_report(perception)
+        metres = tof * report.sensor.timing.metres_per_bin
+        assert (report.stamp, report.snapshot) == (stamp, None) and (report.sight.clear < metres).all()
+        np.testing.assert_allclose(report.sight.obstacles[0], metres, rtol=0.02)
+
+    ((future, (function, state)),) = jobs
+    future.set_result(function(state))
+    report = next_report(perception)
+    assert (report.stamp, report.sight) == (0, None) and gross(report.snapshot.estimate.tof, scene) == 0
+
+    intake.offer(photons(scene, 300).numpy(), 5, "")
+    assert len(next_report(perception).sight.obstacles) > 1
+    perception.reset()
+    jobs[-1][0].set_result(function(state))
+    assert not next_report(perception).is_known  # a map of what was forgotten is dropped

@@ -45,7 +45,7 @@ class Histograms(NamedTuple):
 class Detector(NamedTuple):
     sensor: Sensor
     allowances: Tensor  # (4, boxes), from the function of that name
-    precursor: Tensor  # from `returns.precursor`
+    precursor: Tensor  # from `fit.precursor`
     sigmas: float  # from `threshold`
     zero: float  # the time of zero range
     usual: float  # by calibration: a usual return's photons a frame times its range squared, or 0

@@ -1,33 +1,26 @@
 """How far each pixel is known to be clear, from counts alone. Times are in pulse widths."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from .cfar import BOX, MERGED, Detection, Detector, Histograms, dispersion
-from .returns import NOISE, SHOWS, Returns, box_at, height_of, pick, unchanged
+from .returns import Returns
+from .significance import NOISE, SHOWS, box_at, height_of, pick
 
 FAINTEST = 0.1  # of the usual brightness: the darkest obstacle that `clear_tof` rules out
-_CERTAIN = 3.0  # sigmas over the threshold at which a return is all but sure to be seen
-_ALLOWED = 1.25  # the usual allowance of the test over a floor
-_CAUGHT = 0.85  # of a pulse's photons, in its best box
+CERTAIN = 3.0  # sigmas over the threshold at which a return is all but sure to be seen
+ALLOWED = 1.25  # the usual allowance of the test over a floor
+CAUGHT = 0.85  # of a pulse's photons, in its best box
 _WITNESSES = 0.05  # of the pixels must show a surface, so that one reflector cannot set the usual brightness
-_ALIVE = 8.0  # photons without which a pixel may be dead
-_FLICKER = 0.1  # by which a pixel's light may vary and still be the same
-
-
-class Clearance(NamedTuple):
-    clear: Tensor  # (P,)
-    usual: Tensor  # (P,): the image's usual return, in photons a frame times its range squared
-    steady: Tensor  # (P,): the longest memory in which the pixel's light has not changed
+ALIVE = 8.0  # photons without which a pixel may be dead
 
 
 def brightness(returns: Returns, zero: float) -> Tensor:
     """(P,): what each lasting return would give at a range of 1, in photons a frame."""
-    return returns.light * (returns.tof - zero).relu().square() * returns.lasts
+    return returns.light * (returns.tof - zero).relu().square() * returns.proves
 
 
 def ranked(values: Tensor, rank: Tensor) -> Tensor:
@@ -38,7 +31,7 @@ def ranked(values: Tensor, rank: Tensor) -> Tensor:
 def usual_brightness(returns: Returns, shape: tuple[int, ...], detector: Detector) -> Tensor:
     """(P,): the median of each image's lasting returns. Where it has too few, the calibration's or 0."""
     values, fewest = brightness(returns, detector.zero).view(shape[0], -1), _WITNESSES * shape[1] * shape[2]
-    middle = returns.lasts.view(values.shape).sum(1, keepdim=True) // 2
+    middle = returns.proves.view(values.shape).sum(1, keepdim=True) // 2
     usual = ranked(values, middle.clamp(min=math.ceil(fewest) - 1))
     return usual.masked_fill(usual == 0, detector.usual).expand_as(values).flatten()
 
@@ -53,8 +46,8 @@ def neighbours(values: Tensor, shape: tuple[int, ...]) -> Tensor:
 def _needed(floor: Tensor, exposure: Tensor, memory: Tensor, detector: Detector) -> Tensor:
     """The photons a frame that a return needs to be seen in `memory`, over `floor` (P, K) photons a box."""
     noise = NOISE * pick(dispersion(exposure, detector.sensor.memories), memory).sqrt().unsqueeze(1)
-    photons = ((floor + 1e-6).sqrt() + (detector.sigmas + _CERTAIN) * noise).square() - floor
-    return photons / (_CAUGHT * pick(exposure, memory).unsqueeze(1))
+    photons = ((floor + 1e-6).sqrt() + (detector.sigmas + CERTAIN) * noise).square() - floor
+    return photons / (CAUGHT * pick(exposure, memory).unsqueeze(1))
 
 
 def _sight(own: Histograms, blocks: Tensor, memory: Tensor, usual: Tensor, detector: Detector) -> Tensor:
@@ -68,14 +61,12 @@ def _sight(own: Histograms, blocks: Tensor, memory: Tensor, usual: Tensor, detec
     floor = blocks / width.clamp(min=0.1)
 
     # Light that piles up blinds the detector, and fog dims the way. Either way the floor falls as returns do.
-    most = ((blocks + 1).sqrt() + 1).square() / width.clamp(min=0.1)
-    survival = (most / (floor[:, :-1].amax(1, keepdim=True) + 1e-6 if floor.shape[1] > 1 else most)).clamp(
-        max=1
-    )
-    needed = _needed(floor * _ALLOWED, own.exposure, memory, detector)
+    least, most = (((blocks + 1).sqrt() + side).square() / width.clamp(min=0.1) for side in (-1, 1))
+    survival = (most / (least.amax(1, keepdim=True) + 1e-6)).clamp(max=1)
+    needed = _needed(floor * ALLOWED, own.exposure, memory, detector)
     sight = detector.zero + (FAINTEST * usual.unsqueeze(1) * survival / needed + 1e-12).sqrt()
     sight = torch.where(sight < edges[1:], torch.maximum(sight, edges[:-1]), sensor.period).amin(1)
-    return sight * ((photons >= _ALIVE) & (usual > 0))
+    return sight * ((photons >= ALIVE) & (usual > 0))
 
 
 def _beside(
@@ -100,13 +91,13 @@ def _beside(
     return torch.minimum(clear, torch.where(shows & ahead, start, edge))
 
 
-def clearance(own: Histograms, detection: Detection, returns: Returns, detector: Detector) -> Clearance:
+def clearance(own: Histograms, detection: Detection, returns: Returns, detector: Detector) -> Tensor:
+    """(P,): `clear_tof`."""
     sensor, usual = detector.sensor, usual_brightness(returns, own.shape, detector)
-    steady = unchanged(detection.blocks.sum(1, keepdim=True), own.exposure, sensor, _FLICKER)
     # Only what was counted since the pixel last changed says what is not there now.
     since = torch.where(returns.found, returns.memory, (detection.vanished - 1).clamp(min=0))
-    memory = torch.minimum(steady, since)
+    memory = torch.minimum(returns.steady, since)
     sight = _sight(own, detection.blocks, memory, usual, detector)
     clear = torch.where(returns.found, torch.minimum(sight, returns.start), sight)
-    clear = _beside(own, returns, torch.where(returns.lasts, returns.start, clear), memory, usual, detector)
-    return Clearance(clear.clamp(0, sensor.period) * ((own.unseen == 0) | sensor.still), usual, steady)
+    clear = _beside(own, returns, torch.where(returns.proves, returns.start, clear), memory, usual, detector)
+    return clear.clamp(0, sensor.period) * ((own.unseen == 0) | sensor.still)

@@ -18,12 +18,12 @@ from ..pulse import Pulse
 from ..weights import trained_entry
 from . import cfar, counting, maps, paths
 from .calibration import checked_return, sensor_of
+from .fit import precursor
 from .layers import converted
 from .obstacles import counted, histograms_in, histograms_of
 from .overrule import overruled
 from .pyramid import Pyramid
 from .readout import Readout
-from .returns import precursor
 from .state import PyramidState, Sensor, as_volume, cells_in, fresh_state, memories_for
 
 FALSE_ALARMS = 1e-6  # a pixel and read-out
@@ -55,7 +55,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
     """
 
     state_type = PyramidState
-    map_names = (*LearnedFilter.map_names, "velocity", "velocity_std", "clear_tof")
+    map_names = (*LearnedFilter.map_names, "velocity", "velocity_std", "clear_tof", "first_tof")
     feature_count = maps.FEATURES
     memories: Tensor
     delay: Tensor
@@ -124,7 +124,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
 
         `velocity` and `velocity_std` are the strongest surface's, in time units a frame. With `features`,
         those are given too, under that name. `clear_tof` is that of `obstacles`, or less where the network
-        adds a surface.
+        adds a surface. `first_tof` is its `tof`, with the period in place of infinity.
         """
         state = self.check_state(state)
         if not state.unseen.numel():
@@ -134,7 +134,11 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         (pyramid, found), image = self._read(state), state.unseen.shape
         own, detector = histograms_in(pyramid, state), self._detector(state, FALSE_ALARMS)
         with full_precision(state.age):
-            found, clear = overruled(found, own, counted(own, detector, self.backend), detector)
+            counts = counted(own, detector, self.backend)
+            found, clear = overruled(found, own, counts, detector)
+        first = counts.returns.tof.masked_fill(~counts.returns.stands, math.inf).clamp(
+            0, detector.sensor.period
+        )
         returns = found.returns * found.presence
         times = torch.cat([found.tof, found.std, found.velocity, found.velocity_std], 1) * self.time_unit
         surfaces = [
@@ -142,7 +146,15 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         ]
         ambient = (found.light - returns[:, :2].sum(1)).relu()
         every = torch.stack(
-            [*surfaces, returns[:, 0], ambient, found.absence, *times[:, 6:].T, clear * self.time_unit]
+            [
+                *surfaces,
+                returns[:, 0],
+                ambient,
+                found.absence,
+                *times[:, 6:].T,
+                clear * self.time_unit,
+                first * self.time_unit,
+            ]
         )
         named = dict(zip(self.map_names, every.view(len(every), *image).unbind(), strict=True))
         if features:
@@ -160,9 +172,9 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         if not state.unseen.numel():
             return state.unseen, state.unseen
         with full_precision(state.age):
-            _, returns, clearance = counted(histograms_of(state), detector, self.backend)
-        tof = returns.tof.clamp(0, detector.sensor.period).masked_fill(~returns.found, math.inf)
-        clear, tof = (self.time_unit * x.view(state.unseen.shape) for x in (clearance.clear, tof))
+            _, returns, clear = counted(histograms_of(state), detector, self.backend)
+        tof = returns.tof.clamp(0, detector.sensor.period).masked_fill(~returns.stands, math.inf)
+        clear, tof = (self.time_unit * x.view(state.unseen.shape) for x in (clear, tof))
         return clear, tof
 
     def features(self, state: PyramidState) -> Tensor:

@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+from torch import Tensor
+
+from ..backends import needs_gradient
 from .cfar import Detection, Detector, Histograms, detect
-from .clearance import Clearance, clearance
+from .clearance import clearance
 from .paths import fits_kernels
 from .pyramid import Pyramid
 from .returns import Returns, first_returns
@@ -13,7 +16,7 @@ from .state import PyramidState, as_volume
 class Counted(NamedTuple):
     detection: Detection
     returns: Returns
-    clearance: Clearance
+    clear: Tensor  # (P,)
 
 
 def histograms_of(state: PyramidState) -> Histograms:
@@ -35,16 +38,15 @@ def histograms_in(pyramid: Pyramid, state: PyramidState) -> Histograms:
     return Histograms(pyramid.shape, own[:, :-1], own[:, -1].detach(), pyramid.bin_width, unseen)
 
 
-def _detected(own: Histograms, detector: Detector, backend: str) -> Detection:
-    """The test takes no gradient, so its kernel runs in training too."""
-    if fits_kernels(backend, own.counts.detach()):
-        from .fused import cfar as twin
-
-        return twin.detect(own, detector)
-    return detect(own, detector)
-
-
 def counted(own: Histograms, detector: Detector, backend: str) -> Counted:
-    detection = _detected(own, detector, backend)
+    if not fits_kernels(backend, own.counts.detach()):
+        detection = detect(own, detector)
+    else:
+        from .fused import obstacles as twins
+
+        detection = twins.detect(own, detector)  # which takes no gradient, so it runs in training too
+        if not needs_gradient(own.counts):
+            returns = twins.first_returns(own, detection, detector.sensor)
+            return Counted(detection, returns, twins.clearance(own, detection, returns, detector))
     returns = first_returns(own, detection, detector.sensor)
     return Counted(detection, returns, clearance(own, detection, returns, detector))

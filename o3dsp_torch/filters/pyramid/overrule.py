@@ -10,7 +10,8 @@ from .clearance import brightness, neighbours, ranked
 from .maps import Reading
 from .obstacles import Counted
 from .readout import SAME
-from .returns import NOISE, SHOWS, Returns, box_at, height_of, pick, shortfall, start_of
+from .returns import Returns, start_of
+from .significance import NOISE, SHOWS, box_at, height_of, pick, shortfall
 
 _SHINY = 5.0  # times the brightness that a tenth of the image exceeds: a reflector, which can cause glare
 _OUTSHONE = 8.0  # times fainter than such a source, a return at its range may be its glare
@@ -19,6 +20,7 @@ _FAINT_STD = 2.5  # pulse widths: the std of such a return, and how far ahead it
 _PLAIN = 4.0  # times the threshold, from which a narrow return needs no network to be the strongest
 _OVERDUE = 9.0  # sigmas by which a pixel must lack a rival's return to contradict it
 _FADING, _UNCOVERED = 1.2, 3.7  # sigmas by which a return must fade, and that plus the rise of one behind it
+_FLOOR_SHOWS = 10.0  # photons ahead of a surface, without which its floor says nothing of pile-up
 _WALK_SIGMAS = 1.5  # the most pile-up that the photons allow, in `std`
 
 
@@ -62,7 +64,7 @@ def _contradicted(
     rival = torch.maximum(beside, own_rate.unsqueeze(1))
     # The rival's rate holds only since the last change around.
     changed = neighbours((memories - returns.memory) * returns.found, own.shape).amax(1)
-    memory = torch.minimum(counted.clearance.steady, memories - changed)
+    memory = torch.minimum(counted.returns.steady, memories - changed)
     seen, floor, exposure, spread = (
         pick(x, memory) for x in (seen, floor, own.exposure.unsqueeze(1), spread)
     )
@@ -74,18 +76,27 @@ def _contradicted(
 def _untold_walk(own: Histograms, counted: Counted, reading: Reading, detector: Detector) -> Tensor:
     """(P, 3): how much too near each surface may seem, if the laser's pulses are few and strong.
 
-    Frames may each be one pulse. In a histogram, pile-up shows as a step down in the floor.
+    Pile-up shows as a step down in the floor. A histogram is given the step that it shows. Frames may each be
+    one pulse, so they are given the most that their floor and their count allow.
     """
-    in_frames = torch.log1p(reading.share * torch.expm1(reading.light.clamp(max=20).unsqueeze(1)))
-    blocks = pick(counted.detection.blocks.detach(), counted.clearance.steady)[:, :-1]
-    place = torch.arange(blocks.shape[1], device=blocks.device) - (
-        reading.tof / (MERGED[-1] * detector.sensor.cell)
-    ).unsqueeze(2)
-    sides = torch.stack([(place > -4.5) & (place < -1.5), (place > 0.5) & (place < 3.5)]).to(blocks)
-    photons, widths = (sides * blocks.unsqueeze(1)).sum(3) + 1, sides.sum(3)
-    before, after = photons / widths.clamp(min=1)
-    step = ((before / after).log() - photons.reciprocal().sum(0).sqrt()).relu() * (widths.amin(0) > 0)
-    return walk(torch.where(own.bin_width.unsqueeze(1) > 0, step.clamp(max=20), in_frames))
+    blocks = pick(counted.detection.blocks, counted.returns.steady).unsqueeze(1)
+    place = torch.arange(blocks.shape[2], device=blocks.device)
+    whole, place = (
+        place < len(place) - 1,
+        place - (reading.tof / (MERGED[-1] * detector.sensor.cell)).unsqueeze(2),
+    )
+    ahead, behind = (place > -4.5) & (place < -1.5), (place > 0.5) & (place < 3.5) & whole
+    photons = (blocks * ahead).sum(2) + 1
+    after = blocks.masked_fill(~behind, 1e30).amin(2) + 1  # the least, since a surface may lie behind
+    step, noise = (photons / ahead.sum(2).clamp(min=1) / after).log(), (1 / photons + 1 / after).sqrt()
+    least, most = (step - noise).clamp(0, 20), (step + noise).clamp(0, 20)
+
+    first_photons = torch.log1p(reading.share * torch.expm1(reading.light.clamp(max=20).unsqueeze(1)))
+    is_seen = ahead.any(2) & behind.any(2)
+    in_frames = torch.where(
+        is_seen & (photons > _FLOOR_SHOWS), torch.minimum(first_photons, most), first_photons
+    )
+    return walk(torch.where(own.bin_width.unsqueeze(1) > 0, least * is_seen, in_frames))
 
 
 def _supplied(
@@ -117,7 +128,7 @@ def _clear(reading: Reading, counted: Counted) -> Tensor:
     tof, std, returns = reading.tof[:, 2], reading.std[:, 2], counted.returns
     is_counted = returns.lasts & (tof > returns.start)
     start = start_of(tof, std.clamp(max=SAME).masked_fill(is_counted & (std > 1), 1.0)).relu()
-    clear = counted.clearance.clear
+    clear = counted.clear
     return torch.where(reading.presence[:, 2] > 0.5, torch.minimum(clear, start), clear)
 
 

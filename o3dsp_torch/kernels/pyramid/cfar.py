@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..simd import LANES, inlined, kernel, load, load_within, maximum, minimum, store
+from ..simd import LANES, inlined, kernel, load, load_within, maximum, minimum, store, store_row
+from .counts import Constants, Pixels
 from .lanes import bits, lowest_bit
 
 ROWS = 4  # of `work`: the levels, their boxes, those less the clutter, and notes on the box being judged
@@ -14,37 +15,22 @@ _SEEN, _FLOOR, _EXPECTED, _NOISE, _KEPT = range(0, 40, 8)  # where the notes on 
 
 
 class Tables(NamedTuple):
-    exposure: Any  # (P, L)
-    noise: Any  # (P, L): the root of the dispersion
-    anscombe: Any  # (P, L)
     allowances: Any
     precursor: Any
     told: Any  # (P or 1, boxes), or (1, 1) with no clutter
     screen: Any  # (4, boxes * L): the two allowances, and for each the least count that is significant
     order: Any
     starts: Any  # each level's first box
-
-
-class Constants(NamedTuple):
-    """As `filters.pyramid.cfar` names them."""
-
-    cells: int
-    flank: int
     sigmas: float
-    dirty: float
-    fall: float
-    useless: float
-    correlated: float
-    gone: tuple[float, float, float]
 
 
 @inlined
-def _judge(work: Any, box: int, pixel: int, t: Tables, c: Constants) -> Any:
+def _judge(work: Any, box: int, pixel: int, p: Pixels, t: Tables, c: Constants) -> Any:
     """The memories in which `box` is significant, and those in which it has gone, as bits."""
-    memories, room, has_clutter = t.exposure.shape[1], len(work) // ROWS, t.told.shape[1] > 1
+    memories, room, has_clutter = p.exposure.shape[1], len(work) // ROWS, t.told.shape[1] > 1
     at, notes, significant, gone = room + MARGIN + box * memories, 3 * room, 0, 0
     surely = False
-    feet = min(len(t.precursor), c.cells + c.flank - box) * (box < c.cells)
+    feet = min(len(t.precursor), p.cells + c.flank - box) * (box < p.cells)
     for k in range(memories):
         seen, scene, known = work[at + k], at + k + room * has_clutter, 0.0
         ahead = (work[scene - 4 * memories] + work[scene - 7 * memories] + work[scene - 10 * memories]) / 3
@@ -53,13 +39,13 @@ def _judge(work: Any, box: int, pixel: int, t: Tables, c: Constants) -> Any:
         for j in range(feet):
             known = max(known, t.precursor[j] * work[at + k + (c.flank + 1 + j) * memories])
         if has_clutter:
-            known += c.dirty * t.told[pixel % len(t.told), box] * t.exposure[pixel, k]
+            known += c.dirty * t.told[pixel % len(t.told), box] * p.exposure[pixel, k]
         first = t.allowances[0, box] * ahead if t.allowances[0, box] < c.useless else 1e30
         second = t.allowances[1, box] * behind if t.allowances[1, box] < c.useless else 1e30
-        floor, noise = min(first, second), min(t.allowances[2, box], t.allowances[3, box]) * t.noise[pixel, k]
+        floor, noise = min(first, second), min(t.allowances[2, box], t.allowances[3, box]) * p.noise[pixel, k]
         work[notes + _SEEN + k], work[notes + _FLOOR + k] = max(seen - known, 0.0), floor
         work[notes + _EXPECTED + k], work[notes + _NOISE + k] = floor + known, c.correlated * noise
-        if seen - floor - known <= (c.sigmas * noise) ** 2:
+        if seen - floor - known <= (t.sigmas * noise) ** 2:
             continue
         root = math.sqrt(seen)
         height = (
@@ -67,15 +53,15 @@ def _judge(work: Any, box: int, pixel: int, t: Tables, c: Constants) -> Any:
                 (root - math.sqrt(first + known)) / t.allowances[2, box],
                 (root - math.sqrt(second + known)) / t.allowances[3, box],
             )
-            / t.noise[pixel, k]
+            / p.noise[pixel, k]
         )
-        if height > c.sigmas:
+        if height > t.sigmas:
             significant |= 1 << k
-            rate = (seen - floor - known) / t.exposure[pixel, k]
+            rate = (seen - floor - known) / p.exposure[pixel, k]
             limit = min(max(c.gone[2] * height, c.gone[0]), c.gone[1])
             for j in range(k * (not surely)):
-                due = work[notes + _EXPECTED + j] + rate * t.exposure[pixel, j] + t.anscombe[pixel, j]
-                found, noise = work[at + j] + t.anscombe[pixel, j], work[notes + _NOISE + j]
+                due = work[notes + _EXPECTED + j] + rate * p.exposure[pixel, j] + p.anscombe[pixel, j]
+                found, noise = work[at + j] + p.anscombe[pixel, j], work[notes + _NOISE + j]
                 if due > found + (limit * noise) ** 2:
                     lacking = (math.sqrt(due) - math.sqrt(found)) / noise
                     gone, surely = gone | (lacking > limit) << k, surely or lacking > c.gone[1]
@@ -92,11 +78,11 @@ def _exceeds(seen: Any, reference: Any, screen: Any, at: int) -> Any:
 
 
 @inlined
-def _fill(work: Any, counts: Any, start: int, pixel: int, t: Tables, c: Constants) -> None:
+def _fill(work: Any, pixel: int, p: Pixels, t: Tables, c: Constants) -> None:
     """The first three rows of `work`, from the histogram at `start`."""
-    memories, room, size = t.exposure.shape[1], len(work) // ROWS, c.cells
+    memories, room, size = p.exposure.shape[1], len(work) // ROWS, p.cells
     for j in range(0, size * memories, LANES):
-        store(work, MARGIN + j, load_within(counts, start + j))
+        store(work, MARGIN + j, load_within(p.counts, pixel * p.stride + j))
     store(work, MARGIN + size * memories, load(work, 0))
     for level in range(1, len(t.starts)):
         source, target = MARGIN + t.starts[level - 1] * memories, MARGIN + t.starts[level] * memories
@@ -111,13 +97,13 @@ def _fill(work: Any, counts: Any, start: int, pixel: int, t: Tables, c: Constant
     for box in range(len(t.order) * (t.told.shape[1] > 1)):
         for k in range(memories):
             at, least = MARGIN + box * memories + k, t.told[pixel % len(t.told), box] / c.dirty
-            work[2 * room + at] = max(work[room + at] - least * t.exposure[pixel, k], 0.0)
+            work[2 * room + at] = max(work[room + at] - least * p.exposure[pixel, k], 0.0)
 
 
 @inlined
-def _screened(work: Any, j: int, t: Tables, c: Constants) -> Any:
+def _screened(work: Any, j: int, p: Pixels, t: Tables, c: Constants) -> Any:
     """As bits: those of the boxes' memories from `j` on that may be significant."""
-    step, seen = t.exposure.shape[1], len(work) // ROWS + MARGIN + j
+    step, seen = p.exposure.shape[1], len(work) // ROWS + MARGIN + j
     at, fall = seen + len(work) // ROWS * (t.told.shape[1] > 1), c.fall
     ahead = (load(work, at - 4 * step) + load(work, at - 7 * step) + load(work, at - 10 * step)) * (1 / 3)
     behind = minimum(load(work, at + 7 * step), load(work, at + 10 * step) * fall)
@@ -127,20 +113,20 @@ def _screened(work: Any, j: int, t: Tables, c: Constants) -> Any:
 
 
 @kernel
-def _stands(work: Any, box: int, pixel: int, left: Any, t: Tables, c: Constants) -> bool:
+def _stands(work: Any, box: int, pixel: int, left: Any, p: Pixels, t: Tables, c: Constants) -> bool:
     """`left` has the memories in which each box that was judged has gone, and -1 for the other boxes."""
-    memories, room = t.exposure.shape[1], len(work) // ROWS
+    memories, room = p.exposure.shape[1], len(work) // ROWS
     seen, judged, standing, memory = room + MARGIN, box, 0, memories
     while True:  # first for the box, then for the top of its peak in each memory that stands
         if judged == box or left[judged] < 0:
-            significant, left[judged] = _judge(work, judged, pixel, t, c)
+            significant, left[judged] = _judge(work, judged, pixel, p, t, c)
             if memory == memories:
                 standing = significant & ~left[box]
                 for k in range(_EXPECTED):
                     work[3 * room + _KEPT + k] = work[3 * room + k]
                 level = int(box >= t.starts[1]) + int(box >= t.starts[2])
                 first = (box - t.starts[level] - 1) * 3**level
-                for cell in range(max(first, 0), min(first + 3 ** (level + 1), c.cells) * (level > 0)):
+                for cell in range(max(first, 0), min(first + 3 ** (level + 1), p.cells) * (level > 0)):
                     standing &= ~max(left[cell], 0)
         if memory < memories and not left[judged] >> memory & 1:
             return True
@@ -158,27 +144,25 @@ def _stands(work: Any, box: int, pixel: int, left: Any, t: Tables, c: Constants)
 
 
 @kernel
-def detect(
-    first: int, last: int, work: Any, counts: Any, stride: int, t: Tables, c: Constants, results: Any
-) -> None:
-    """Fills (P, 2) with the box and `vanished`, (P, 2, L) with `seen` and `floor`, and (P, blocks * L)."""
-    (found, at_box, blocks), memories = results, t.exposure.shape[1]
+def detect(first: int, last: int, work: Any, p: Pixels, t: Tables, c: Constants, results: Any) -> None:
+    """Fills (2, P) with the box and `vanished`, (2, P, L) with `seen` and `floor`, and the blocks."""
+    (found, at_box, blocks), memories = results, p.exposure.shape[1]
     left, kept = np.empty(len(t.order), np.int64), 3 * (len(work) // ROWS) + _KEPT
     work[:] = 0
     for pixel in range(first, last):
-        _fill(work, counts, pixel * stride, pixel, t, c)
-        for j in range(blocks.shape[1]):
-            blocks[np.uint64(pixel), np.uint64(j)] = work[np.uint64(MARGIN + t.starts[2] * memories + j)]
+        _fill(work, pixel, p, t, c)
+        source = MARGIN + t.starts[2] * memories
+        store_row(blocks.reshape(-1), pixel * blocks[0].size, work, source, blocks[0].size, np.float32(1))
         best, judged, vanished, left[:] = -1, -1, 0, -1
         for j in range(0, len(t.order) * memories, LANES):
-            flagged = _screened(work, j, t, c)
+            flagged = _screened(work, j, p, t, c)
             while flagged:
                 box, flagged = (j + lowest_bit(flagged)) // memories, flagged & (flagged - 1)
                 if box != judged and (best < 0 or t.order[box] < t.order[best]):
-                    if _stands(work, judged := box, pixel, left, t, c):
+                    if _stands(work, judged := box, pixel, left, p, t, c):
                         best = box
                         for k in range(memories):
-                            at_box[pixel, 0, k], at_box[pixel, 1, k] = work[kept + k], work[kept + _FLOOR + k]
+                            at_box[0, pixel, k], at_box[1, pixel, k] = work[kept + k], work[kept + _FLOOR + k]
                     vanished |= left[box]
-        found[pixel, 0] = best
-        found[pixel, 1] = lowest_bit(vanished) if vanished and best < 0 else memories
+        found[0, pixel] = best
+        found[1, pixel] = lowest_bit(vanished) if vanished and best < 0 else memories

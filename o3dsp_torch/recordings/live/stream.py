@@ -13,6 +13,8 @@ from ..profiles.applying import check_kind, with_calibration
 from ..profiles.setup import Setup
 from ..stack import Decoder
 
+_CROSSTALK_EVERY = 16  # captures
+
 
 class Stream(Gated):
     """It has a `Recording`'s attributes. Its blocks are (n, H, W), or (n, H, W, bins) `in_histograms`."""
@@ -25,6 +27,7 @@ class Stream(Gated):
     time_offset: float | None = None
     camera: Camera | None = None
     pulse: Pulse | None = None
+    _captures: int | None = None  # so far, where crosstalk is looked for in them
 
     def __init__(self) -> None:
         self.notes, self.tally = list[str](), Tally()
@@ -44,22 +47,20 @@ class Stream(Gated):
             self.bin_seconds = setup.mode.bin_seconds or self.bin_seconds
             self.frame_rate = self.frame_rate or setup.profile.frame_rate
             self.pulse = setup.pulse or (Pulse.gaussian(std) if (std := setup.mode.pulse_std) else None)
-            knows_crosstalk = setup.profile.calibration is not None or setup.response is not None
-            if setup.profile.multizone and not (knows_crosstalk or options.gate or options.keep_reflection):
+            if setup.lacks_reference and not options.gate and setup.mode.zero is None:
                 self.notes.append(
                     "warning: with no reference channel, the sensor's crosstalk passes for a surface at zero "
                     "range; give sensor.profile the folder that o3dsp calibrate writes"
                 )
+            elif setup.lacks_reference and not options.gate:
+                self._captures = 0
+                self.notes.append("the peak that the zones have at zero range is left out as crosstalk")
         first, last = options.gate or span
         self._gate = make_gate(options, self.shape, (first, last), whole=whole, widen=may_widen)
 
     @property
     def bins(self) -> int | None:
         return max(1, round(self.period)) if self.in_histograms else None
-
-    @property
-    def multizone(self) -> bool:
-        return self._setup is not None and self._setup.profile.multizone
 
     def clutter(self) -> np.ndarray | None:
         """A filter's `clutter`: the calibrated crosstalk, which cannot be taken out of single photons."""
@@ -70,6 +71,10 @@ class Stream(Gated):
 
     def _histogram(self, counts: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
         """(H, W, bins) over the gate, from (pixels, bins) as the sensor sends them."""
+        if self._setup is not None and self._captures is not None:
+            if not self._captures % _CROSSTALK_EVERY:
+                self._setup.crosstalk_from(counts[None])
+            self._captures += 1
         counts, removed = (counts, 0.0) if self._setup is None else self._setup.corrected(counts, reference)
         scans = from_cubes(lambda _: counts, 1, self.shape, counts.shape[1], 0)
         scans.crosstalk[0] = removed

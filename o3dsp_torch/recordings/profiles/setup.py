@@ -20,6 +20,7 @@ _FIRST_CAPTURES = 8  # whose reference sets the time axis
 _STUDIED = 48  # captures
 _LEAST_SHIFT = 0.05  # bins; less is the reference's noise
 _BLUR = 1.0  # bins, so that a peak's position does not depend on where in a bin it falls
+_LESS = 0.7  # of the crosstalk that was found: what shows that a near surface was taken for some of it
 _CLEAR_REFERENCE = 10.0  # standard deviations
 
 
@@ -100,6 +101,24 @@ class Setup:
         """In a stream's later captures, if something near the sensor hid it in the first."""
         if self._crosstalk is None:
             self._find_crosstalk(self._aligned(log), firmware.sees_near(log, self.mode))
+
+    @property
+    def lacks_reference(self) -> bool:
+        """Whether only the mode's zero of range says where the crosstalk is."""
+        known = self.profile.calibration is not None or self.response is not None or self._keeps_crosstalk
+        return self.profile.multizone and not known
+
+    def crosstalk_from(self, captures: np.ndarray) -> None:
+        """With no reference, from stored captures (n, zones, bins). The least that was seen is kept."""
+        assert self.mode.zero is not None
+        peak, bins = self.mode.zero - (self.mode.zero_after_reference or 0), np.arange(captures.shape[-1])
+        response = np.exp(-0.5 * np.square((bins - peak) / (self.mode.pulse_std or 1.0)))
+        zones = captures[:, self.order]
+        if (found := at_zero_range(zones, response, math.inf)) is not None:
+            # A zone that is far brighter there than most has a surface before it.
+            found = at_zero_range(zones, response, float(np.median(found.sum(-1))))
+        if found is not None and (self._crosstalk is None or found.sum() < _LESS * self._crosstalk.sum()):
+            self._crosstalk = found
 
     @property
     def exposure(self) -> float:

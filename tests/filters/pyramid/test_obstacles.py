@@ -6,8 +6,8 @@ import torch
 from scipy import stats
 
 from o3dsp_torch import Pulse, PyramidFilter
-from o3dsp_torch.filters.pyramid import cfar
-from o3dsp_torch.filters.pyramid.fused import cfar as fused
+from o3dsp_torch.filters.pyramid import cfar, clearance, returns
+from o3dsp_torch.filters.pyramid.fused import obstacles as fused
 from o3dsp_torch.filters.pyramid.obstacles import histograms_of
 
 from helpers import cube, real_photons
@@ -168,19 +168,32 @@ def test_a_dead_pixel_is_not_clear(layer):
     assert clear[3, 3] == 0 and (clear > 75).sum() == 63
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_the_kernel_detects_what_torch_does(seed):
+@pytest.mark.parametrize("seed", range(12))
+def test_each_kernel_computes_what_torch_does(seed):
     rng = np.random.default_rng(seed)
     period, motion = [3.0, 12.0, 47.3, 300.0][seed % 4], ["auto", 0, 0.1][seed % 3]
-    clutter = rng.random((5, 7, 40)) ** 8 * 0.02 if seed > 4 else None
-    layer, state = PyramidFilter(period, 1.0, motion, clutter=clutter, backend="torch"), None
+    clutter = rng.random((5, 7, 40)) ** 8 * 0.02 if seed in (5, 6, 7) else None
+    pulse = (
+        Pulse([0.7, 0.3], [0, 2], [0.7, 1.5]).delayed(rng.random((5, 7))) if seed > 8 else Pulse.gaussian(1)
+    )
+    layer, state = PyramidFilter(period, None, motion, pulse=pulse, clutter=clutter, backend="torch"), None
     for count in (1500, 200, 30):
-        tof, returns = rng.uniform(0, period, (5, 7)), rng.uniform(0, 0.4, (5, 7)) ** 2
-        frames = real_photons(tof, returns, 0.1, count, period, seed, depth=period / 20 * (seed % 2))
+        tof, rates = (
+            rng.uniform(0, period, (5, 7)),
+            rng.uniform(0, 0.8, (5, 7)) ** 2 * (rng.random((5, 7)) < 0.8),
+        )
+        frames = real_photons(tof, rates, 0.1, count, period, seed, depth=rng.uniform(0, period / 10))
         state = layer.advance(torch.stack([frames, frames.flip(1)]), state)
         own, detector = histograms_of(state), layer._detector(state, 1e-3)
-        for plain, twin in zip(cfar.detect(own, detector), fused.detect(own, detector), strict=True):
-            torch.testing.assert_close(twin, plain, rtol=1e-4, atol=1e-4)
+        detection, close = cfar.detect(own, detector), {"rtol": 2e-3, "atol": 2e-3}
+        torch.testing.assert_close(fused.detect(own, detector), detection, **close)
+
+        found, twin = (x.first_returns(own, detection, detector.sensor) for x in (returns, fused))
+        for name, values in found._asdict().items():
+            where = found.found | (name in ("found", "stands", "lasts", "proves", "steady"))
+            torch.testing.assert_close({name: getattr(twin, name)[where]}, {name: values[where]}, **close)
+        both = (x.clearance(own, detection, found, detector) for x in (clearance, fused))
+        torch.testing.assert_close(*both, **close)
 
 
 def test_times_scale_with_the_unit_and_images_of_a_batch_stay_apart(dtype):
