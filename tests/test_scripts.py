@@ -26,7 +26,7 @@ def numbers(pattern, text):
 def test_from_a_camera_process_to_a_bag_and_the_nearest_obstacle(tmp_path):
     distances = numbers(r"at ([\d.]+) m", script("nearest_obstacle", tmp_path / "bag"))
     assert distances == pytest.approx([5 - 0.25 * k for k in range(1, 13)], abs=0.15)
-    assert len(list(read_ros2_messages(next((tmp_path / "bag").glob("*.mcap"))))) == 5 * 12 + 1
+    assert len(list(read_ros2_messages(next((tmp_path / "bag").glob("*.mcap"))))) == 6 * 12 + 1
 
 
 def test_a_network_trains_through_the_layer():

@@ -123,11 +123,8 @@ def panels(snapshot: Snapshot) -> dict[str, Panel]:
         result["reflectivity"] = Panel(
             "Returns per frame", image, "gray", colors.Normalize(0, np.percentile(image, 99) + 1e-9)
         )
-    if (
-        "second_tof" in snapshot.extras
-        and (second := snapshot.extras["second_presence"].numpy() > 0.5).mean() > 0.15
-    ):
-        behind = np.where(second, (snapshot.extras["second_tof"].numpy() - zero) * scale, np.nan)
+    if (second := snapshot.second.presence.numpy() > 0.5).mean() > 0.15:
+        behind = np.where(second, (snapshot.second.tof.numpy() - zero) * scale, np.nan)
         for name, pick in (("nearer", np.fmin), ("farther", np.fmax)):
             layer = pick(distance, behind)
             result[name] = Panel(

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from .writer import Snapshot, Writer
 
 _HEADER = """ply
@@ -25,7 +27,14 @@ class PlyWriter(Writer):
         folder.mkdir()
 
     def add(self, snapshot: Snapshot) -> None:
-        points = snapshot.points()[snapshot.surface.valid.numpy()]
+        """Each pixel's strongest surface, and then those that stand before one."""
+        nearer = (
+            snapshot.nearest.valid
+            & (snapshot.second.presence > 0.5)
+            & (snapshot.second.tof < snapshot.estimate.tof)
+        )
+        strongest = snapshot.points()[snapshot.surface.valid.numpy()]
+        points = np.concatenate([strongest, snapshot.points(snapshot.layers[0])[nearer.numpy()]])
         path = self._folder / f"{snapshot.frame:010d}.ply"
         header = _HEADER.format(count=len(points), frame="histogram" if snapshot.in_histograms else "frame")
         path.write_bytes(header.encode() + points.tobytes())

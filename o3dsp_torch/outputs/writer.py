@@ -17,6 +17,7 @@ from ..filters.base import Estimate
 from ..geometry import Camera, Surface, Timing, to_surface
 
 _GUESS = 3.0  # pulse widths of `std`, beyond which a range may well be another surface's
+_APART = 1.5  # pulse widths from which two ranges in a pixel are two surfaces
 _DARK = 1e-6  # photons a frame
 
 
@@ -79,7 +80,13 @@ class Snapshot:
 
     @property
     def second(self) -> Estimate:
-        return self._named("second")
+        """The surface beside the strongest: the nearest where that is another, or else the second."""
+        nearest = self._named("nearest")
+        is_other = (nearest.presence > 0.5) & (
+            nearest.tof < self.estimate.tof - _APART * self.sensor.pulse_std
+        )
+        pairs = zip(nearest, self._named("second"), strict=True)
+        return Estimate._make(torch.where(is_other, *pair) for pair in pairs)
 
     @cached_property
     def layers(self) -> tuple[Estimate, Estimate]:
@@ -94,7 +101,7 @@ class Snapshot:
         if "ambient" in self.extras:  # a filter may fill a dead pixel from its neighbours
             has_light = self.extras["ambient"] + self.extras["reflectivity"] > _DARK
             nearest = nearest._replace(presence=nearest.presence * has_light)
-        swapped = nearest.tof < first.tof
+        swapped = nearest.tof < first.tof - _APART * self.sensor.pulse_std
         other = where(first, second)
         other = other._replace(presence=other.presence * (nearest.presence > 0.5))
         near, far = (

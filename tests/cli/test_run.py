@@ -103,11 +103,13 @@ def test_a_still_scan_goes_to_the_tracker_unless_a_model_is_named(tmp_path, capt
     assert o3dsp("run", tmp_path / "out", *arguments)["model"] == model
 
 
-@pytest.mark.parametrize(("given", "model"), [([], "SurfaceTracker"), (["model=pyramid"], "PyramidFilter")])
-def test_a_multizone_module_goes_to_the_tracker_unless_a_model_is_named(tmp_path, given, model):
-    np.save(tmp_path / "f.npy", cube(np.full((4, 3, 3), 50.0), 2000, 500, 128, 1.0))
-    arguments = ["data=recording", f"data.path={tmp_path / 'f.npy'}", "sensor.profile=tmf8820", *given]
-    assert o3dsp("run", tmp_path / "out", *arguments, *QUIET)["model"] == model
+def test_a_multizone_module_shows_a_faint_block_before_a_table(tmp_path):
+    zones = np.ones((4, 3, 3))
+    np.save(tmp_path / "f.npy", cube(46 * zones, 2000, 500, 128, 0.8) + cube(50 * zones, 2e4, 0, 128, 0.8, 1))
+    arguments = ["data=recording", f"data.path={tmp_path / 'f.npy'}", "sensor.profile=tmf8820"]
+    o3dsp("run", tmp_path / "out", *arguments, *QUIET)
+    result = np.load(tmp_path / "out" / "result.npz")
+    np.testing.assert_allclose(result["tof"] - result["nearest_tof"], 4, atol=0.6)
 
 
 def test_earlier_results_are_replaced_only_when_asked_and_only_by_success(tmp_path, capsys):

@@ -70,23 +70,14 @@ def test_depth_png(out):
 
 def test_bag(out):
     messages = list(read_ros2_messages(next((out / "bag").glob("*.mcap"))))
-    topics = [
-        "depth/image_rect",
-        "depth/camera_info",
-        "points",
-        "depth/std",
-        "scan",
-        "depth/closing_speed",
-        "depth/closing_speed_std",
-    ]
-    assert [message.channel.topic for message in messages] == [
-        "/tf_static",
-        *2 * [f"/lidar/{x}" for x in topics],
-    ]
-    (link,), (image, info, cloud, _, scan) = (
+    images = ["image_rect", "std", "closing_speed", "closing_speed_std", "camera_info"]
+    topics = [*(f"depth/{x}" for x in images), "points", "scan", "scan_clear"]
+    assert [x.channel.topic for x in messages] == ["/tf_static", *2 * [f"/lidar/{x}" for x in topics]]
+    (link,), (image, *_, info, cloud, scan, clear) = (
         messages[0].ros_msg.transforms,
-        (x.ros_msg for x in messages[8:13]),
+        (x.ros_msg for x in messages[9:]),
     )
+    assert np.less(clear.ranges, scan.ranges).all()
     assert (link.header.frame_id, link.child_frame_id) == (scan.header.frame_id, image.header.frame_id)
     turn = Rotation.from_quat([getattr(link.transform.rotation, axis) for axis in "xyzw"])
     np.testing.assert_allclose(turn.apply([[0, 0, 1], [1, 0, 0]]), [[1, 0, 0], [0, -1, 0]], atol=1e-9)
@@ -100,7 +91,7 @@ def test_bag(out):
         )
     depth = np.frombuffer(image.data, "<f4").reshape(image.height, image.step // 4)
     assert image.encoding == "32FC1"
-    np.testing.assert_array_equal(np.isposinf(depth), np.load(out / "result.npz")["absence"][-1] > 0.5)
+    assert not np.isfinite(depth[:4]).any()
     np.testing.assert_allclose(depth[7:], 2, atol=0.012)
     assert list(info.k) == [20, 0, 9.5, 0, 20, 7.5, 0, 0, 1]
     points = np.frombuffer(cloud.data, "<f4").reshape(cloud.height, cloud.width, cloud.point_step // 4)
@@ -110,22 +101,13 @@ def test_bag(out):
     np.testing.assert_allclose(points[15, 19, :3], [0.95, 0.75, 2], atol=0.012)
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        "tracker",
-        pytest.param(
-            "pyramid",
-            marks=pytest.mark.xfail(
-                reason="sky beside a slope stays unknown", raises=AssertionError, strict=True
-            ),
-        ),
-    ],
-)
-def test_the_sky_over_the_wall_is_free_in_the_bag(tmp_path, model):
+@pytest.mark.parametrize("model", ["tracker", "pyramid"])
+def test_the_bag_calls_free_what_is_clear_to_the_end_of_the_period_and_nothing_else(tmp_path, model):
     out = wall_under_sky(tmp_path, f"model={model}", "outputs.bag=true", *QUIET)
     *_, last = read_ros2_messages(next((out / "bag").glob("*.mcap")), topics=["/lidar/depth/image_rect"])
-    assert np.isposinf(np.frombuffer(last.ros_msg.data, "<f4").reshape(16, 20)[:4]).mean() > 0.9
+    free, result = np.isposinf(np.frombuffer(last.ros_msg.data, "<f4")), np.load(out / "result.npz")
+    end = result["first_tof"].max() if model == "pyramid" else np.inf
+    np.testing.assert_array_equal(free, result.get("clear_tof", result["tof"])[-1].ravel() >= end)
 
 
 def test_rerun(out):

@@ -116,7 +116,7 @@ def allowances(sensor: Sensor, zero: float) -> Tensor:
     lags = torch.linspace(0, late, 1 + min(math.ceil(late), 16), dtype=torch.float64)
     starts = torch.cat([lags, lags + zero]).unique().view(-1, 1, 1)
     cells = min(sensor.cells, math.ceil((late + zero) / sensor.cell) + _FAR)
-    edges = ((torch.arange(cells + 1) - 0.5) * sensor.cell).clamp(0, sensor.period)
+    edges = ((torch.arange(cells + 1) - 0.5) * sensor.cell).clamp(0.0, sensor.period)
     depths = torch.logspace(math.log10(_DENSEST_FOG), 4, 32, dtype=torch.float64).unsqueeze(1)
     way = (edges - starts).relu() / depths
     to_come = torch.cat([(-way).exp(), (1 + way) * (-way).exp()]).flatten(0, 1)

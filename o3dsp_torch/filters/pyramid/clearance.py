@@ -56,7 +56,7 @@ def _sight(own: Histograms, blocks: Tensor, memory: Tensor, usual: Tensor, detec
     edges = (
         torch.arange(blocks.shape[1] + 1, device=blocks.device).to(blocks) * MERGED[-1] - 0.5
     ) * sensor.cell
-    edges = edges.clamp(0, sensor.period)
+    edges = edges.clamp(0.0, sensor.period)
     width, photons = (edges[1:] - edges[:-1]) / (BOX * sensor.cell), blocks.sum(1)
     floor = blocks / width.clamp(min=0.1)
 
@@ -100,4 +100,4 @@ def clearance(own: Histograms, detection: Detection, returns: Returns, detector:
     sight = _sight(own, detection.blocks, memory, usual, detector)
     clear = torch.where(returns.found, torch.minimum(sight, returns.start), sight)
     clear = _beside(own, returns, torch.where(returns.proves, returns.start, clear), memory, usual, detector)
-    return clear.clamp(0, sensor.period) * ((own.unseen == 0) | sensor.still)
+    return clear.clamp(0.0, sensor.period) * ((own.unseen == 0) | sensor.still)

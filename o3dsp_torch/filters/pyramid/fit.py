@@ -15,6 +15,7 @@ from .state import Sensor
 AHEAD, BEHIND = 3, 10  # cells around the box that fired, in which its return's peak is looked for
 SHARP = 10.0  # sigmas at which a return needs half the smoothing
 SHOULDER = 1.75  # pulse widths ahead of a peak from which photons may be another return's
+RISEN = 0.35  # of a shoulder's highest cell, from which a cell is high enough to place it by
 MISFIT = 1.3  # by which a pulse's foot may exceed the measured one's
 SHOULDER_STD = 0.4  # pulse widths
 WIDEST = 3.0  # pulse widths of spread that the fit can tell
@@ -66,7 +67,7 @@ def smoothed(values: Tensor, side: Tensor | float) -> Tensor:
     return values[:, 1:-1] + side * (values[:, :-2] + values[:, 2:])
 
 
-def _vertex(response: Tensor, peak: Tensor) -> tuple[Tensor, Tensor]:
+def vertex(response: Tensor, peak: Tensor) -> tuple[Tensor, Tensor]:
     """The offset from `peak` and the variance, in cells, of the Gaussian through three of `response`."""
     cells = peak.unsqueeze(1) + torch.arange(-1, 2, device=peak.device)
     before, top, after = (response.gather(1, cells) + 0.01).log().unbind(1)
@@ -82,9 +83,10 @@ def _shoulder(
     counts, allowed = window.counts * ahead, (window.floor + MISFIT * pulse) * ahead
     heights = height_of(smoothed(counts, 1), smoothed(allowed, 1), window.noise)
     taps = torch.arange(gap.shape[1], device=gap.device) - first_set(heights > LASTS).unsqueeze(1)
-    excess = (window.counts - window.floor - pulse / 2).relu() * (ahead & (taps <= BOX))
+    floor = window.floor - (window.floor - window.counts)[:, :1].relu()  # less its allowance
+    excess = (window.counts - floor - pulse / 2).relu() * (ahead & (taps <= BOX))
     # What follows hides its top. But the steeper a pulse of known `variance` rises, the later that lies.
-    top = excess.argmax(1).clamp(min=1)
+    top = first_set(excess >= RISEN * excess.amax(1, keepdim=True)).clamp(1, gap.shape[1] - 1)
     rise = ((pick(excess, top) + 1) / (pick(excess, top - 1) + 1)).log()
     lead = (pick(gap, top) - cell / 2 + variance * rise / cell).clamp(max=-SHOULDER)
     return heights.amax(1), excess.sum(1), lead
@@ -100,20 +102,20 @@ def fitted(window: Window, own: Histograms, sensor: Sensor) -> Fit:
     falls = functional.pad(response[:, 1:-2] > response[:, 2:-1], (0, 1), value=True)
     peak, last = 1 + first_set(falls & (heights[:, 1:-1] > LASTS)), response.shape[1] - 2
     fits, peak = peak <= last, peak.clamp(max=last)
-    offset, variance = _vertex(response, peak)
+    offset, variance = vertex(response, peak)
     tof = (pick(window.cells, peak + 1) + offset) * cell
 
     gap, blur = window.cells * cell - tof.unsqueeze(1), (cell**2 + own.bin_width.square()) / 6
-    pulse = cell * pulse_in_cells(gap, sensor.lobes(own.shape), blur.view(-1, 1, 1))
+    lobes = sensor.lobes(own.shape)
+    pulse = cell * pulse_in_cells(gap, lobes, blur.view(-1, 1, 1))
     own_response = smoothed(pulse, side)
     photons = pick(response, peak) / pick(own_response, peak).clamp(min=0.01)
     error = 2 * window.noise[:, 0] * (photons + pick(floors, peak) + 1).sqrt() / (photons + 1)  # relative
-    narrow = _vertex(1e3 * own_response, peak)[1]
+    narrow = vertex(1e3 * own_response, peak)[1]
     wider = variance * (1 - 3 * error) - narrow
     spread = (wider.relu() * cell**2).clamp(max=WIDEST**2) + own.bin_width.square() / 12
-    height, ahead, lead = _shoulder(
-        window, photons.unsqueeze(1) * pulse, gap, torch.minimum(narrow * cell**2, 1 + blur), cell
-    )
+    rising = blur + (lobes[0] / lobes[2].square()).sum(1).reciprocal()  # its narrowest parts make its rise
+    height, ahead, lead = _shoulder(window, photons.unsqueeze(1) * pulse, gap, rising, cell)
     shoulder = fits & (height > LASTS)
     variance = torch.where(shoulder, SHOULDER_STD**2 + spread / 4, spread + (1 + blur) * error.square())
     photons = torch.where(shoulder, ahead, photons)

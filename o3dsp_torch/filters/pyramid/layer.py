@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...errors import InputError
 from ...memory import fitting
 from .. import checks
 from ..backends import can_peek, full_precision
@@ -27,6 +28,7 @@ from .readout import Readout
 from .state import PyramidState, Sensor, as_volume, cells_in, fresh_state, memories_for
 
 FALSE_ALARMS = 1e-6  # a pixel and read-out
+LONGEST = 1e6  # pulse widths in a period
 
 
 class PyramidFilter(LearnedFilter[PyramidState]):
@@ -102,9 +104,12 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         self.to(torch.empty(0).device).requires_grad_(bool(learnable))
 
     def _derive_detector(self) -> None:
-        sensor = sensor_of(self.period, self.pulse)
+        sensor = sensor_of(min(self.period, LONGEST * self.time_unit), self.pulse)
         with torch.device("cpu"):
-            tables = cfar.allowances(sensor, self.time_offset / self.time_unit), precursor(sensor)
+            tables = (
+                cfar.allowances(sensor, min(self.time_offset / self.time_unit, LONGEST)),
+                precursor(sensor),
+            )
         for name, table in zip(("allowances", "precursor"), tables, strict=True):
             self._register_derived(name, table)
             setattr(self, name, table.to(self.pulse_table, copy=True))
@@ -137,7 +142,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             counts = counted(own, detector, self.backend)
             found, clear = overruled(found, own, counts, detector)
         first = counts.returns.tof.masked_fill(~counts.returns.stands, math.inf).clamp(
-            0, detector.sensor.period
+            0.0, detector.sensor.period
         )
         returns = found.returns * found.presence
         times = torch.cat([found.tof, found.std, found.velocity, found.velocity_std], 1) * self.time_unit
@@ -173,7 +178,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             return state.unseen, state.unseen
         with full_precision(state.age):
             _, returns, clear = counted(histograms_of(state), detector, self.backend)
-        tof = returns.tof.clamp(0, detector.sensor.period).masked_fill(~returns.stands, math.inf)
+        tof = returns.tof.clamp(0.0, detector.sensor.period).masked_fill(~returns.stands, math.inf)
         clear, tof = (self.time_unit * x.view(state.unseen.shape) for x in (clear, tof))
         return clear, tof
 
@@ -246,6 +251,11 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         return (memories,), (memories,), (memories, self._cells), (), (), (-1,)
 
     def _initial_state(self, frame: Tensor) -> PyramidState:
+        if self.period > LONGEST * self.time_unit and not frame.is_meta:
+            raise InputError(
+                f"PyramidFilter takes a period of at most {LONGEST:g} pulse widths; check the units of both, "
+                "or use SurfaceTracker (model=tracker)"
+            )
         if can_peek(frame):
             needed = frame.numel() * len(self.memories) * self._cells * frame.element_size()
             what = f"PyramidFilter's state for {tuple(frame.shape)} pixels and {self._cells} cells"

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..named import replaced
 from ..tracker.walk import walk
+from .behind import next_return
 from .cfar import MERGED, Detector, Histograms, dispersion
 from .clearance import brightness, neighbours, ranked
 from .maps import Reading
@@ -20,6 +21,7 @@ _FAINT_STD = 2.5  # pulse widths: the std of such a return, and how far ahead it
 _PLAIN = 4.0  # times the threshold, from which a narrow return needs no network to be the strongest
 _OVERDUE = 9.0  # sigmas by which a pixel must lack a rival's return to contradict it
 _FADING, _UNCOVERED = 1.2, 3.7  # sigmas by which a return must fade, and that plus the rise of one behind it
+_APART, _BEHIND_STD = 2.0, 0.5  # pulse widths: the least gap to a return on another's tail, and its std
 _FLOOR_SHOWS = 10.0  # photons ahead of a surface, without which its floor says nothing of pile-up
 _WALK_SIGMAS = 1.5  # the most pile-up that the photons allow, in `std`
 
@@ -38,7 +40,7 @@ def _glare(own: Histograms, counted: Counted, detector: Detector) -> Tensor:
     shine = brightness(replaced(returns, light=rate), detector.zero).view(images, -1)
     tenth = returns.lasts.view(images, -1).sum(1, keepdim=True) // 10
     source = rate.view(images, -1) * (shine > _SHINY * ranked(shine, tenth))
-    slot = (returns.tof / SAME).clamp(0, sensor.period / SAME).long().view(images, -1) + 1
+    slot = (returns.tof / SAME).clamp(0.0, sensor.period / SAME).long().view(images, -1) + 1
     slots = source.new_zeros(images, int(sensor.period / SAME) + 3).scatter_reduce(1, slot, source, "amax")
     brightest = torch.stack([slots.gather(1, slot + side) for side in (-1, 0, 1)]).amax(0)
     return brightest.flatten() > _OUTSHONE * rate
@@ -89,7 +91,7 @@ def _untold_walk(own: Histograms, counted: Counted, reading: Reading, detector: 
     photons = (blocks * ahead).sum(2) + 1
     after = blocks.masked_fill(~behind, 1e30).amin(2) + 1  # the least, since a surface may lie behind
     step, noise = (photons / ahead.sum(2).clamp(min=1) / after).log(), (1 / photons + 1 / after).sqrt()
-    least, most = (step - noise).clamp(0, 20), (step + noise).clamp(0, 20)
+    least, most = (step - noise).clamp(0.0, 20.0), (step + noise).clamp(0.0, 20.0)
 
     first_photons = torch.log1p(reading.share * torch.expm1(reading.light.clamp(max=20).unsqueeze(1)))
     is_seen = ahead.any(2) & behind.any(2)
@@ -97,6 +99,12 @@ def _untold_walk(own: Histograms, counted: Counted, reading: Reading, detector: 
         is_seen & (photons > _FLOOR_SHOWS), torch.minimum(first_photons, most), first_photons
     )
     return walk(torch.where(own.bin_width.unsqueeze(1) > 0, least * is_seen, in_frames))
+
+
+def _taken(reading: Reading, where: Tensor, maps: dict[str, Tensor]) -> Reading:
+    """With the counts' `maps` (P, 1) `where` (P, 3)."""
+    maps = maps | {"returns": maps["share"] * reading.light.unsqueeze(1)}
+    return replaced(reading, **{x: torch.where(where, maps[x], getattr(reading, x)) for x in maps})
 
 
 def _supplied(
@@ -114,13 +122,33 @@ def _supplied(
 
     share = (returns.rate / (_detected(own, counted).unsqueeze(1) + 1e-12)).clamp(max=1)
     mine = {
-        "tof": returns.tof.clamp(0, sensor.period),
+        "tof": returns.tof.clamp(0.0, sensor.period),
         "std": std,
         "share": share,
         "presence": 1 - 10 / (returns.height.square() + 20),  # 0.7 where a return only just lasts
-        "returns": share * reading.light.unsqueeze(1),
     }
-    return replaced(reading, **{x: torch.where(taken, mine[x], getattr(reading, x)) for x in mine})
+    return _taken(reading, taken, mine)
+
+
+def _with_second(reading: Reading, own: Histograms, counted: Counted, detector: Detector) -> Reading:
+    """Where the first return is the strongest and the network has no second, one close behind it is that."""
+    behind, (strongest, _, _) = next_return(own, counted.returns, detector), reading.tof.unbind(1)
+    apart = ((strongest - counted.returns.tof).abs() < SAME) & (behind.tof > strongest + _APART)
+    taken = (
+        behind.found & apart & (reading.presence[:, 1] < 0.5) & ((own.unseen == 0) | detector.sensor.still)
+    )
+    share = (behind.rate / (_detected(own, counted) + 1e-12)).clamp(max=1)
+    mine = {
+        "tof": behind.tof,
+        "std": 0 * share + _BEHIND_STD,
+        "share": share,
+        "presence": reading.presence[:, 0],
+    }
+    return _taken(
+        reading,
+        taken.unsqueeze(1) & (torch.arange(3, device=share.device) == 1),
+        {name: x.unsqueeze(1) for name, x in mine.items()},
+    )
 
 
 def _clear(reading: Reading, counted: Counted) -> Tensor:
@@ -149,7 +177,7 @@ def overruled(
     )
     explained = _glare(own, counted, detector) | _uncovered(own, returns, seen[:, 2], spread)
     real = returns.lasts & ~explained & ((own.unseen == 0) | sensor.still)
-    reading = _supplied(reading, real, own, counted, detector)
+    reading = _with_second(_supplied(reading, real, own, counted, detector), own, counted, detector)
     if sensor.pulses is None:
         bias = _untold_walk(own, counted, reading, detector)
         reading = replaced(reading, std=torch.maximum(reading.std, bias / _WALK_SIGMAS))

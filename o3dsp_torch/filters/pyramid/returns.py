@@ -16,6 +16,7 @@ from .state import Sensor
 FLICKER = 0.1  # by which a pixel's light may vary and still be the same
 LACKING = 3.0  # sigmas by which a shorter memory may lack a bright return that lasts
 DOUBT = (1 / 6, 1 / 4)  # the same as a share of its own sigmas: for the rest of a return, and for any other
+MARGIN = 0.5  # pulse widths ahead of a shoulder, which its rise places, at which it starts
 FADED = 2.0  # times fainter than in another memory, a return may be the rest of one that has left
 
 
@@ -85,7 +86,7 @@ def first_returns(own: Histograms, detection: Detection, sensor: Sensor) -> Retu
     tof = torch.where(fits, fit.tof, middle + cell * _centroid(window, blocks, merged))
     std = torch.where(fits, fit.std, width / math.sqrt(12))
     # A box far ahead of the pulse fired in a longer memory. It may hold another return, so nothing passes it.
-    start = start_of(tof, std * alone).clamp(middle - width / 2, middle + cell)
+    start = torch.where(alone, start_of(tof, std), tof - MARGIN).clamp(middle - width / 2, middle + cell)
     start = torch.where(fits & (tof < middle + (NEAREST_PRECURSOR + 1) * cell), start, middle - width / 2)
     end = tof + 1 + 3 * std * ~fits
 

@@ -25,11 +25,13 @@ class Constants(NamedTuple):
     changed: float
     flicker: float
     lacking: float
+    margin: float
     faded: float
     side_tap: float
     sharp: float
     shoulder: float
     shoulder_std: float
+    risen: float
     misfit: float
     widest: float
     faintest: float

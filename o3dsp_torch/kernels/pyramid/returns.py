@@ -73,11 +73,13 @@ def _shoulder(work: Any, gap: float, cell: float, variance: float, noise: float,
             seen, allowed = seen + work[_COUNTS + j], allowed + work[_FLOOR + j] + c.misfit * work[_PULSE + j]
         here = height_of(seen, allowed, noise)
         height, onset = max(height, here), k if here > c.lasts else onset
-    photons, top = 0.0, 0
+    photons, most, top, allowance = 0.0, 0.0, 0, max(work[_FLOOR] - work[_COUNTS], 0.0)
     for k in range(taps):
-        excess = max(work[_COUNTS + k] - work[_FLOOR + k] - work[_PULSE + k] / 2, 0.0)
+        excess = max(work[_COUNTS + k] - work[_FLOOR + k] + allowance - work[_PULSE + k] / 2, 0.0)
         work[_OWN + k] = excess if k < ahead and k <= onset + 3 else 0.0
-        photons, top = photons + work[_OWN + k], k if work[_OWN + k] > work[_OWN + top] else top
+        photons, most = photons + work[_OWN + k], max(most, work[_OWN + k])
+    while work[_OWN + top] < c.risen * most:
+        top += 1
     top = max(top, 1)
     rise = math.log((work[_OWN + top] + 1) / (work[_OWN + top - 1] + 1))
     return height, photons, min(gap + (top - 0.5) * cell + variance * rise / cell, -c.shoulder)
@@ -101,11 +103,12 @@ def _fitted(work: Any, pixel: int, first: int, cell: float, noise: float, t: Tab
     offset, variance = _vertex(work, _RESPONSE + peak, 1.0)
     gap, blur = -(peak + 1 + offset) * cell, (cell**2 + t.bin_width[pixel] ** 2) / 6
 
-    row = pixel % len(t.lobes)
+    row, sharpness = pixel % len(t.lobes), 0.0
     for k in range(taps):
         work[_PULSE + k] = 0.0
     for part in range(t.lobes.shape[2]):
         spread = t.lobes[row, 2, part] ** 2 + blur
+        sharpness += t.lobes[row, 0, part] / t.lobes[row, 2, part] ** 2
         scale = cell * t.lobes[row, 0, part] / math.sqrt(2 * math.pi * spread)
         for k in range(peak + 4):  # nothing later is looked at
             power = -0.5 * (gap + k * cell - t.lobes[row, 1, part]) ** 2 / spread
@@ -119,7 +122,7 @@ def _fitted(work: Any, pixel: int, first: int, cell: float, noise: float, t: Tab
     spread, tof = spread + t.bin_width[pixel] ** 2 / 12, (first - c.ahead) * cell - gap
     for k in range(taps):
         work[_PULSE + k] *= photons
-    height, ahead, lead = _shoulder(work, gap, cell, min(narrow * cell**2, 1 + blur), noise, c)
+    height, ahead, lead = _shoulder(work, gap, cell, blur + 1 / sharpness, noise, c)
     if height > c.lasts:
         return peak, tof + lead, math.sqrt(c.shoulder_std**2 + spread / 4 + 1e-6), ahead, height
     return peak, tof, math.sqrt(spread + (1 + blur) * error**2 + 1e-6), photons, 0.0
@@ -184,7 +187,8 @@ def first_returns(low: int, high: int, work: Any, p: Pixels, t: Tables, c: Const
         if not fits:
             tof, std = middle + p.cell * _centroid(work, pixel, first, merged, memory, t, c), width / 12**0.5
         elif tof < middle + (c.flank + 2) * p.cell:
-            start = min(max(tof - math.sqrt(1 + 4 * std**2 * (shoulder == 0)), start), middle + p.cell)
+            margin = c.margin if shoulder else math.sqrt(1 + 4 * std**2)
+            start = min(max(tof - margin, start), middle + p.cell)
 
         told = max(_smoothed(work, _FLOOR + peak, 1) - floor, 0.0) / exposure if fits and has_clutter else 0.0
         for k in range(p.exposure.shape[1]):

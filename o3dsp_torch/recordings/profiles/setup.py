@@ -20,6 +20,7 @@ _FIRST_CAPTURES = 8  # whose reference sets the time axis
 _STUDIED = 48  # captures
 _LEAST_SHIFT = 0.05  # bins; less is the reference's noise
 _BLUR = 1.0  # bins, so that a peak's position does not depend on where in a bin it falls
+_BRIGHTEST = 2.0  # with no reference, the typical limit of crosstalk over the median zone's
 _LESS = 0.7  # of the crosstalk that was found: what shows that a near surface was taken for some of it
 _CLEAR_REFERENCE = 10.0  # standard deviations
 
@@ -115,8 +116,7 @@ class Setup:
         response = np.exp(-0.5 * np.square((bins - peak) / (self.mode.pulse_std or 1.0)))
         zones = captures[:, self.order]
         if (found := at_zero_range(zones, response, math.inf)) is not None:
-            # A zone that is far brighter there than most has a surface before it.
-            found = at_zero_range(zones, response, float(np.median(found.sum(-1))))
+            found = at_zero_range(zones, response, _BRIGHTEST * float(np.median(found.sum(-1))))
         if found is not None and (self._crosstalk is None or found.sum() < _LESS * self._crosstalk.sum()):
             self._crosstalk = found
 

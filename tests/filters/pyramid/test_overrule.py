@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
-from o3dsp_torch import PyramidFilter
+from o3dsp_torch import Pulse, PyramidFilter
 
 from helpers import cube, real_photons
 
@@ -92,3 +92,15 @@ def test_std_covers_the_pile_up_that_the_layer_was_not_told_of(photons, histogra
     assert (80 - found.tof).median() == pytest.approx(bias, rel=0.35)
     assert ((found.tof - 80).abs() < 1.96 * found.std).float().mean() > 0.85
     assert found.std.median() < 1.5 * bias
+
+
+@pytest.mark.parametrize("gap", [5.0, 6.0, 11.0])
+def test_a_weaker_return_close_behind_the_strongest_is_the_second(gap):
+    maps = maps_of((50 + ROW / 12, 2e4), (50 + gap + ROW / 12, 4e3))
+    assert (maps["second_presence"] > 0.5).all() and abs(maps["second_tof"] - 50 - gap - ROW / 12).max() < 0.5
+
+
+def test_a_bump_in_the_measured_pulse_is_no_second_surface():
+    layer = PyramidFilter(PERIOD, pulse=Pulse([0.85, 0.15], [0, 7], [1, 1]))
+    counts = cube(50 + ROW / 12, 17e3, 150, PERIOD, 1.0) + cube(57 + ROW / 12, 3e3, 0, PERIOD, 1.0, 1)
+    assert layer.all_maps(layer.forward_counts(counts))["second_presence"].max() < 0.5
