@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ..errors import InputError
 from . import checks
-from .backends import can_fuse, is_traced, needs_gradient
+from .backends import can_fuse, can_peek, is_traced, needs_gradient
 from .named import by_name
 from .pulse import Pulse, chosen_pulse
 
@@ -148,6 +148,8 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     def forward(self, frame: Tensor, state: State | None = None) -> State:
         """The state after one more frame (..., H, W). NaN, or any time outside the period, is no photon."""
         checks.photon_times("frame", frame, ("H", "W"))
+        if state is None and frame.ndim > 2 and can_peek(frame):
+            checks.not_counts("frames", frame, self.period)
         return self._steps(frame.unsqueeze(-3), self._state_for(frame, frame.shape, state))
 
     def forward_counts(self, counts: Tensor, state: State | None = None) -> State:
@@ -252,6 +254,8 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
 
     def _state_before(self, frames: Tensor, state: State | None) -> State:
         checks.photon_times("frames", frames, ("N", "H", "W"))
+        if state is None and can_peek(frames):
+            checks.not_counts("frames", frames, self.period)
         return self._state_for(frames, (*frames.shape[:-3], *frames.shape[-2:]), state)
 
     def _steps(self, frames: Tensor, state: State) -> State:

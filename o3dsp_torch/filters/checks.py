@@ -7,9 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_FEWEST_BINS, _SAMPLED = 16, 2**14  # in what may be a histogram, and the values that are looked at
+
+
+def fixed(name: str, value: Any) -> None:
+    if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
+        raise ValueError(
+            f"{name} is a fixed setting and would get no gradient; pass it with .detach(), and learn a "
+            "pulse's width with O3DSP(learnable=True)"
+        )
+
 
 def number(name: str, value: Any, low: float, high: float = math.inf, *, exclusive: bool = False) -> float:
     """`value` as a float, if it is finite and in [low, high], or in (low, high] when `exclusive`."""
+    fixed(name, value)
     try:
         result = math.nan if isinstance(value, str | bool) else float(value)
     except (TypeError, ValueError, RuntimeError):
@@ -58,6 +69,24 @@ def photon_times(name: str, value: Any, axes: tuple[str, ...]) -> None:
         raise ValueError(
             f"{name} must have shape (..., {', '.join(axes)}) with at least one pixel, got "
             f"{tuple(value.shape)}"
+        )
+
+
+def not_counts(name: str, frames: Tensor, period: float) -> None:
+    """Refuses histograms: whole numbers with a peak along the last axis, and mostly tiny or one to a bin."""
+    bins = frames.shape[-1]
+    if bins < _FEWEST_BINS or not frames.numel():
+        return
+    rows = frames.detach()[(0,) * (frames.ndim - 3)][: -(-_SAMPLED // (bins * frames.shape[-2]))].flatten(
+        0, 1
+    )
+    if not ((rows >= 0) & (rows == rows.round())).all():
+        return
+    profile = rows.mean(0)
+    if profile.max() > 2 * profile.median() and (bins == round(period) or rows.median() < period / 100):
+        raise ValueError(
+            f"{name} of shape {tuple(frames.shape)} look like counts in {bins} bins, not photon times; give "
+            "histograms to forward_counts one at a time, or put NaN in times where there is no photon"
         )
 
 

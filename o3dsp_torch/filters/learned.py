@@ -5,8 +5,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from . import checks
+from .backends import can_peek
 from .base import Estimate, PhotonFilter, State
+from .binned import cleaned
 
+MOST_COUNTS = 1e12  # in a bin; the squares of more would overflow float32
 _OTHER_SURFACES = tuple(f"{rank}_{name}" for rank in ("second", "nearest") for name in Estimate._fields)
 
 
@@ -22,6 +26,20 @@ class LearnedFilter(PhotonFilter[State]):
             if name in frozen and frozen[name].shape == parameter.shape and not frozen[name].is_meta:
                 parameter.data.copy_(frozen[name])
         return self
+
+    def forward_counts(self, counts: Tensor, state: State | None = None) -> State:
+        checks.histograms("counts", counts)
+        if not can_peek(counts):
+            counts = cleaned(counts).clamp(max=MOST_COUNTS)
+        elif (
+            counts.numel()
+            and not counts.max() <= MOST_COUNTS
+            and (most := cleaned(counts).max()) > MOST_COUNTS
+        ):
+            raise ValueError(
+                f"counts must be at most {MOST_COUNTS:g} photons a bin, got {most:g}; scale them to photons"
+            )
+        return super().forward_counts(counts, state)
 
     def nearest(self, state: State) -> Estimate:
         """As `estimate`, but of the nearest credible surface in each pixel: what a robot would hit."""

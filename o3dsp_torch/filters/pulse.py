@@ -12,6 +12,7 @@ from .pulse_fit import fit_responses
 
 
 def _as_tensor(values: Any) -> Tensor:
+    checks.fixed("a pulse", values)
     if hasattr(values, "astype"):  # NumPy arrays may be reversed, read-only or big-endian
         values = values.astype("float64", order="C")
     return torch.as_tensor(values, dtype=torch.float64, device="cpu").detach()

@@ -1,10 +1,11 @@
 import io
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
-from o3dsp_torch import O3DSP, FramesToMaps, SurfaceTracker
+from o3dsp_torch import O3DSP, FramesToMaps, Pulse, PyramidFilter, SurfaceTracker
 
 from helpers import FILTERS, PERIOD, STD, assert_same, cube, photons, step_scene
 
@@ -77,3 +78,66 @@ def test_frames_to_maps():
     assert_same(maps[0], [estimate.presence, estimate.tof / 128])
     with pytest.raises(ValueError, match="each of fields.*'depth'"):
         FramesToMaps(layer, ["depth"])
+
+
+@pytest.mark.parametrize("kind", [PyramidFilter, SurfaceTracker, O3DSP])
+def test_a_map_in_inference_mode_leaves_training_possible(kind):
+    layer, frames = kind(PERIOD, STD, learnable=True), photons(step_scene(11, 17), 30)  # a size of its own
+    with torch.inference_mode():
+        layer.all_maps(layer.advance(frames))
+    for given in (frames, frames.clone().requires_grad_()):
+        layer.zero_grad()
+        layer.estimate(layer.advance(given)).std.sum().backward()
+        assert any(x.grad is not None and x.grad.any() for x in layer.parameters())
+
+
+@pytest.mark.parametrize("kind", FILTERS)
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_default_dtype_of_float64_changes_no_map(kind, backend):
+    frames, counts = photons(step_scene(), 60), cube(step_scene() / 20, 200, 50, 125)
+
+    def maps():
+        layer = kind(PERIOD, STD, backend=backend).requires_grad_()
+        found = [layer.estimate(x) for x in (layer.advance(frames), layer.forward_counts(counts))]
+        if found[0].tof.requires_grad:
+            found[0].tof.sum().backward()
+        assert {x.dtype for x in layer.all_maps(layer.advance(frames)).values()} == {torch.float32}
+        return [x.tof.detach() for x in found]
+
+    expected = maps()
+    torch.set_default_dtype(torch.float64)
+    try:
+        torch.testing.assert_close(maps(), expected, rtol=0, atol=STD / 10)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_the_most_counts_give_finite_maps_and_more_are_refused(learned):
+    layer, counts = learned(200.0, 1.0), torch.full((5, 5, 200), 1e10)
+    counts[..., 80], counts[0, 0, :2] = 1e12, torch.tensor([torch.inf, torch.nan])
+    state = None
+    for _ in range(30):
+        state = layer.forward_counts(counts, state)
+    maps = layer.all_maps(state)
+    assert all(x.isfinite().all() for x in maps.values()) and (maps["tof"] - 80.5).abs().max() < 0.2
+    with pytest.raises(ValueError, match="at most 1e.12 photons a bin, got 1e.30"):
+        layer.forward_counts(counts * 1e18)
+
+
+@pytest.mark.parametrize("kind", FILTERS)
+def test_a_setting_that_requires_a_gradient_is_refused(kind):
+    width = torch.tensor(STD, requires_grad=True)
+    for make in (lambda: kind(PERIOD, width), lambda: kind(width * 200, STD), lambda: Pulse.gaussian(width)):
+        with pytest.raises(ValueError, match="would get no gradient"):
+            make()
+    assert kind(PERIOD, width.detach()).time_unit == STD
+
+
+@pytest.mark.parametrize(("period", "returns", "ambient"), [(128.0, 1e5, 1e4), (PERIOD, 30, 20)])
+def test_histograms_are_not_taken_for_frames(period, returns, ambient):
+    layer, counts = O3DSP(period, 1.5), cube(np.full((4, 3, 3), 40.0), returns, ambient)
+    for call in (layer.scan, layer.advance, layer):
+        with pytest.raises(ValueError, match="forward_counts"):
+            call(counts)
+    ticks = photons(step_scene(8, 128), 20, detect=1.0).floor()
+    assert O3DSP(PERIOD, STD).scan(ticks)[0].tof.shape == (1, 8, 128)

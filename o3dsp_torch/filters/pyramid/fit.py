@@ -105,7 +105,7 @@ def fitted(window: Window, own: Histograms, sensor: Sensor) -> Fit:
     offset, variance = vertex(response, peak)
     tof = (pick(window.cells, peak + 1) + offset) * cell
 
-    gap, blur = window.cells * cell - tof.unsqueeze(1), (cell**2 + own.bin_width.square()) / 6
+    gap, blur = window.cells.to(tof) * cell - tof.unsqueeze(1), (cell**2 + own.bin_width.square()) / 6
     lobes = sensor.lobes(own.shape)
     pulse = cell * pulse_in_cells(gap, lobes, blur.view(-1, 1, 1))
     own_response = smoothed(pulse, side)

@@ -143,7 +143,7 @@ def propagated(
     belief, best = beliefs[..., 0].max(1)
     winner, sure = tof.gather(1, best.unsqueeze(1)).squeeze(1), (6 * belief.detach()) ** 3
     consensus = _consensus(winner.detach(), sure, pyramid, sensor)
-    common = consensus[..., 0].argmax(1).index_select(0, pyramid.region) * sensor.cell
+    common = consensus[..., 0].argmax(1).index_select(0, pyramid.region).to(tof) * sensor.cell
     place, votes, cell, told = gathered(Opinions(tof, beliefs, winner, belief, common), around, sensor)
     index = cell.add(pyramid.region.unsqueeze(1), alpha=sensor.cells)
     support = consensus.flatten(0, 1).index_select(0, index.flatten()).view(*cell.shape, 4)

@@ -82,7 +82,7 @@ def first_returns(own: Histograms, detection: Detection, sensor: Sensor) -> Retu
 
     # Where no pulse fits the box that fired, the return is the middle of its photons.
     fits, alone, blocks = fit.fits & (merged == 1), fit.shoulder == 0, pick(detection.blocks, memory)
-    middle, width = (first + (merged - 1) / 2) * cell, BOX * merged * cell
+    middle, width = (2 * first + merged - 1).to(floor) * cell / 2, BOX * merged.to(floor) * cell
     tof = torch.where(fits, fit.tof, middle + cell * _centroid(window, blocks, merged))
     std = torch.where(fits, fit.std, width / math.sqrt(12))
     # A box far ahead of the pulse fired in a longer memory. It may hold another return, so nothing passes it.
@@ -103,7 +103,7 @@ def first_returns(own: Histograms, detection: Detection, sensor: Sensor) -> Retu
     lacking = (deficits * (torch.arange(seen.shape[1], device=device) < back.unsqueeze(1))).amax(1)
     # What is left of a far brighter return has probably gone, so it gets less benefit of the doubt.
     is_rest = ((seen - floors) / own.exposure * (heights > LASTS)).amax(1) > FADED * excess / exposure
-    doubt = torch.where(is_rest, *DOUBT)
+    doubt = torch.full_like(height, DOUBT[1]).masked_fill(is_rest, DOUBT[0])
     lasts = found & (height > LASTS) & (lacking < (height * doubt).clamp(max=LACKING))
     stands = lasts | (found & (height > LASTS) & ~is_rest)
     steady = unchanged(detection.blocks.sum(1, keepdim=True), own.exposure, sensor, FLICKER)

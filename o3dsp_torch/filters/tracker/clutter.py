@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .. import checks
 from .background import FLANK, WINDOW
 from .elementwise import Value, maximum
 from .model import Tally, closeness
@@ -26,6 +27,7 @@ class Glint(NamedTuple):
 
 def checked(clutter: Any) -> Tensor:
     """Rates (bins,) or (H, W, bins) as float64."""
+    checks.fixed("clutter", clutter)
     if hasattr(clutter, "astype"):  # NumPy arrays may be reversed, read-only or big-endian
         clutter = clutter.astype("float64", order="C")
     try:

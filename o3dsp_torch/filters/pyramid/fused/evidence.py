@@ -37,7 +37,7 @@ def summed(pyramid: Pyramid, light: Light, candidates: Candidates, sensor: Senso
     tails = (
         echoes(candidates, pyramid.shape, sensor)
         if sensor.pulse.shape[1] > 1
-        else torch.empty(0, count, count)
+        else torch.empty(0, count, count, dtype=torch.float32)
     )
     kinds, step = BRIEF if brief else TRAITS, max(memories, 2)
     length = kernels.TRAITS + kinds if brief else kernels.RECORD

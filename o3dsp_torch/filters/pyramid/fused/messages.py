@@ -31,7 +31,7 @@ class Listen(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, hidden: Tensor, said: Tensor, ring: kernels.Ring) -> Tensor:
         (rows, width), message = hidden.shape, said.shape[1]
-        heard = torch.empty(rows + 1, width + 8 * message)  # the last vector spills
+        heard = torch.empty(rows + 1, width + 8 * message, dtype=torch.float32)  # the last vector spills
         own, theirs = hidden.detach().contiguous().numpy(), copied("theirs", said)
         kernels.listen(reused("work", kernels.WORK), ring, own, theirs, (width, message), heard.numpy())
         context.save_for_backward(said)
@@ -43,7 +43,7 @@ class Listen(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> Any:
         (said,) = context.saved_tensors
         rows, message = said.shape
-        to_heard, to_said = copied("to heard", gradient[:, -8 * message :]), torch.zeros(rows, LANES)
+        to_heard, to_said = copied("to heard", gradient[:, -8 * message :]), gradient.new_zeros(rows, LANES)
         work, theirs = reused("work", kernels.WORK), copied("theirs", said)
         kernels.listen_backward(work, context.ring, theirs, to_heard, message, to_said.numpy())
         return gradient[:, : -8 * message], to_said[:, :message], None

@@ -62,7 +62,12 @@ def detect(own: Histograms, detector: Detector) -> Detection:
     (count, cells, memories), told = own.counts.shape, cfar.told_boxes(own, detector.sensor)
     screen, order = _screen(detector, memories)
     arrays = map(
-        _array, (detector.allowances, detector.precursor, torch.zeros(1, 1) if told is None else told[..., 0])
+        _array,
+        (
+            detector.allowances,
+            detector.precursor,
+            own.exposure.new_zeros(1, 1) if told is None else told[..., 0],
+        ),
     )
     tables = testing.Tables._make([*arrays, screen, order, _starts(cells), detector.sigmas])
     found, at_box = np.empty((2, count), np.int64), np.zeros((2, count, memories), np.float32)
@@ -75,7 +80,7 @@ def detect(own: Histograms, detector: Detector) -> Detection:
 def first_returns(own: Histograms, detection: Detection, sensor: Sensor) -> Returns:
     count, image = len(own.counts), sensor.delay.shape
     lobes = torch.stack(sensor.lobes((1, *image)), 1)
-    told = torch.zeros(1, 1) if sensor.clutter is None else sensor.clutter.flatten(0, 1)
+    told = own.exposure.new_zeros(1, 1) if sensor.clutter is None else sensor.clutter.flatten(0, 1)
     tables = fitting.Tables._make(
         [*map(_array, (*detection, own.bin_width, lobes, told)), _starts(sensor.cells)]
     )

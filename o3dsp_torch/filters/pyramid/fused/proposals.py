@@ -56,6 +56,6 @@ def gathered(first: Opinions, around: Neighbours, sensor: Sensor) -> Gathered:
     )
     shared(offers.offer, pixels, 30, work, own, around.index.numpy(), constants, offered, votes)
     height, cell = _peaks(votes, sensor.cells, around.number.numpy(), PROPAGATED)
-    place, told = cell * sensor.cell, height.new_empty(pixels, PROPAGATED, 2)
+    place, told = cell.to(height) * sensor.cell, height.new_empty(pixels, PROPAGATED, 2)
     shared(offers.settle, pixels, 10, offers.OFFERS, offered, own[1], place.numpy(), told.numpy())
     return Gathered(place, height, cell, told)

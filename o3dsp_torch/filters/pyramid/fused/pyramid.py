@@ -27,9 +27,9 @@ from ..pyramid import (
 )
 from ..state import PyramidState, Sensor
 from .counting import fold
-from .space import copied, padded, reused, shared
+from .space import cached, copied, padded, reused, shared
 
-_rows_of = lru_cache(8)(rows_of)
+_rows_of = cached(rows_of)
 
 
 @lru_cache(8)
@@ -67,7 +67,7 @@ def _median(values: Tensor) -> Tensor:
 def _experts(
     table: Tensor, floor: Tensor, share: Tensor, region: Tensor, clutter: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    (rows, cells, memories), told = table[:, :-1].shape, torch.zeros(1, table.shape[1])
+    (rows, cells, memories), told = table[:, :-1].shape, table.new_zeros(1, table.shape[1])
     if clutter is not None:
         told = torch.cat([clutter[:, :-1].sum(1), matched(clutter[:, :-1]).squeeze(2)], 1)
     totals, votes = reused("experts", rows + 1, 4, 8), reused("votes", rows + 1, cells)

@@ -3,9 +3,11 @@
 import math
 import threading
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ....kernels.simd import LANES
@@ -14,6 +16,17 @@ from ....kernels.tiling import run_spans
 SLACK = 4096  # floats after every array, into which a kernel's last vectors and rows may reach
 _LARGEST_KEPT = 2**26  # floats
 _kept = threading.local()
+
+
+def cached(make: Callable[..., Any]) -> Any:
+    """Keeps the tensors that `make` gave. One that was made in inference mode would break later training."""
+
+    @lru_cache(8)
+    def kept(*arguments: Any) -> Any:
+        with torch.inference_mode(False):
+            return make(*arguments)
+
+    return kept
 
 
 def fresh(*shape: int) -> np.ndarray:
