@@ -144,7 +144,7 @@ def test_a_run_with_two_surfaces_a_sky_and_dead_pixels(tmp_path, show):
     assert background.sum() + np.nansum(peaks - background) == pytest.approx(seen.sum(), rel=0.01)
 
     page.fill("#time", "0")
-    assert settled(page).inner_text("#time-shown") == "frame 200"
+    assert settled(page).input_value("#frame") == "200"
 
 
 def test_histograms_in_metres_on_another_filter(tmp_path, show):
@@ -188,6 +188,136 @@ def test_the_demo_stands_beside_the_truth_and_the_papers_filter_and_fits_a_phone
     assert {"right (m)", "down (m)", "forward (m)"} < set(page.evaluate("cloud.labels.map(x => x.text)"))
 
 
+@pytest.fixture(scope="module")
+def street(tmp_path_factory):
+    small = ["experiment=demo", "data.scene.shape=[16,20]", "data.frames=800", "maps=2"]
+    o3dsp("run", out := tmp_path_factory.mktemp("street") / "out", *small, *ONLY_THE_REPORT)
+    return out
+
+
+def click_on(page, selector, across, down):
+    """Clicks at these shares of an element, and gives the answer, which must be in view beside the click."""
+    page.locator(selector).scroll_into_view_if_needed()
+    box = page.locator(selector).bounding_box()
+    page.mouse.move(x := box["x"] + across * box["width"], y := box["y"] + down * box["height"])
+    if "#map" in selector:
+        page.wait_for_selector("#map .hovertext")
+    page.mouse.click(x, y)
+    answer, size = settled(page).locator("#answer").bounding_box(), page.viewport_size
+    assert answer["x"] >= 0 and answer["x"] + answer["width"] <= size["width"]
+    assert (
+        answer["y"] >= 0 and answer["y"] + answer["height"] <= size["height"] and abs(answer["y"] - y) < 220
+    )
+    text = page.inner_text("#answer p")
+    page.keyboard.press("Escape")
+    return text
+
+
+@pytest.mark.parametrize("width", [800, 1400])
+def test_a_click_is_answered_where_it_was_made_and_the_controls_stay_in_view(street, show, width):
+    page, result = show(street), np.load(street / "result.npz")
+    page.set_viewport_size({"width": width, "height": 800})
+    page.wait_for_timeout(400)
+    text = click_on(page, "#map .nsewdrag", 10.5 / 20, 13.5 / 16)
+    along, forward = map(float, re.search(r"at ([\d.]+) ± .*? ray \(([\d.]+) m forward", text).groups())
+    assert "Row 13, column 10" in text and "clear up to" in text
+    assert along == pytest.approx(result["range"][-1, 13, 10], abs=0.01) and forward < along
+
+    assert "The truth: Row 8, column 10 has a" in click_on(
+        page, "#compared figure:nth-child(2) canvas", 0.52, 0.52
+    )
+    for selector in ("#controls", "#bar"):
+        box = page.locator(selector).bounding_box()
+        assert page.evaluate("scrollY") > 0 and 0 <= box["y"] < 200
+
+    pixel, x, y = page.evaluate("""() => {
+        const at = cloud.owners.findLastIndex(owner => owner >= 0), { width, height } = cloud.canvas;
+        return [cloud.owners[at], (at % width) / width, Math.floor(at / width) / height];
+    }""")
+    page.evaluate("scrollTo(0, 0)")
+    assert f"Row {pixel // 20}, column {pixel % 20} has a surface" in click_on(page, "#cloud", x, y)
+
+
+def test_each_view_has_the_colours_of_its_bar(street, show):
+    page, result = show(street), np.load(street / "result.npz")
+    ticks = [float(x) for x in page.locator("#bar span").all_inner_texts()]
+    assert (
+        ticks == sorted(ticks)
+        and ticks[0] <= points(page)[:, 2].min() < points(page)[:, 2].max() <= ticks[-1]
+    )
+    assert page.is_hidden("#compared-bar")
+    page.select_option("#colour", "velocity")
+    page.select_option("#source", label="The truth")
+    assert "forward distance" in settled(page).inner_text("#compared-bar")
+    assert page.evaluate("new Set(cloud.layers[0].words).size") == 1 and "grey" in page.inner_text(
+        "#source-note"
+    )
+
+    nothing, unknown = (ImageColor.getrgb(x) for x in (plots.NOTHING, plots.NO_SURFACE))
+    page.select_option("#layer", "1")
+    assert not (picture(page)[result["presence"][-1] > 0.5] == nothing).all(-1).any() and page.is_visible(
+        "#single"
+    )
+    page.select_option("#layer", "clear")
+    np.testing.assert_array_equal((picture(page) == unknown).all(-1), result["clear_tof"][-1] == 0)
+    assert "distance" in page.inner_text("#bar b")
+
+
+def test_a_timers_ticks_leave_no_cell_empty_and_a_new_pixel_has_a_new_zoom(street, show):
+    page = show(street)
+    page.select_option("#pool", "4")
+    assert (trace(page, "pixel", 0, "y")[2:60] > 0).all()
+    whole = page.evaluate(axis := "document.getElementById('pixel').layout.xaxis.range")
+    page.locator("#pixel").scroll_into_view_if_needed()
+    box = page.locator("#pixel .nsewdrag").bounding_box()
+    page.mouse.move(box["x"] + 99, box["y"] + 60)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 300, box["y"] + 62, steps=5)
+    page.mouse.up()
+    page.wait_for_function(f"{axis}[1] < {whole[1] / 2}")
+    page.fill("#row", "3")
+    assert settled(page).evaluate(axis) == pytest.approx(whole)
+
+
+def test_uncertain_points_can_be_hidden_and_what_was_taken_is_said(street, show):
+    page, result = show(street), np.load(street / "result.npz")
+    every, std = len(points(page)), result["std"][-1][result["presence"][-1] > 0.5] * 0.01499
+    page.fill("#doubt", f"{np.median(std):.4f}")
+    assert 0.35 * every < len(points(page)) < 0.65 * every and not page.inner_text("#taken")
+    page.fill("#row", "99")
+    page.fill("#near", "30")
+    page.fill("#far", "10")
+    assert "row 15: the rows run from 0 to 15" in (taken := settled(page).inner_text("#taken"))
+    assert "from 10 to 30 m" in taken and np.linalg.norm(points(page), axis=1).min() >= 10
+
+
+def test_every_capture_of_a_multizone_log_can_be_stepped_or_typed_to(tmp_path, show):
+    np.save(tmp_path / "f.npy", cube(np.linspace(30, 90, 128)[:, None, None] + np.zeros((3, 3)), 1e4, 1e3))
+    reading = ["data=recording", f"data.path={tmp_path / 'f.npy'}", "data.axes=NHWT", "model=histogram"]
+    o3dsp("run", tmp_path / "out", *reading, *ONLY_THE_REPORT)
+    page = show(tmp_path / "out")
+    assert page.evaluate("keptFrames.length") == 128 and "This page holds" not in page.inner_text(
+        "#cloud-note"
+    )
+    page.fill("#frame", "77")
+    page.click("#later")
+    assert settled(page).input_value("#frame") == "78"
+    page.fill("#frame", "500")
+    assert "histogram 128, the nearest" in settled(page).inner_text("#taken")
+
+
+def test_a_thinned_page_says_so_and_a_click_names_the_sensors_own_pixel(tmp_path, show):
+    tof = 500 + torch.arange(500.0).expand(500, 500)
+    page = show(written(tmp_path, Sensor(PERIOD, STD), *[tof] * 20))
+    assert re.search("One pixel in 2 .* of the run's 20 maps", page.inner_text("#cloud-note"))
+    column, found = re.search(
+        r"column (\d+) has a surface at ([\d.]+)", click_on(page, "#map .nsewdrag", 0.8, 0.5)
+    ).groups()
+    assert abs(int(column) - 400) < 5 and float(found) == 500 + int(column)
+    page.fill("#column", "7")
+    assert "in steps of 2" in settled(page).inner_text("#taken")
+
+
 def test_an_unknown_filter_to_compare_is_refused(tmp_path, capsys):
     assert main(["run", "compare=paper", "model=o3dsp", f"out={tmp_path}"]) == 2
     assert "o3dsp" in capsys.readouterr().err.partition("compare")[2]
@@ -199,19 +329,19 @@ def test_velocity_is_in_metres_a_second_and_the_maps_play(tmp_path, show):
     velocity[4:8], velocity[:2] = -0.1, 0.1
     tofs = [900 + frame * velocity for frame in range(4)]
     page = show(written(tmp_path, sensor, *tofs, velocity=velocity, velocity_std=velocity * 0 + 0.01))
-    assert "changes by -1.5 ± 0.15 m/s" in page.inner_text("#pixel-note")
+    assert "changes by -1.5 ± 0.15 m/s along the ray" in page.inner_text("#pixel-note")
     page.select_option("#colour", "velocity")
     red, _, blue = picture(page)[:, 0].T
     assert red[5] > 2 * blue[5] and blue[0] > 2 * red[0] and min(red[10], blue[10]) > 180
 
     page.evaluate("""() => {
-        const label = document.getElementById('time-shown');
         window.shown = [];
-        new MutationObserver(() => shown.push(label.textContent)).observe(label, { childList: true });
+        const note = () => shown.push(document.getElementById('frame').value);
+        new MutationObserver(note).observe(document.getElementById('bar'), { childList: true });
     }""")
     page.click("#play")
     page.wait_for_selector("#play:text-is('Play')")
-    assert settled(page).evaluate("shown") == [f"frame {k}" for k in (1, 2, 3, 4)]
+    assert settled(page).evaluate("shown") == ["1", "2", "3", "4"]
 
 
 @pytest.mark.parametrize("degrees", [None, 50])

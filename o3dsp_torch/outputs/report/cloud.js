@@ -5,15 +5,17 @@ const cloud = { canvas: document.getElementById("cloud"), layers: [], box: [], p
 
 function drawCloud(view) {
   const map = [view.map, ...view.map.others][view.source];
-  const colours = colouring(view, view.colour in map.surfaces[0] ? view.colour : metric ? "depth" : "range");
+  const colours = colouring(view);
+  document.getElementById("source-note").textContent = view.colour in map.surfaces[0] ? "" : `${map.name} has only distances, so it is grey.`;
   cloud.layers = map.surfaces.slice(0, view.second ? 2 : 1).map((surface) => {
-    const [points, words, values] = [[], [], surface[colours.quantity]];
+    const [points, words, pixels, values] = [[], [], [], surface[colours.quantity]];
     surface.range.forEach((range, pixel) => {
-      if (!(range >= view.near && range <= view.far)) return;
+      if (!isShown(surface, pixel, view)) return;
+      pixels.push(pixel);
       points.push(pointAt(pixel, range));
       words.push(colours.word(values ? values[pixel] : NaN));
     });
-    return { points, words };
+    return { points, words, pixels };
   });
   // The box holds the whole window, so that it keeps still as time moves.
   const [middleRow, middleColumn] = [Math.floor(run.height / 2) * run.width, Math.floor(run.width / 2)];
@@ -112,7 +114,8 @@ function renderCloud() {
   const labels = drawBox(context, project, ratio);
   const image = context.getImageData(0, 0, width, height);
   const [pixels, nearest] = [new Uint32Array(image.data.buffer), new Float32Array(width * height)];
-  for (const { points, words } of cloud.layers) {
+  cloud.owners = new Int32Array(width * height).fill(-1);
+  for (const { points, words, pixels: owners } of cloud.layers) {
     points.forEach((point, k) => {
       const [x, y, near] = project(point);
       const footprint = run.step * across * near * (metric ? Math.abs(point[2]) / run.camera.fx : 1);
@@ -123,6 +126,7 @@ function renderCloud() {
           if (near <= nearest[at]) continue;
           nearest[at] = near;
           pixels[at] = words[k];
+          cloud.owners[at] = owners[k];
         }
       }
     });
@@ -131,9 +135,25 @@ function renderCloud() {
   drawLabels(context, labels, ratio);
 }
 
-function makeCloudTurnable() {
+// The pixel whose point is drawn nearest to a click, within a finger's reach, or -1.
+function pixelInCloud({ offsetX, offsetY }) {
+  const { canvas, owners } = cloud;
+  const ratio = canvas.width / canvas.clientWidth;
+  const [x, y, reach] = [offsetX, offsetY, 10].map((length) => Math.round(length * ratio));
+  let [found, least] = [-1, Infinity];
+  for (let i = Math.max(0, y - reach); i <= Math.min(canvas.height - 1, y + reach); i++) {
+    for (let j = Math.max(0, x - reach); j <= Math.min(canvas.width - 1, x + reach); j++) {
+      const [owner, gap] = [owners[i * canvas.width + j], Math.hypot(i - y, j - x)];
+      if (owner >= 0 && gap < least) [found, least] = [owner, gap];
+    }
+  }
+  return found;
+}
+
+// `picked` gets a pixel and the event, for a click that was no drag.
+function makeCloudTurnable(picked) {
   const [{ canvas, pose }, pointers] = [cloud, new Map()];
-  let requested = false;
+  let [requested, pressed] = [false, null];
   const change = ({ yaw = 0, pitch = 0, zoom = 1, x = 0, y = 0 }) => {
     const zoomed = Math.min(30, Math.max(0.5, pose.zoom * zoom));
     Object.assign(pose, { x: (pose.x * zoomed) / pose.zoom + x, y: (pose.y * zoomed) / pose.zoom + y, zoom: zoomed });
@@ -142,7 +162,11 @@ function makeCloudTurnable() {
     requested = true;
   };
   const on = (name, handle) => canvas.addEventListener(name, handle, { passive: false });
-  on("pointerdown", (event) => (pointers.set(event.pointerId, event), canvas.setPointerCapture(event.pointerId)));
+  on("pointerdown", (event) => (pointers.set(event.pointerId, (pressed = event)), canvas.setPointerCapture(event.pointerId)));
+  on("click", (event) => {
+    const pixel = pixelInCloud(event);
+    if (pixel >= 0 && pressed && Math.hypot(event.clientX - pressed.clientX, event.clientY - pressed.clientY) < 5) picked(pixel, event);
+  });
   for (const name of ["pointerup", "pointercancel"]) on(name, (event) => pointers.delete(event.pointerId));
   on("pointermove", (event) => {
     const before = pointers.get(event.pointerId);

@@ -7,7 +7,7 @@ const PALETTES = {
 };
 const NOISES_A_PALETTE = 60; // at least, so that the noise of a flat wall stays within one hue
 const digits = Math.min(12, Math.max(0, 1 - Math.floor(Math.log10(pulseWidth))));
-const written = (range) => range.toFixed(digits);
+const written = (range) => (Number(range.toFixed(digits)) + 0).toFixed(digits); // never "-0"
 const brief = (value) => String(Number(value.toPrecision(2)));
 const channels = (colour) => [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16));
 const word = (rgb) => new Uint32Array(Uint8ClampedArray.of(...rgb, 255).buffer)[0]; // as a canvas holds a pixel
@@ -77,17 +77,20 @@ function velocityScale() {
   return { forward: (value) => 0.5 + value / limit / 2, inverse: (place) => (2 * place - 1) * limit };
 }
 
+// The distance that colours what has no other quantity.
+const distanceIn = (view) => (view.colour === "range" || !metric ? "range" : "depth");
+
 const colourings = new Map();
 
 // A quantity's scale, its palette, and the words for its colour bar.
 function colouring(view, quantity = view.colour) {
   const key = [quantity, view.near, view.far, quantity === "light" && view.map.brightest].join();
   if (colourings.has(key)) return colourings.get(key);
-  const distance = (name) => ({ ...distanceScale(quantity, view.near, view.far), title: `${name} (${rangeUnit})`, label: written });
+  const distance = (name) => ({ ...distanceScale(quantity, view.near, view.far), title: `${name} (${rangeUnit}), on an uneven scale`, label: written });
   const { brightest } = view.map;
   const scale = {
     depth: () => distance("forward distance"),
-    range: () => distance("range"),
+    range: () => distance("range along the ray"),
     velocity: () => ({ ...velocityScale(), title: `velocity along the ray (${speedUnit}); red comes closer` }),
     light: () => ({ forward: (x) => x / brightest, inverse: (y) => y * brightest, title: "reflectivity" }),
     std: () => ({ forward: (x) => 0.5 + Math.log(x / pulseWidth) / 6, inverse: (y) => pulseWidth * Math.exp(6 * (y - 0.5)), title: `standard deviation (${rangeUnit})` }),

@@ -69,6 +69,13 @@ function mapAt(index) {
       };
     }),
   };
+  if (packed.clear) {
+    // With as much of a surface's form as it has: where it is clear for the whole period, nothing is there.
+    const time = decoded(packed.clear, Float32Array);
+    const isWhole = (pixel) => time[pixel] >= 0.99999 * run.period;
+    const ends = distances(time.map((value, pixel) => (value > 0 && !isWhole(pixel) ? value : NaN)));
+    map.clear = { status: tabulate(pixelCount, (pixel) => (isWhole(pixel) ? EMPTY : UNKNOWN)), surfaces: [ends] };
+  }
   if (packed.velocity) {
     const scale = packed.velocity.unit * perTime * (run.frameRate ?? 1);
     const [value, std] = ["value", "std"].map((key) => decoded(packed.velocity[key], Int16Array));
@@ -81,9 +88,13 @@ function mapAt(index) {
     lengths.forEach((length, pixel) => (starts[pixel + 1] = starts[pixel] + length));
     map.photons = { ...packed.photons, starts, cell, count };
   }
+  if (unpacked.size >= 64) unpacked.clear();
   unpacked.set(index, map);
   return map;
 }
+
+// Whether the controls let a surface's point be seen. The truth has no std.
+const isShown = ({ range, std }, pixel, { near, far, doubt }) => range[pixel] >= near && range[pixel] <= far && !(std?.[pixel] > doubt);
 
 function interpolate(x, xs, ys) {
   let k = 1;

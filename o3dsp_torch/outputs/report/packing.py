@@ -28,6 +28,22 @@ def _bytes(fraction: np.ndarray) -> str:
     return _text(np.rint(255 * np.nan_to_num(fraction).clip(0, 1)), "u1")
 
 
+def _inside(frames: np.ndarray, period: float) -> np.ndarray:
+    return np.where((frames >= 0) & (frames < period), frames, np.nan)
+
+
+def _timer(frames: np.ndarray, period: float) -> tuple[float, float]:
+    """The step and the first time of a timer's ticks, which would beat with cells of another width. Or 0."""
+    times = np.unique(frames[np.isfinite(_inside(frames, period))]).astype(float)
+    if len(times) < 8:
+        return float((times == np.rint(times)).all()), 0.0
+    steps = np.diff(times) / np.diff(times).min()
+    if abs(steps - np.rint(steps)).max() > 0.1 or steps.sum() > 2**16:
+        return 0.0, 0.0
+    tick = (times[-1] - times[0]) / np.rint(steps).sum()
+    return tick, times[0] - tick * math.floor(times[0] / tick + 1e-3)
+
+
 def _from_frames(
     frames: np.ndarray, period: float, cells: int, most: int
 ) -> tuple[np.ndarray, np.ndarray, int]:
@@ -37,8 +53,7 @@ def _from_frames(
     if frames.shape[1] * cells > most:
         frames = frames[-max(1, int(0.9 * most / max(rate, 1))) :]
     frame, pixel = np.nonzero((frames >= 0) & (frames < period))
-    # Whole ticks of a timer would beat with the cells, unless each is a cell.
-    cell = (frames[frame, pixel] * (cells / period) + 1e-3).astype(np.int64).clip(max=cells - 1)
+    cell = (frames[frame, pixel] * (cells / period)).astype(np.int64).clip(max=cells - 1)
     keys, counts = np.unique(pixel * cells + cell, return_counts=True)
     return keys, counts.astype(float), len(frames)
 
@@ -61,11 +76,12 @@ def _photons(snapshot: Snapshot, budget: Budget, pixels: int) -> dict[str, Any]:
         cells, width, start = -(-bins // merged), merged * sensor.period / bins, 0.0
         keys, counts = _from_histogram(photons[::step, ::step], merged)
     else:
-        recent = photons[-8:][np.isfinite(photons[-8:])]
-        ticks = bool((recent == np.rint(recent)).all())
-        width, start = (math.ceil(finest), -0.5) if ticks else (finest, 0.0)
-        cells = math.ceil(sensor.period / width)
-        keys, counts, frames = _from_frames(photons[:, ::step, ::step], cells * width, cells, budget.entries)
+        tick, phase = _timer(photons[-8:], sensor.period)
+        width, start = (tick * math.ceil(finest / tick), phase - tick / 2) if tick else (finest, 0.0)
+        cells = math.ceil((sensor.period - start) / width)
+        keys, counts, frames = _from_frames(
+            _inside(photons[:, ::step, ::step], sensor.period) - start, cells * width, cells, budget.entries
+        )
 
     share, rng = 1.0, np.random.default_rng(0)
     while len(keys) > budget.entries:  # a random share of the photons has the same shape
@@ -127,7 +143,11 @@ def _velocity(snapshot: Snapshot, shown: Any, found: np.ndarray) -> dict[str, An
 
 def pixel_bytes(snapshot: Snapshot) -> int:
     """What a pixel of one map takes as text, without its photons."""
-    return 24 + 6 * (("velocity" in snapshot.extras) + (snapshot.truth is not None) + len(snapshot.compared))
+    return 24 + 6 * (
+        len({"velocity", "clear_tof"} & set(snapshot.extras))
+        + (snapshot.truth is not None)
+        + len(snapshot.compared)
+    )
 
 
 def pack(snapshot: Snapshot, budget: Budget) -> dict[str, Any]:
@@ -158,6 +178,8 @@ def pack(snapshot: Snapshot, budget: Budget) -> dict[str, Any]:
         )
     if "velocity" in snapshot.extras:
         packed["velocity"] = _velocity(snapshot, shown, found)
+    if "clear_tof" in snapshot.extras:
+        packed["clear"] = _text(snapshot.extras["clear_tof"].numpy()[shown] - sensor.origin, "<f4")
     if snapshot.background is not None:
         packed["background"] = _background(snapshot.background.numpy()[shown])
     if snapshot.photons is not None:

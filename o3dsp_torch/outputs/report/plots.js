@@ -1,5 +1,5 @@
 // The maps and the photons. `view` is what the controls say.
-const OUTSIDE = "#39424e";
+const [OUTSIDE, SINGLE] = ["#39424e", "#cdbfa3"];
 const CONFIG = { responsive: true, displayModeBar: window.innerWidth < 600 ? false : "hover", displaylogo: false, showSendToCloud: false, modeBarButtonsToRemove: ["sendDataToCloud", "sendChartToCloud"] };
 const FONT = { family: "system-ui, sans-serif", size: 12, color: "#1c2430" };
 
@@ -7,37 +7,46 @@ const FONT = { family: "system-ui, sans-serif", size: 12, color: "#1c2430" };
 function paint(canvas, map, layer, colours, view) {
   const [surface, image] = [map.surfaces[layer], new ImageData(run.width, run.height)];
   const [words, values] = [new Uint32Array(image.data.buffer), surface[colours.quantity]];
-  const [unknown, nothing, outside] = [run.colours.unknown, run.colours.nothing, OUTSIDE].map((colour) => word(channels(colour)));
+  const [unknown, nothing, outside, single] = [run.colours.unknown, run.colours.nothing, OUTSIDE, SINGLE].map((colour) => word(channels(colour)));
   for (let pixel = 0; pixel < pixelCount; pixel++) {
-    const range = surface.range[pixel];
-    if (Number.isNaN(range)) words[pixel] = map.status[pixel] === UNKNOWN ? unknown : nothing;
-    else words[pixel] = range < view.near || range > view.far ? outside : colours.word(values ? values[pixel] : NaN);
+    if (Number.isNaN(surface.range[pixel])) words[pixel] = [unknown, nothing, single][map.status[pixel]];
+    else words[pixel] = isShown(surface, pixel, view) ? colours.word(values ? values[pixel] : NaN) : outside;
   }
   Object.assign(canvas, { width: run.width, height: run.height }).getContext("2d").putImageData(image, 0, 0);
   return canvas;
 }
 
-function drawColourBar({ title, palette, inverse, label }) {
-  const bar = document.getElementById("bar");
-  bar.querySelector("b").textContent = title;
-  bar.querySelector("i").style.background = `linear-gradient(to right, ${palette.join(", ")})`;
-  bar.querySelectorAll("span").forEach((tick, k, all) => (tick.textContent = label(inverse((k + 0.5) / all.length))));
+function drawColourBar(id, { title, palette, inverse, label }) {
+  const [name, strip] = ["b", "i"].map((tag) => document.createElement(tag));
+  name.textContent = title;
+  strip.style.background = `linear-gradient(to right, ${palette.join(", ")})`;
+  const ticks = [0, 0.25, 0.5, 0.75, 1].map((place) => {
+    const tick = Object.assign(document.createElement("span"), { textContent: label(inverse(place)) });
+    tick.style.left = `${100 * place}%`;
+    return tick;
+  });
+  document.getElementById(id).replaceChildren(name, strip, ...ticks);
 }
+
+const NO_WINDOW = { near: -Infinity, far: Infinity };
 
 // The run's map beside the truth and the other filter's, which have only distances to show.
 // The range window would hide a filter that is far off, so here it only sets the colours.
 function drawComparison(view) {
-  const colours = colouring(view, view.colour === "range" || !metric ? "range" : "depth");
+  const colours = colouring(view, distanceIn(view));
+  drawColourBar("compared-bar", colours);
+  document.getElementById("compared-bar").hidden = colours.quantity === view.colour;
   [view.map, ...view.map.others].forEach((map, k) => {
     const figure = document.getElementById("compared").children[k];
-    paint(figure.querySelector("canvas"), map, 0, colours, { near: -Infinity, far: Infinity });
+    paint(figure.querySelector("canvas"), map, 0, colours, { ...view, ...NO_WINDOW });
     figure.querySelector("b").textContent = map.name;
     figure.querySelector("span").textContent = map.gross == null ? "" : `${(100 * map.gross).toFixed(1)}% gross errors`;
   });
 }
 
 function drawMap(view) {
-  const picture = paint(document.createElement("canvas"), view.map, view.layer, colouring(view), view);
+  const [map, layer, shown] = view.layer === "clear" ? [view.map.clear, 0, NO_WINDOW] : [view.map, Number(view.layer), view];
+  const picture = paint(document.createElement("canvas"), map, layer, colouring(view), shown);
   const traces = [{ type: "image", source: picture.toDataURL(), x0: 0, y0: 0, dx: run.step, dy: run.step, hovertemplate: "row %{y}, column %{x}<extra></extra>" }];
   const [reach, x, y] = [(view.reach + 0.5) * run.step, view.column * run.step, view.row * run.step];
   const outline = (color, width) => ({ type: "rect", x0: x - reach, x1: x + reach, y0: y - reach, y1: y + reach, line: { color, width } });
@@ -64,12 +73,12 @@ function drawPixel(view, { times, seen, background, peaks }) {
   ];
   const least = Math.min(0.5, ...seen.filter((count) => count > 0));
   const layout = {
-    xaxis: { title: { text: `range (${rangeUnit})` }, exponentformat: "none", range: [toRange(0), toRange(run.period)] },
+    xaxis: { title: { text: `range along the ray (${rangeUnit})` }, exponentformat: "none", range: [toRange(0), toRange(run.period)] },
     yaxis: { title: { text: "photons" }, type: view.log ? "log" : "linear", rangemode: "tozero", autorangeoptions: view.log ? { minallowed: Math.log10(Math.max(least, 0.1)) } : {} },
     legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom" },
     font: FONT,
     margin: { l: 50, r: 10, t: 25, b: 42 },
-    uirevision: `${view.log}`,
+    uirevision: [view.log, view.row, view.column, view.reach].join(),
   };
   return Plotly.react("pixel", traces, layout, CONFIG);
 }

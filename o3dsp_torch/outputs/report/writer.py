@@ -15,10 +15,11 @@ from ..plots import NO_SURFACE, NOTHING
 from ..writer import Snapshot, Writer
 from . import packing
 
-REPORT_VERSION = 1
+REPORT_VERSION = 2
 # Plotly takes 5 MB, the maps 10 MB, and the histograms 8.5 MB, since an entry takes 5.3 bytes as text.
 _MAP_BYTES, _ENTRIES = 10_000_000, 1_600_000
-_MOST_MAPS, _MOST_PIXELS_OF_A_MAP = 32, 360**2
+_MOST_PIXELS_OF_A_MAP, _BYTES_OF_NAMES = 360**2, 1000
+_FEWEST_ENTRIES = 25_000  # that a map gets, unless its whole histograms have fewer
 _MOST_CHARACTERS = 2000  # of a line about the run
 Facts = dict[str, list[str]]  # lines by heading
 
@@ -54,7 +55,15 @@ class ReportWriter(Writer):
         step, shape = 1, first.estimate.tof.shape
         while (pixels := math.ceil(shape[0] / step) * math.ceil(shape[1] / step)) > _MOST_PIXELS_OF_A_MAP:
             step += 1
-        self._most = min(_MOST_MAPS, max(2, _MAP_BYTES // (pixels * packing.pixel_bytes(first))))
+        whole = (
+            pixels * first.photons.shape[-1]
+            if first.in_histograms and first.photons is not None
+            else math.inf
+        )
+        by_photons = _ENTRIES // int(min(whole, _FEWEST_ENTRIES))
+        self._most = max(
+            2, min(by_photons, _MAP_BYTES // (pixels * packing.pixel_bytes(first) + _BYTES_OF_NAMES))
+        )
         self._stride = math.ceil((self._expected or 1) / self._most)
         self._most = (
             min(self._most, math.ceil(self._expected / self._stride)) if self._expected else self._most
@@ -102,6 +111,7 @@ class ReportWriter(Writer):
             "camera": sensor.camera and asdict(sensor.camera),
             "counted": "histogram" if last.in_histograms else "frame",
             "colours": {"unknown": NO_SURFACE, "nothing": NOTHING},
+            "made": self._seen,
             "maps": [*self._kept, packing.pack(last, self._budget)],
         }
         here = Path(__file__).parent
