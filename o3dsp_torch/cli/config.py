@@ -1,6 +1,7 @@
 """From a command line to a Hydra config."""
 
 import difflib
+import errno
 import inspect
 import os
 import re
@@ -21,6 +22,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from ..errors import InputError
 from ..resources import shipped
 from ..terminal import say
+from . import signals
 from .help import explained
 from .saved import with_implied
 
@@ -86,6 +88,8 @@ def one_line(error: BaseException) -> str:
             "there is not enough memory for this; use fewer pixels, bins (data.gate) or frames at once, "
             "or model=o3dsp, which needs least"
         )
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return f"{error.strerror}; free some space and run the same command again, or choose another out="
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} has no value; add {error.full_key}=..."
     if isinstance(error, MissingConfigException) and error.options:
@@ -187,7 +191,7 @@ def plain(config: Any) -> Any:
     return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
 
 
-def _start(main: Verb, config: DictConfig) -> None:
+def start(main: Verb, config: DictConfig) -> None:
     import torch
 
     from ..filters import checks
@@ -204,8 +208,10 @@ def _sweep(verb: str, arguments: list[str], main: Verb) -> None:
     arguments = [argument for argument in arguments if not argument.startswith("out=")]
 
     def job(config: DictConfig) -> None:
+        if signals.noted:
+            raise signals.Stopped(signals.noted[0], "the sweep's other runs were not started")
         config.out = literal(HydraConfig.get().runtime.output_dir)
-        _start(main, config)
+        start(main, config)
 
     job.__module__ = "__main__"  # makes Hydra take the config folder as a path
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
@@ -271,4 +277,4 @@ def launch(verb: str, arguments: list[str], load: Callable[[], Verb]) -> None:
         config = compose(verb, overrides, config_dir)
         if "out" in config and config.out is None:
             config.out = default_out(verb)
-        _start(load(), config)
+        start(load(), config)

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +17,7 @@ from ..atomic import remove
 from ..errors import InputError
 from ..filters import checks
 from ..terminal import say
+from . import signals
 from .config import INPUT_KEYS
 from .manifest import Manifest, digest
 
@@ -35,16 +37,42 @@ def _inputs(config: DictConfig) -> set[Path]:
     return {Path(name).expanduser().resolve() for name in given}
 
 
-def _claim(lock: Any) -> bool:
+def _claim(lock: Any, unknown: bool = False) -> bool:
     """Take a lock that is freed when its process dies. Windows will not delete an open file anyway."""
     if sys.platform != "win32":
         import fcntl
 
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
+        except BlockingIOError:
             return False
+        except OSError:  # a file system without locks
+            return unknown
     return True
+
+
+@contextmanager
+def sole_use(out: Path) -> Iterator[None]:
+    """For a verb that works in `out` itself, where a second one would take its files for a killed run's."""
+    is_new, path = not out.exists(), out / _LOCK
+    _check_is_folder(out)
+    out.mkdir(parents=True, exist_ok=True)
+    with path.open("a") as lock:
+        # Its holder may have removed the file since it was opened.
+        if not (_claim(lock, unknown=True) and os.fstat(lock.fileno()).st_nlink):
+            raise InputError(f"another run is at work in {out}; wait for it, stop it, or choose another out=")
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
+                if is_new:
+                    out.rmdir()
+
+
+def _check_is_folder(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file; give out= a folder")
 
 
 def _first_free(name: str, is_free: Callable[[str], bool]) -> str:
@@ -67,8 +95,8 @@ class Results:
         self, config: DictConfig, verb: str, patterns: Sequence[str], begun: float | None = None
     ) -> None:
         self._config, self.out, self._verb = config, out_path(config), verb
-        if self.out.exists() and not self.out.is_dir():
-            raise InputError(f"{self.out} is a file; give out= a folder")
+        self.folder = self.out  # where the results go
+        _check_is_folder(self.out)
         records = (
             (path, Manifest.read(path))
             for path in sorted(self.out.glob(f"{verb}_config*.yaml"), reverse=True)
@@ -97,7 +125,17 @@ class Results:
 
     def path_of(self, name: str) -> Path:
         """Where a result went."""
-        return self.out / self._moved.get(name, name)
+        return self.folder / self._moved.get(name, name)
+
+    def was(self, path: Path, name: str) -> bool:
+        """Whether it is the earlier result `name`, in its place or moved."""
+        if path == self.out / name or (digests := self._earlier.files.get(name)) is None:
+            return path.name == name and name in self.ours
+        return digest(path) in digests if digests else name not in self.ours  # version 1 kept no digests
+
+    def keep_apart(self) -> None:
+        """What is staged is incomplete, so it gets a new folder that says so, and replaces nothing."""
+        self.folder = self.out / _first_free("partial", lambda name: not os.path.lexists(self.out / name))
 
     @contextmanager
     def staged(self, also_wrote: Sequence[str] = ()) -> Iterator[Path]:
@@ -121,7 +159,11 @@ class Results:
                 written = {
                     x for x in self._matching(also_wrote) if x not in present or x.stat().st_mtime >= since
                 }
-                self._publish(stage, written)
+                with signals.on_signal(signals.noted.append):  # or two runs' files would be left mixed
+                    if self.folder == self.out:
+                        self._publish(stage, written)
+                    else:
+                        self._set_aside(stage)
         finally:
             self._discard(stage)
             if is_new and not any(self.out.iterdir()):
@@ -157,6 +199,18 @@ class Results:
             self._moved[name] = target
             say(f"warning: {self.out / name} is not ours to replace, so this run's is {self.out / target}")
         return target
+
+    def _set_aside(self, stage: Path) -> None:
+        moves = {x.relative_to(stage): x for x in stage.rglob("*") if x.is_file() and x.name != _LOCK}
+        moves |= {x.relative_to(self.out): x for x in self.out.glob(f"*/*{stage.name}")}
+        files = {name.as_posix(): [digest(path)] for name, path in moves.items()}
+        for name, path in moves.items():
+            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+            path.replace(self.folder / name)
+            self._remove(path)  # and its folder, if that is now empty
+        Manifest(files, True, OmegaConf.to_yaml(self._config)).write(
+            self.folder / f"{self._verb}_config.yaml"
+        )
 
     def _publish(self, stage: Path, written: set[Path]) -> None:
         moves = {}

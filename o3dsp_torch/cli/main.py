@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from .. import __version__
 from ..terminal import say
+from . import signals
 
 VERBS = {
     "run": (
@@ -50,6 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if verb not in VERBS:
         say(f"o3dsp: there is no verb {verb!r}; choose from {', '.join(VERBS)}", file=sys.stderr)
         return 2
+    signals.noted.clear()
     try:
         from .config import USER_ERRORS, is_out_of_memory, launch, one_line
 
@@ -59,7 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
                 start(arguments)
             else:
-                launch(verb, arguments, lambda: importlib.import_module(f".{verb}", __package__).main)
+                with signals.stoppable():
+                    launch(verb, arguments, lambda: importlib.import_module(f".{verb}", __package__).main)
         except BrokenPipeError:  # as after `| head`
             return 141
         except Exception as error:
@@ -68,6 +71,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 raise
             say(f"o3dsp {verb}: {one_line(error)}", file=sys.stderr)
             return 2
+    except signals.Stopped as stop:
+        say(f"o3dsp {verb}: {stop}", file=sys.stderr)
+        return stop.status
     except KeyboardInterrupt:
         print(f"o3dsp {verb}: interrupted", file=sys.stderr)
         return 130

@@ -2,15 +2,14 @@
 
 import functools
 import logging
-import os
 import sys
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
@@ -24,19 +23,21 @@ from ..filters.weights import CHECKPOINT_KEY, describe, read_checkpoint
 from ..recordings.recording import open_recording
 from ..simulation.random_scenes import RandomScenes
 from ..terminal import say
-from ..training.callbacks import AtomicCheckpointIO, LoggedProgress, TensorBoardViews
+from ..training.callbacks import AtomicCheckpointIO, EventLogger, LoggedProgress, TensorBoardViews
 from ..training.module import FilterModule
 from ..training.readout_training import ReadoutModule
 from . import train_pyramid
-from .config import literal, plain
-from .folder import Results, out_path, write_json
+from .config import plain
+from .folder import Results, out_path, sole_use, write_json
 from .models import kind_of, make_filter, told_of
+from .ranks import RESUMES, other_ranks
 from .saved import implied_by, set_keys
+from .signals import stoppable
 from .sources import bins_to_read, conditions_of, make_pulse, read_options, scene_maker
 from .unfinished import MARKER, settings, take_network, take_up
 
 _RESULTS = ("model.ckpt", "last.ckpt", "metrics.json")
-_SHARED_OUT = "O3DSP_TRAIN_OUT"  # Lightning starts the other ranks by running the command again
+Scores = dict[str, float]
 
 
 def _assemble(config: DictConfig, resumes: bool = False) -> tuple[FilterModule, SequenceData]:
@@ -108,15 +109,15 @@ def _begin(config: DictConfig, out: Path, marker: Path | None) -> Results:
         cut_short = (out / MARKER).exists() or ((out / "train_config.yaml").exists() and not results.ours)
         for path in (out / "last.ckpt", out / "previous.ckpt"):
             if path.exists() and (
-                path.resolve() in results.inputs or not (cut_short or path.name in results.ours)
+                path.resolve() in results.inputs or not (cut_short or results.was(path, "last.ckpt"))
             ):
                 raise InputError(
                     f"training would replace {path}, which is not its own to; move it, or choose another out="
                 )
-        if (out / "last.ckpt").exists():  # or this run would resume from it
-            (out / "last.ckpt").replace(out / "previous.ckpt")
         with atomic_path(out / MARKER) as temporary:
-            OmegaConf.save(config, temporary)
+            OmegaConf.save(config, temporary)  # first, so that a full disk changes nothing
+            if (out / "last.ckpt").exists():  # or this run would resume from it
+                (out / "last.ckpt").replace(out / "previous.ckpt")
         return Results(config, "train", _RESULTS, (out / MARKER).stat().st_mtime)
     return results
 
@@ -132,8 +133,8 @@ def _trainer(config: DictConfig, out: Path) -> lightning.Trainer:
         warnings.filterwarnings("ignore", f".*{harmless}")
     last = ModelCheckpoint(out, "last", enable_version_counter=False, save_on_train_epoch_end=True)
     try:
-        return lightning.Trainer(
-            logger=TensorBoardLogger(out, name="", version="tensorboard", default_hp_metric=False),
+        trainer = lightning.Trainer(
+            logger=EventLogger(out, name="", version="tensorboard", default_hp_metric=False),
             callbacks=[
                 TensorBoardViews(),
                 last,
@@ -152,32 +153,48 @@ def _trainer(config: DictConfig, out: Path) -> lightning.Trainer:
         )
     except (MisconfigurationException, TypeError) as error:
         raise InputError(f"cannot set up the trainer ({error}); check the keys under trainer") from error
+    # On SIGTERM it would start a broadcast that no other rank joins, and then exit with 0.
+    trainer._signal_connector._sigterm_notifier_fn = lambda *_: None  # type: ignore[method-assign]
+    return trainer
 
 
 def main(config: DictConfig) -> None:
-    is_rerun = int(os.environ.get("LOCAL_RANK", 0)) > 0 and _SHARED_OUT in os.environ
-    if is_rerun:
-        config.out = literal(os.environ[_SHARED_OUT])
-    os.environ[_SHARED_OUT] = str(config.out)
     out = out_path(config)
     torch.manual_seed(config.seed)
     torch.set_flush_denormal(True)  # small gradients would otherwise halve the speed
     set_keys(config, implied_by(config))
     marker = take_up(config, out)
-    module, data = _assemble(config, resumes=marker is not None)
     trainer = _trainer(config, out)
-    results = _begin(config, out, marker) if trainer.is_global_zero and not is_rerun else None
+    with sole_use(out) if trainer.is_global_zero else nullcontext():
+        module, data = _assemble(config, resumes=marker is not None)
+        results = _begin(config, out, marker) if trainer.is_global_zero else None
+        with stoppable(RESUMES), other_ranks(trainer, config):
+            before, after = _fit(trainer, module, data, out / "last.ckpt")
+            if results is not None:
+                if marker is not None:  # that of version 0.1 has the name which the list of results needs
+                    marker.replace(out / MARKER)
+                _finish(config, trainer, module, results, before, after)
 
+
+def _fit(
+    trainer: lightning.Trainer, module: FilterModule, data: SequenceData, last: Path
+) -> tuple[Scores, Scores]:
     before = dict(trainer.validate(module, datamodule=data, verbose=False)[0])
-    last = out / "last.ckpt"
     resumed = trainer.strategy.broadcast(last.exists())
     if resumed and trainer.is_global_zero:
         say(f"Resuming after epoch {read_checkpoint(last)['epoch'] + 1}")
     trainer.fit(module, datamodule=data, ckpt_path=last if resumed else None, weights_only=True)
-    after = dict(trainer.validate(module, datamodule=data, verbose=False)[0])
-    if results is None:
-        return
+    return before, dict(trainer.validate(module, datamodule=data, verbose=False)[0])
 
+
+def _finish(
+    config: DictConfig,
+    trainer: lightning.Trainer,
+    module: FilterModule,
+    results: Results,
+    before: Scores,
+    after: Scores,
+) -> None:
     values = module.layer.current_values()
     hparams = {
         key: value
@@ -189,14 +206,13 @@ def main(config: DictConfig) -> None:
             hparams, {name.replace("val/", "final/"): value for name, value in after.items()}
         )
         logger.finalize("success")
-    if marker is not None:  # that of version 0.1 has the name which the list of results needs
-        marker.replace(out / MARKER)
     with results.staged(["last.ckpt", "tensorboard/events*"]) as stage:
         progress = {"steps": trainer.global_step, "ranks": trainer.world_size}
         write_json(stage / "metrics.json", {"before": before, "after": after, "learned": values, **progress})
-        torch.save({CHECKPOINT_KEY: describe(module.layer, module.one_sensor)}, stage / "model.ckpt")
+        model = {CHECKPOINT_KEY: describe(module.layer, module.one_sensor)}
+        AtomicCheckpointIO().save_checkpoint(model, stage / "model.ckpt")
     for name in (MARKER, "previous.ckpt"):
-        remove(out / name)
+        remove(results.out / name)
     for name, value in after.items():
         print(f"{name:{max(15, *map(len, after))}} {before[name]:9.4g} -> {value:.4g}")
     print(*(f"{name:15} {value:9.4g}\n" for name, value in values.items()), sep="", end="")

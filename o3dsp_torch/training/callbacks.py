@@ -1,5 +1,6 @@
 """What TensorBoard shows of a training run, and checkpoints that survive being killed."""
 
+import io
 import math
 from typing import Any
 
@@ -7,12 +8,14 @@ import lightning
 import numpy as np
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers.logger import rank_zero_experiment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..atomic import atomic_path
 from ..filters.base import Estimate
 from ..geometry import Camera
 from ..outputs.plots import panels
+from ..outputs.tensorboard import EventLog
 from ..outputs.writer import Sensor, Snapshot
 from ..terminal import progress
 
@@ -21,8 +24,17 @@ _IMAGE_SIDE = 256  # TensorBoard blurs a small image when it enlarges it
 
 class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        torch.save(checkpoint, content := io.BytesIO())  # its own writer hides why a write failed
         with atomic_path(path) as temporary:
-            torch.save(checkpoint, temporary)
+            temporary.write_bytes(content.getbuffer())
+
+
+class EventLogger(TensorBoardLogger):
+    @property
+    @rank_zero_experiment
+    def experiment(self) -> Any:
+        self._experiment = self._experiment or EventLog(self.log_dir)
+        return self._experiment
 
 
 class TensorBoardViews(lightning.Callback):
