@@ -31,8 +31,11 @@ def _group_limit() -> float:
     return min((int(text) for text in map(_text, files) if text.strip().isdigit()), default=math.inf)
 
 
-def memory_left() -> float:
-    """The most bytes that this process could still take. Only Linux tells."""
+def memory_left(reserved: int = 0) -> float:
+    """The most bytes that this process could still take. Only Linux tells.
+
+    `reserved` bytes will be mapped and hardly touched, so they count only against `ulimit`.
+    """
     system, own = _sizes(_PROC / "meminfo"), _sizes(_PROC / "self" / "status")
     if sys.platform != "linux" or "MemAvailable" not in system:
         return math.inf
@@ -41,7 +44,7 @@ def memory_left() -> float:
     left = [min(system["MemAvailable"], _group_limit() - own.get("RssAnon", 0)) + system.get("SwapFree", 0)]
     for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            left.append(limit - own.get(used, 0))
+            left.append(limit - own.get(used, 0) - reserved)
     return max(0, min(left))
 
 

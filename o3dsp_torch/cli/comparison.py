@@ -42,14 +42,14 @@ class Comparison:
 
 
 def open_comparison(
-    config: DictConfig, source: Source, told: dict[str, Any], device: torch.device
+    config: DictConfig, source: Source, told: dict[str, Any], device: torch.device, beside: int
 ) -> Comparison | None:
-    """The named filter has its default settings."""
+    """The named filter has its default settings, and must fit `beside` so many bytes."""
     if config.get("compare") is None:
         return None
     checks.choice("compare", config.compare, tuple(x for x in group_options("model") if x != "auto"))
     model = compose("run", [f"model={config.compare}"]).model
     layer = make_filter(model, source.sensor.period, source.pulse, source.motion, told).to(device)
     if device.type == "cpu":
-        check_memory(layer, source.shape, source.bins)
+        check_memory(layer, source.shape, source.bins, beside)
     return Comparison(layer, bool(source.bins))

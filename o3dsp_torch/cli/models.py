@@ -154,17 +154,18 @@ def filter_that_fits(
     shape: tuple[int, ...],
     bins: int | None,
     notes: list[str],
+    beside: int = 0,
 ) -> PhotonFilter[Any]:
     """What `make` builds from `config.model`. A default that is too large gives way to the tracker."""
     layer, is_default = make(), config.model.get("auto")
     try:
-        check_memory(layer, shape, bins)
+        check_memory(layer, shape, bins, beside)
     except InputError as error:
         if not is_default:
             raise
         notes.append(f"{str(error).partition(';')[0]}, so the tracker runs in its place (model=tracker)")
         switch_to(config, "SurfaceTracker")
-        check_memory(layer := make(), shape, bins)
+        check_memory(layer := make(), shape, bins, beside)
     return layer
 
 

@@ -16,6 +16,7 @@ from ..states import save_state
 from ..terminal import progress, say
 from .comparison import open_comparison
 from .folder import Results, write_json
+from .memory import memory_beside, memory_needed
 from .models import (
     available_device,
     compile_for,
@@ -28,10 +29,11 @@ from .models import (
 )
 from .run_report import describe_run, facts_of, print_report
 from .saved import implied_by, set_keys
+from .signals import Stopped
 from .snapshots import take_snapshot
 from .sources import open_source
 from .stream_end import stop_on_interrupt, until_failure
-from .stream_start import continue_like_state, open_stream
+from .stream_start import continue_like_state, maps_pictured, open_stream
 from .writers import RESULTS, check_outputs, open_writers
 
 
@@ -49,15 +51,17 @@ def main(config: DictConfig) -> None:
     def make() -> PhotonFilter[Any]:
         return make_filter(config.model, source.sensor.period, source.pulse, source.motion, told).to(device)
 
+    beside = memory_beside(source.shape, source.bins, maps_pictured(config, source))
     layer = (
-        filter_that_fits(config, make, source.shape, source.bins, source.notes)
+        filter_that_fits(config, make, source.shape, source.bins, source.notes, beside)
         if device.type == "cpu"
         else make()
     )
     say(*(f"- {note}" for note in source.notes))
     said, blank = len(source.notes), torch.full(source.shape, torch.nan, device=device)
     stream = open_stream(config, source, layer, device)
-    stream.comparison, started = open_comparison(config, source, told, device), time.perf_counter()
+    beside += memory_needed(layer, source.shape, source.bins)
+    stream.comparison, started = open_comparison(config, source, told, device, beside), time.perf_counter()
     for each in (layer, stream.comparison.layer) if stream.comparison else (layer,):
         compile_for(each, blank, source.bins)
     compiling = time.perf_counter() - started
@@ -67,7 +71,7 @@ def main(config: DictConfig) -> None:
     skipped, failures = stream.frame if config.state is not None else 0, list[Exception]()
     metrics: dict[str, Any] = {}
 
-    with results.staged(["tensorboard/events*"]) as stage, stop_on_interrupt(stream) as interrupts:
+    with stop_on_interrupt(stream) as interrupts, results.staged(["tensorboard/events*"]) as stage:
         with ExitStack() as stack:
             unit = " histograms" if source.bins else " frames"
             bar = stack.enter_context(
@@ -86,11 +90,16 @@ def main(config: DictConfig) -> None:
                 if config.model.get("batch"):
                     stream.state = layer.initial_state(blank)
                 bar.update(shown.frame - skipped - bar.n)
+            done, wanted = stream.frame - skipped, source.frame_count
+            is_partial = wanted is not None and bool(failures or (interrupts and done < wanted))
+            if last is None and is_partial:
+                raise Stopped(interrupts[0])
             if last is None:
                 raise InputError("no whole frame arrived; check the source, and data.raw and data.layout")
             seconds, fused = time.perf_counter() - began, layer.runs_fused(blank)
             metrics |= describe_run(source, layer, stream, fused=fused, skipped=skipped, seconds=seconds)
-            metrics |= {"maps": maps, "interrupted": bool(interrupts or failures)}
+            ended_early = bool(interrupts or failures) if wanted is None else is_partial
+            metrics |= {"maps": maps, "interrupted": ended_early}
             if source.truth is not None:
                 metrics |= {"accuracy": scoring.scores(total), "accuracy_last_map": last.scores}
             bar.set_description("Drawing", refresh=sys.stderr.isatty())
@@ -100,7 +109,13 @@ def main(config: DictConfig) -> None:
         if config.outputs.state:
             save_state(stage / "state.npz", layer, stream.state, frame=stream.frame, gate=source.sensor.gate)
         has_page = (stage / "report.html").exists()
+        if is_partial:
+            results.keep_apart()
     say(*(f"- {note}" for note in source.notes[said:]))
-    print_report(metrics, results.out, results.path_of("report.html") if has_page else None)
+    print_report(metrics, results.folder, results.path_of("report.html") if has_page else None)
     if failures:
         raise failures[0]
+    if is_partial:
+        raise Stopped(
+            interrupts[0], f"{results.folder} holds {done:,} of {wanted:,}{unit}; run it again for all"
+        )

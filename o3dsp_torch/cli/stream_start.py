@@ -64,6 +64,16 @@ def pace(config: DictConfig, source: Source) -> tuple[int | None, float | None]:
     return 1 if source.bins else max(_FRAMES_PER_MAP, spread), None
 
 
+def maps_pictured(config: DictConfig, source: Source) -> float:
+    """How many maps the animation and the report will be given, at most."""
+    if not (config.outputs.animation or config.outputs.get("report")):
+        return 0
+    every = pace(config, source)[0]
+    if source.frame_count is None or every is None:
+        return math.inf
+    return math.ceil(source.frame_count / checks.count("every", every))
+
+
 def open_stream(
     config: DictConfig, source: Source, layer: PhotonFilter[Any], device: torch.device
 ) -> RunStream:

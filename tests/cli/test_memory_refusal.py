@@ -1,5 +1,6 @@
 """A run that cannot fit is refused in one line."""
 
+import re
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ import torch
 from o3dsp_torch.cli import memory, run
 from o3dsp_torch.cli.main import main
 
-from helpers import QUIET, command, o3dsp
+from helpers import QUIET, command, o3dsp, python
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells what is free")
 
@@ -28,12 +29,56 @@ def test_three_photons_that_imply_a_huge_image_are_refused_under_4_gb(tmp_path):
 
 @pytest.mark.parametrize(("model", "status"), [("tracker", 2), ("histogram", 2), ("o3dsp", 0)])
 def test_the_need_follows_the_filter(tmp_path, monkeypatch, model, status):
-    monkeypatch.setattr(memory, "memory_left", lambda: 1e6)
-    assert main(["run", f"model={model}", "data.frames=2", *QUIET, f"out={tmp_path}"]) == status
+    monkeypatch.setattr(memory, "memory_left", lambda _: memory.memory_beside((100, 100), None, 0) + 1e6)
+    arguments = ["data.frames=2", "data.scene.shape=[100,100]", *QUIET]
+    assert main(["run", f"model={model}", *arguments, f"out={tmp_path}"]) == status
+
+
+def test_two_filters_must_fit_together(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "memory_left", lambda _: memory.memory_beside((40, 40), None, 0) + 6e6)
+    arguments = ["run", "model=tracker", "data.frames=2", "data.scene.shape=[40,40]", *QUIET]
+    assert main([*arguments, "compare=tracker", f"out={tmp_path}"]) == 2
+    assert main([*arguments, f"out={tmp_path}"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "peak"),
+    [
+        ("model=pyramid data.scene.shape=[120,160] data.frames=800", 1.18e9),
+        ("model=pyramid data.scene.shape=[240,320] data.frames=600 maps=4", 3.83e9),
+        ("model=tracker data.scene.shape=[240,320] data.frames=800", 0.85e9),
+        ("model=o3dsp data.scene.shape=[240,320] data.frames=1900 every=16", 0.88e9),
+    ],
+)
+def test_a_run_is_refused_with_no_more_than_its_measured_peak(tmp_path, monkeypatch, capsys, arguments, peak):
+    monkeypatch.setattr(memory, "memory_left", lambda _: peak)
+    assert main(["run", *arguments.split(), f"out={tmp_path}"]) == 2
+    assert float(re.search(r"needs about (\S+) GB", capsys.readouterr().err)[1]) < 1.3 * peak / 1e9
+
+
+_WITH_JUST_ENOUGH = """
+import resource
+from o3dsp_torch.cli import memory, models
+from o3dsp_torch.cli.main import main
+def check(layer, shape, bins, beside):
+    resource.setrlimit(resource.RLIMIT_AS, (2**32, -1))
+    left = memory.memory_left(memory._RESERVED + memory._RESERVED_BY_THREAD)
+    spare = left - beside - memory.memory_needed(layer, shape, bins)
+    resource.setrlimit(resource.RLIMIT_AS, (int(2**32 - spare + 5e6), -1))
+    memory.check_memory(layer, shape, bins, beside)
+models.check_memory = check
+assert main("run model=pyramid data.scene.shape=[120,160] data.frames=600 maps=4 threads=1".split()) == 0
+"""
+
+
+@linux
+@pytest.mark.slow
+def test_a_run_that_only_just_passes_the_check_finishes(tmp_path):
+    assert "warning" not in python(_WITH_JUST_ENOUGH, cwd=tmp_path)
 
 
 def test_a_default_that_does_not_fit_gives_way_to_the_tracker_with_a_note(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(memory, "memory_left", lambda: 1e7)
+    monkeypatch.setattr(memory, "memory_left", lambda _: memory.memory_beside((40, 40), None, 0) + 1e7)
     arguments = ["data.frames=2", "data.scene.shape=[40,40]", *QUIET]
     assert o3dsp("run", tmp_path / "default", *arguments)["model"] == "SurfaceTracker"
     assert "so the tracker runs in its place" in capsys.readouterr().out

@@ -322,4 +322,5 @@ def test_a_file_that_fails_midway_leaves_what_was_filtered(tmp_path, monkeypatch
         main(["run", *recording(tmp_path, FRAMES.repeat(40, 1, 1)), "model=o3dsp", f"out={tmp_path / 'out'}"])
         == 2
     )
-    assert 0 < np.load(tmp_path / "out" / "result.npz")["frame"][-1] < 4000
+    assert 0 < np.load(tmp_path / "out" / "partial" / "result.npz")["frame"][-1] < 4000
+    assert not (tmp_path / "out" / "result.npz").exists()
