@@ -27,13 +27,16 @@ class Sight(NamedTuple):
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> "Sight":
-        surfaces = np.stack([snapshot.surface_of(layer).range.numpy() for layer in snapshot.layers])
+        surfaces = np.stack([surface.range.numpy() for surface in snapshot.surfaces])
         if "clear_tof" not in snapshot.extras:
             return cls(surfaces, np.zeros(surfaces.shape[1:]))
         times = (snapshot.extras[name] - snapshot.sensor.origin for name in ("clear_tof", "first_tof"))
         counted = cls.counted(snapshot.sensor, *times)
-        return counted.joined(cls(surfaces, counted.clear))
+        return cls(np.concatenate([counted.obstacles, surfaces]), counted.clear)
 
-    def joined(self, other: "Sight") -> "Sight":
-        """The obstacles of both, and the shorter clear range."""
-        return Sight(np.concatenate([self.obstacles, other.obstacles]), np.minimum(self.clear, other.clear))
+    def joined(self, older: "Sight") -> "Sight":
+        """With an `older` sight's obstacles. Its clear range counts only where this one passes them."""
+        clear = np.where(
+            (older.obstacles < self.clear).any(0), np.minimum(self.clear, older.clear), self.clear
+        )
+        return Sight(np.concatenate([self.obstacles, older.obstacles]), clear)

@@ -125,8 +125,13 @@ class Snapshot:
         return self.surface_of(self.estimate)
 
     @cached_property
+    def surfaces(self) -> list[Surface]:
+        """Of its `layers`."""
+        return [self.surface_of(layer) for layer in self.layers]
+
+    @property
     def nearest(self) -> Surface:
-        return self.surface_of(self.layers[0])
+        return self.surfaces[0]
 
     @property
     def reflectivity(self) -> np.ndarray:

@@ -75,7 +75,7 @@ class Blindness:
     def _used(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.ones(shape, bool) if self._mask is None else ~self._mask
 
-    def check(self, snapshot: Snapshot, photons: np.ndarray, now: float) -> None:
+    def check(self, snapshot: Snapshot, sight: Sight, photons: np.ndarray, now: float) -> None:
         """Whether its `newest` photons bear out a map's surfaces. `now` is in seconds."""
         sensor, surface, elapsed, self._judged = snapshot.sensor, snapshot.estimate, now - self._judged, now
         width = _WINDOW * sensor.pulse_std
@@ -102,7 +102,7 @@ class Blindness:
         surfaces = far.sum() * self._are_borne_out(returns, now, elapsed)
         surfaces += near.sum() * (after[near].sum() + 1 < _TAIL * hits[near].sum())
         # The network lets go before each pixel's counts do. What those still hold is no new evidence.
-        lingers = not surfaces and np.isfinite(Sight.of(snapshot).obstacles).any()
+        lingers = not surfaces and np.isfinite(sight.obstacles).any()
         self._is_refuted = bool(surfaces < found.sum() / 2 or lingers)
 
     def reason(self, sensor: Sensor, sight: Sight, is_counted: bool) -> str | None:
@@ -111,10 +111,10 @@ class Blindness:
         found = np.isfinite(sight.obstacles).any(0) & used
         # A pixel that is not clear for even a pulse width is covered.
         is_open = sight.clear > sensor.pulse_std * sensor.geometry()[1].metres_per_bin
-        surfaces = found.sum() * (not self._is_refuted)
-        unknown = 1 - (is_open & used if is_counted else found).sum() * (not self._is_refuted) / max(
-            used.sum(), 1
+        surfaces, known = (
+            (0, 0) if self._is_refuted else (found.sum(), (is_open if is_counted else found)[used].sum())
         )
+        unknown = 1 - known / max(used.sum(), 1)
         if unknown > self._max_unknown:
             cause = (
                 "the newest photons do not bear out its surfaces"

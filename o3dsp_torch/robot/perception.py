@@ -23,6 +23,7 @@ from .frame_rate import FrameRate
 from .intake import Block, Intake
 from .odometry import StateWarper
 from .poses import Pose, Track
+from .right_of_way import RightOfWay
 
 OK, WARN, ERROR = range(3)  # as in diagnostic_msgs
 _WARP_SPACING = 10_000_000  # nanoseconds
@@ -92,8 +93,9 @@ class Perception:
         # Moved by whole pixels, a floor's counts would drift nearer and pass for an obstacle.
         self._turns_only = isinstance(layer, PyramidFilter)
         self._mapper = mapper if isinstance(layer, PyramidFilter) else None
-        self._mapping: tuple[Future[dict[str, torch.Tensor]], Report, np.ndarray] | None = None
-        self._mapped: tuple[Sight, float] | None = None  # the latest map's, and when its photons arrived
+        self._way = RightOfWay()
+        self._mapping: tuple[Future[tuple[Snapshot, Sight]], Report, np.ndarray] | None = None
+        self._mapped: tuple[Sight, float] | None = None  # the latest map's, and when it was finished
         self._scene: dict[str, float] = {}
         self._blindness = blindness or Blindness()
         self._why_blind: str | None = None
@@ -113,7 +115,7 @@ class Perception:
     def silence(self) -> float:
         return time.monotonic() - (self._intake.heard or self._began)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def step(self, clock: Callable[[], int]) -> Report | None:
         """Filter what has come, and give a map if one is due. `clock` stamps those before any input."""
         wait = self._due - time.monotonic()
@@ -155,8 +157,8 @@ class Perception:
         report = report._replace(stamp=self._latest[0], arrived=self._latest[1])
         timed = report._replace(sensor=dataclasses.replace(report.sensor, frame_rate=frame_rate))
         if self._mapper is None:
-            snapshot = self._snapshot(timed, self._layer.all_maps(self._state), self._blindness.newest())
-            sight = Sight.of(snapshot)
+            snapshot, sight = self._map(timed, self._state)
+            self._take_in(snapshot, sight, self._blindness.newest())
         else:
             snapshot, sight = None, self._counted(timed)
         self._why_blind = self._blindness.reason(report.sensor, sight, "clear_tof" in self._layer.map_names)
@@ -165,9 +167,10 @@ class Perception:
     def _counted(self, report: Report) -> Sight:
         """The counts' sight, with what the network added in its latest map. Also starts the next map."""
         assert self._mapper is not None and isinstance(self._layer, PyramidFilter)
-        sight = Sight.counted(report.sensor, *self._layer.obstacles(self._state))
+        with self._way.taken():
+            sight = Sight.counted(report.sensor, *self._layer.obstacles(self._state))
         if self._mapping is None:
-            job = self._mapper.submit(torch.no_grad()(self._layer.all_maps), self._state)
+            job = self._mapper.submit(self._map, report, self._state)
             self._mapping = job, report, self._blindness.newest()
         is_recent = self._mapped is not None and time.monotonic() - self._mapped[1] < self._timeout
         return sight.joined(self._mapped[0]) if self._mapped is not None and is_recent else sight
@@ -176,28 +179,35 @@ class Perception:
         if self._mapping is None or not self._mapping[0].done():
             return None
         (job, report, photons), self._mapping = self._mapping, None
-        snapshot = self._snapshot(report, job.result(), photons)
-        self._mapped = Sight.of(snapshot), report.arrived or -math.inf
+        snapshot, sight = job.result()
+        self._take_in(snapshot, sight, photons)
+        self._mapped = sight, time.monotonic()
         sensor = dataclasses.replace(report.sensor, frame_rate=self._sensor.frame_rate)
         return None if self._why_blind else report._replace(sensor=sensor, snapshot=snapshot)
 
-    def _snapshot(self, report: Report, maps: dict[str, torch.Tensor], photons: np.ndarray) -> Snapshot:
-        sure = (maps["presence"] > _SURE_PRESENCE) & (maps["std"] < _SURE_STD * self._sensor.pulse_std)
-        self._surfaces = torch.where(sure, maps["tof"], math.nan)
+    @torch.inference_mode()
+    def _map(self, report: Report, state: Any) -> tuple[Snapshot, Sight]:
+        """Changes nothing, so any thread may call it."""
+        with self._way:
+            maps = self._layer.all_maps(state)
         if "velocity" in maps and self._warp is not None and not self._turns_only:
             maps["velocity"] = maps["velocity"] - self._own_approach(report.sensor, report.stamp)
-        snapshot = Snapshot.of(report.sensor, self._frames, maps)
+        return (snapshot := Snapshot.of(report.sensor, self._frames, maps)), Sight.of(snapshot)
+
+    def _take_in(self, snapshot: Snapshot, sight: Sight, photons: np.ndarray) -> None:
+        tof, std, _, presence = snapshot.estimate
+        sure = (presence > _SURE_PRESENCE) & (std < _SURE_STD * self._sensor.pulse_std)
+        self._surfaces = torch.where(sure, (tof - self._sensor.origin).float(), math.nan)
         found = snapshot.layers[0].presence.numpy() > 0.5
-        self._blindness.check(snapshot, photons, time.monotonic())
+        self._blindness.check(snapshot, sight, photons, time.monotonic())
         self._scene = {
             "signal share": float(np.median(snapshot.estimate.signal_prob.numpy()[found]))
             if found.any()
             else 0.0,
             "returns a frame": float(snapshot.reflectivity.mean()),
             "surface share": float(found.mean()),
-            "unknown share": float(np.mean(~found & (Sight.of(snapshot).clear == 0))),
+            "unknown share": float(np.mean(~found & (sight.clear == 0))),
         }
-        return snapshot
 
     def _own_approach(self, sensor: Sensor, stamp: int) -> torch.Tensor:
         """Along each ray, in time units a frame. A state that follows odometry does not show it."""

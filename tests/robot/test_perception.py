@@ -1,6 +1,6 @@
 """The node's work, without ROS."""
 
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +15,7 @@ from o3dsp_torch.recordings import ros_images
 from o3dsp_torch.robot.intake import Intake
 from o3dsp_torch.robot.perception import ERROR, Perception
 from o3dsp_torch.robot.poses import Track
+from o3dsp_torch.robot.right_of_way import RightOfWay
 
 from helpers import PERIOD, STD, cube, gross, photons, step_scene
 
@@ -151,13 +152,27 @@ def test_scans_go_on_from_the_counts_while_a_map_is_being_made():
         assert (report.stamp, report.snapshot) == (stamp, None) and (report.sight.clear < metres).all()
         np.testing.assert_allclose(report.sight.obstacles[0], metres, rtol=0.02)
 
-    ((future, (function, state)),) = jobs
-    future.set_result(function(state))
+    ((future, (function, *arguments)),) = jobs
+    future.set_result(function(*arguments))
     report = next_report(perception)
     assert (report.stamp, report.sight) == (0, None) and gross(report.snapshot.estimate.tof, scene) == 0
 
     intake.offer(photons(scene, 300).numpy(), 5, "")
     assert len(next_report(perception).sight.obstacles) > 1
     perception.reset()
-    jobs[-1][0].set_result(function(state))
+    jobs[-1][0].set_result(function(*arguments))
     assert not next_report(perception).is_known  # a map of what was forgotten is dropped
+
+
+def test_a_map_waits_while_a_scan_has_the_right_of_way():
+    way = RightOfWay()
+
+    def work():
+        with way:
+            return torch.ones(3).sum()
+
+    with ThreadPoolExecutor(1) as pool:
+        with way.taken():
+            job = pool.submit(work)
+            assert not wait([job], 0.2).done
+        assert job.result(30) == 3

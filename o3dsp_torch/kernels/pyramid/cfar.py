@@ -155,6 +155,9 @@ def detect(first: int, last: int, work: Any, p: Pixels, t: Tables, c: Constants,
         store_row(blocks.reshape(-1), pixel * blocks[0].size, work, source, blocks[0].size, np.float32(1))
         best, judged, vanished, left[:] = -1, -1, 0, -1
         for j in range(0, len(t.order) * memories, LANES):
+            ends = j // memories, min((j + LANES - 1) // memories, len(t.order) - 1)
+            if best >= 0 and t.order[best] <= t.order[ends[0]] <= t.order[ends[1]]:
+                continue
             flagged = _screened(work, j, p, t, c)
             while flagged:
                 box, flagged = (j + lowest_bit(flagged)) // memories, flagged & (flagged - 1)
