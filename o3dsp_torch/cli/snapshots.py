@@ -68,7 +68,7 @@ def take_snapshot(
     source: Source, stream: RunStream, shown: Map, consumed: int
 ) -> tuple[Snapshot, Tensor | None]:
     """The map in the file's time origin, and its error sums where the truth is known."""
-    snapshot = Snapshot.of(source.sensor, shown.frame, stream.maps)
+    snapshot = Snapshot.of(source.sensor, shown.frame, stream.maps, source.bins)
     snapshot.in_histograms = bool(source.bins)
     if (
         "ambient" in snapshot.extras

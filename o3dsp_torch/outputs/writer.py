@@ -63,15 +63,23 @@ class Snapshot:
     in_histograms: bool = False
     background: Tensor | None = None  # (knots, H, W): the tracker's counts of it
     compared: dict[str, "Snapshot"] = field(default_factory=dict)  # other filters' maps, by their names
+    bins: int | None = None  # of the histograms that it was made from
 
     @classmethod
-    def of(cls, sensor: Sensor, frame: int, maps: dict[str, Tensor]) -> "Snapshot":
+    def of(cls, sensor: Sensor, frame: int, maps: dict[str, Tensor], bins: int | None = None) -> "Snapshot":
         """From a layer's `all_maps`."""
         maps = {
             name: x.cpu().double() + sensor.origin if name.endswith("tof") else x.cpu()
             for name, x in maps.items()
         }
-        return cls(sensor, frame, Estimate._make([maps.pop(name) for name in Estimate._fields]), maps)
+        return cls(
+            sensor, frame, Estimate._make([maps.pop(name) for name in Estimate._fields]), maps, bins=bins
+        )
+
+    @property
+    def guess(self) -> float:
+        """The `std` from which a range is a guess. Coarse bins alone do not make it one."""
+        return max(_GUESS * self.sensor.pulse_std, self.sensor.period / self.bins if self.bins else 0)
 
     def _named(self, prefix: str) -> Estimate:
         """What the model does not give is absent."""
@@ -104,10 +112,7 @@ class Snapshot:
         swapped = nearest.tof < first.tof - _APART * self.sensor.pulse_std
         other = where(first, second)
         other = other._replace(presence=other.presence * (nearest.presence > 0.5))
-        near, far = (
-            x._replace(presence=x.presence * (x.std < _GUESS * self.sensor.pulse_std))
-            for x in (nearest, other)
-        )
+        near, far = (x._replace(presence=x.presence * (x.std < self.guess)) for x in (nearest, other))
         return near, far
 
     @cached_property

@@ -79,7 +79,9 @@ class Blindness:
         """Whether its `newest` photons bear out a map's surfaces. `now` is in seconds."""
         sensor, surface, elapsed, self._judged = snapshot.sensor, snapshot.estimate, now - self._judged, now
         width = _WINDOW * sensor.pulse_std
-        found = (snapshot.surface.valid & (surface.std < width)).numpy() & self._used(surface.tof.shape)
+        found = (snapshot.surface.valid & (surface.std < snapshot.guess)).numpy() & self._used(
+            surface.tof.shape
+        )
         tof = np.where(found, surface.tof.numpy() - sensor.origin, 0)
         if photons.ndim == 4:
             width = max(width, sensor.period / photons.shape[-1])

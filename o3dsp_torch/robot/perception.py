@@ -84,6 +84,7 @@ class Perception:
         )
         self._interval, self._timeout, self.shape, self._frame_id = 1 / rate, timeout, shape, frame_id
         self._state: Any = None
+        self._bins: int | None = None  # of the newest input
         self._warp: tuple[StateWarper, Pose, int] | None = None  # with the pose and stamp of the state
         self._latest: tuple[int, float] | None = None  # a stamp, and when it arrived
         self._began = self._due = time.monotonic()
@@ -192,7 +193,7 @@ class Perception:
             maps = self._layer.all_maps(state)
         if "velocity" in maps and self._warp is not None and not self._turns_only:
             maps["velocity"] = maps["velocity"] - self._own_approach(report.sensor, report.stamp)
-        return (snapshot := Snapshot.of(report.sensor, self._frames, maps)), Sight.of(snapshot)
+        return (snapshot := Snapshot.of(report.sensor, self._frames, maps, self._bins)), Sight.of(snapshot)
 
     def _take_in(self, snapshot: Snapshot, sight: Sight, photons: np.ndarray) -> None:
         tof, std, _, presence = snapshot.estimate
@@ -256,6 +257,7 @@ class Perception:
             self._state = self._layer.advance(photons, self._state)
         for counts in photons if photons.ndim == 4 else ():
             self._state = self._layer.forward_counts(counts, self._state)
+        self._bins = photons.shape[-1] if photons.ndim == 4 else None
         self._frame_rate.add(last.stamp, missed + len(photons))
         self._blindness.watch(photons.numpy())
         self._latest, self._is_new, self._frames = (

@@ -109,6 +109,7 @@ class SensorModel(nn.Module):
                 self.register_buffer(name, field)
 
     @property
+    @torch.no_grad()
     def pulse(self) -> Pulse:
         """The pulse as it is now, which a filter can be given."""
         logits, offsets, log_stds = (x.cpu().double() for x in (self.logits, self.offsets, self.log_stds))

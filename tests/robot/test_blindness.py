@@ -76,3 +76,17 @@ def test_an_unknown_beam_is_an_obstacle_if_asked_but_not_a_masked_one(monkeypatc
 def test_a_bad_setting_is_named(monkeypatch, key, value):
     with pytest.raises((InputError, ValueError), match=f"outputs.{key}"):
         Bench(monkeypatch, {f"outputs.{key}": value})
+
+
+@pytest.mark.parametrize("bins", [12, 16, 32])
+def test_bins_far_wider_than_the_pulse_are_no_blindness(monkeypatch, bins):
+    bench, lidar = (
+        Bench(monkeypatch, {"outputs.scan_heights": [-0.1, 1]}),
+        Lidar(16, 30, 2500, 14, 0, 0, 1000),
+    )
+    for _ in range(3):
+        counts = (lidar.frames(PLACE, WALL)[..., None] // (2500 / bins) == np.arange(bins)).sum(0, np.float32)
+        messages = bench.tick(counts[None])
+    assert np.mean(abs(pixels(messages["depth/image_rect"])[:8] - 2) < 3.75 / bins) > 0.5
+    assert np.median(messages["scan"].ranges) == pytest.approx(2, abs=3.75 / bins)
+    assert np.nanmax(messages["scan_clear"].ranges) < 2.1
