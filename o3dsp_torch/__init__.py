@@ -14,6 +14,7 @@ from .filters.o3dsp.layer import O3DSP
 from .filters.o3dsp.step import O3DSPState
 from .filters.pulse import Pulse
 from .filters.pyramid.anchor import RangeAnchor
+from .filters.pyramid.config import PyramidConfig, ScorerConfig
 from .filters.pyramid.layer import PyramidFilter
 from .filters.pyramid.state import PyramidState
 from .filters.sequential import FramesToMaps
@@ -44,9 +45,11 @@ __all__ = [
     "O3DSPState",
     "PooledHistogram",
     "Pulse",
+    "PyramidConfig",
     "PyramidFilter",
     "PyramidState",
     "RangeAnchor",
+    "ScorerConfig",
     "SensorModel",
     "StateWarper",
     "SurfaceTracker",

@@ -84,7 +84,7 @@ def assemble(config: DictConfig) -> tuple[PyramidModule, LessonData]:
         make: Callable[..., Callable[..., Clip]] = (
             _recorded if config.data.source == "recording" else _simulated
         )
-        sources = {"": Taught(make(config, told), layer.readout), "fixed_": sources[""]}
+        sources = {"": Taught(make(config, told), layer), "fixed_": sources[""]}
     sizes = {key: config.loader[key] for key in ("episodes", "batch_size", "passes", "val_sequences")}
-    data = LessonData(sources, layer.readout, seed=config.seed, **sizes)
+    data = LessonData(sources, layer, seed=config.seed, **sizes)
     return PyramidModule(layer, tuple(sources), one_sensor=False, **plain(config.learning)), data

@@ -15,10 +15,9 @@ from torch.utils.data import Dataset
 
 from ..filters import checks
 from ..filters.pyramid.evidence import Evidence, Measures
+from ..filters.pyramid.layer import PyramidFilter
 from ..filters.pyramid.neighbours import Neighbours, side_by_side
-from ..filters.pyramid.paths import built
-from ..filters.pyramid.readout import Readout
-from ..filters.pyramid.scorer import NEVER, Graph
+from ..filters.pyramid.scorer import NEVER, Graph, graph_of
 from .examples import Example, Labels, Source
 from .modules import SPLITS, Batch, SequenceData
 
@@ -55,9 +54,11 @@ class Lesson(NamedTuple):
         for axis, most in enumerate((max(1, side**2 // math.prod(shape[1:])), side, side)):
             size = min(most, shape[axis])
             order = order.narrow(axis, int(rng.integers(shape[axis] - size + 1)), size)
-        order = order.flip([axis for axis in (1, 2) if rng.random() < 0.5])
-        order = order.mT if rng.random() < 0.5 else order
+        flips, turned = [axis for axis in (1, 2) if rng.random() < 0.5], rng.random() < 0.5
+        order = order.flip(flips).mT if turned else order.flip(flips)
         fields = {name: x.index_select(0, order.flatten()) for name, x in self.fields.items()}
+        slope = fields["slope"] * torch.tensor([-1 if axis in flips else 1 for axis in (1, 2)])
+        fields["slope"] = slope.flip(1) if turned else slope
         return Lesson([tuple(order.shape)], fields)
 
     @property
@@ -82,7 +83,8 @@ class Lesson(NamedTuple):
 
     def graph(self) -> Graph:
         tone = self.fields["tone"]
-        return Graph(side_by_side([_neighbours(tuple(shape), tone.device) for shape in self.shapes]), tone)
+        around = side_by_side([_neighbours(tuple(shape), tone.device) for shape in self.shapes])
+        return graph_of(around, tone, self.fields["slope"])
 
     def evidence(self) -> Evidence:
         place, absent, traits, context, novelty = (self.fields[name] for name in Evidence._fields)
@@ -112,14 +114,16 @@ def packed(lessons: list[Lesson]) -> list[Lesson]:
 
 
 @torch.no_grad()
-def lessons_of(example: Example, readout: Readout) -> tuple[Lesson, Lesson]:
+def lessons_of(example: Example, layer: PyramidFilter) -> tuple[Lesson, Lesson]:
     """For the first pass, and for the second on what the first proposes now."""
-    device = next(readout.parameters()).device
-    pyramid, _, stages = built(example.state.to(device), sensor := example.sensor.to(device), 1.0, "auto")
-    glance, evidence, measures, light, _ = readout.look_twice(pyramid, sensor, stages)
-    common = {"tone": light.tone, "labels": torch.stack(example.labels, 1)}
+    device = next(layer.parameters()).device
+    pyramid, (glance, evidence, measures, light, graph) = layer.look(
+        example.state.to(device), example.sensor.to(device)
+    )
+    common = {"tone": light.tone, "labels": torch.stack(example.labels, 1), "slope": 0 * graph.slope}
     refined = {
         "age": pyramid.age,
+        "slope": graph.slope,
         "offset": measures.offset,
         "log_sureness": (measures.sureness + 1e-12).log(),
     }
@@ -160,7 +164,7 @@ class _Lessons(Dataset[Batch]):
                     data.sources[episode % len(data.sources)],
                     (data.seed, SPLITS["train"], turn, episode),
                 )
-                self._lessons += [lessons_of(example, data.readout) for example in source(seed)]
+                self._lessons += [lessons_of(example, data.layer) for example in source(seed)]
             rng, count = np.random.default_rng((data.seed, turn)), len(self._lessons)
             rounds = math.ceil(data.steps * data.batch_size / count)
             self._second, self._first = (
@@ -199,7 +203,7 @@ class LessonData(SequenceData):
     def __init__(
         self,
         sources: dict[str, Source],
-        readout: Readout,
+        layer: PyramidFilter,
         *,
         episodes: int,
         batch_size: int = 3,
@@ -214,7 +218,7 @@ class LessonData(SequenceData):
         lessons = 2.3 * self.episodes  # an episode has so many moments
         self.steps = math.ceil(checks.count("passes", passes) * lessons / self.batch_size)
         super().__init__(self.steps, val_sequences, workers=0)
-        self.sources, self.readout, self.seed = list(sources.values()), readout, seed
+        self.sources, self.layer, self.seed = list(sources.values()), layer, seed
         self._examples = {split: _Examples(sources, (seed, SPLITS[split])) for split in ("val", "test")}
 
     def chunks(self, split: str) -> Dataset[Batch]:

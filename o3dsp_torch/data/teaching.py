@@ -12,8 +12,8 @@ from ..filters.base import has_photon
 from ..filters.named import replaced
 from ..filters.pyramid import maps
 from ..filters.pyramid.counting import count_histogram
-from ..filters.pyramid.paths import built, settled
-from ..filters.pyramid.readout import Readout
+from ..filters.pyramid.layer import PyramidFilter
+from ..filters.pyramid.paths import settled
 from ..filters.pyramid.state import PyramidState, Sensor, fresh_state
 from ..simulation.painter import log_uniform
 from .clips import Clip
@@ -74,16 +74,17 @@ def _labels(found: maps.Reading, truth: Tensor | None) -> Labels:
 
 
 class Taught:
-    """A source of examples from `clips`. The teacher is `readout` as it is now."""
+    """A source of examples from `clips`. The teacher is `layer` as it is now."""
 
-    def __init__(self, clips: Callable[[tuple[int, ...]], Clip], readout: Readout) -> None:
-        self._clips, self._teacher = clips, copy.deepcopy(readout).cpu().requires_grad_(False)
+    def __init__(self, clips: Callable[[tuple[int, ...]], Clip], layer: PyramidFilter) -> None:
+        self._clips, self._teacher = clips, copy.deepcopy(layer).cpu().requires_grad_(False)
 
     def __call__(self, seed: tuple[int, ...]) -> Iterator[Example]:
         clip, rng = self._clips(seed), np.random.default_rng(seed).spawn(1)[0]
         with torch.no_grad():
-            pyramid, unseen, stages = built(_state_of(clip.photons, clip.sensor), clip.sensor, 1.0, "auto")
-            labels = _labels(maps.read(self._teacher, pyramid, unseen, clip.sensor, stages), clip.truth)
+            labels = _labels(
+                self._teacher.read(_state_of(clip.photons, clip.sensor), clip.sensor)[1], clip.truth
+            )
         counts = (
             has_photon(clip.photons, clip.sensor.period) if clip.photons.ndim == 4 else clip.photons[:, -1]
         )

@@ -26,7 +26,7 @@ def save_filter(path: str | Path, layer: PhotonFilter[Any], *, overwrite: bool =
             f"layer must be a PyramidFilter, a SurfaceTracker or an O3DSP, got {type(layer).__name__}; "
             "of a FramesToMaps, pass its .layer"
         )
-    entry: dict[str, Any] = describe(layer, one_sensor=kind == "O3DSP") | {"filter": kind}
+    entry: dict[str, Any] = describe(layer, one_sensor=kind == "O3DSP")
     if not all(weight.isfinite().all() for weight in entry["weights"].values()):
         raise ValueError("some weights are not finite, so training diverged; lower the learning rate")
     with atomic_path(path, overwrite) as temporary:

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 
 from ..errors import InputError
+from ..migrations.checkpoints import upgraded
 from ..resources import shipped
 
 CHECKPOINT_KEY = "o3dsp_torch"
-CHECKPOINT_VERSION = 2  # a tracker of version 1 has the network of `tracker.v1`
+CHECKPOINT_VERSION = 3
 SHIPPED = {
     "O3DSP": "o3dsp",
     "SurfaceTracker": "tracker",
@@ -26,7 +27,7 @@ def describe(layer: Any, one_sensor: bool) -> dict[str, Any]:
     """
     return {
         "version": CHECKPOINT_VERSION,
-        "filter": type(layer).__name__,
+        "filter": next(kind.__name__ for kind in type(layer).__mro__ if kind.__name__ in SHIPPED),
         "options": layer.unit_free_options(),
         "weights": {name: value.detach().cpu().clone() for name, value in layer.state_dict().items()},
         "sensor": {"period": layer.period, "pulse_std": layer.time_unit} if one_sensor else None,
@@ -61,7 +62,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
             f"{path} is a checkpoint of format {entry['version']}, newer than {CHECKPOINT_VERSION}; "
             "upgrade o3dsp_torch"
         )
-    return content
+    return content | {CHECKPOINT_KEY: upgraded(entry)}
 
 
 def trained_entry(weights: str | Path, kind: str) -> dict[str, Any]:

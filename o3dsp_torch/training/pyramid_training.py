@@ -13,7 +13,7 @@ from ..filters.base import Estimate, has_photon
 from ..filters.pyramid import maps
 from ..filters.pyramid.evidence import Evidence
 from ..filters.pyramid.layer import PyramidFilter
-from ..filters.pyramid.paths import built, fits_kernels, stages_for
+from ..filters.pyramid.paths import stages_for
 from ..filters.pyramid.readout import choose
 from ..filters.pyramid.scorer import Graph, Scorer, Scores
 from . import pyramid_losses as losses
@@ -80,7 +80,9 @@ class PyramidModule(FilterModule):
         self.register_buffer("usual_norms", torch.zeros(2))
 
     def _scored(self, scorer: Scorer, evidence: Evidence, graph: Graph) -> Scores:
-        return stages_for(fits_kernels(self.layer.backend, evidence.place)).scored(scorer, evidence, graph)
+        return stages_for(self.layer.readout, self.layer.backend, evidence.place).scored(
+            scorer, evidence, graph
+        )
 
     def _first_loss(self, lesson: Lesson) -> Terms:
         evidence = lesson.evidence()
@@ -126,8 +128,7 @@ class PyramidModule(FilterModule):
     def validation_step(self, batch: Batch, _: int) -> dict[str, Any]:
         example: Example = batch["example"]
         with torch.autocast(self.device.type, enabled=False):
-            pyramid, unseen, stages = built(example.state, example.sensor, 1.0, self.layer.backend)
-            found = maps.read(self.layer.readout, pyramid, unseen, example.sensor, stages)
+            pyramid, found = self.layer.read(example.state, example.sensor)
             for times in () if example.withheld is None else example.withheld:
                 seen = has_photon(times, example.sensor.period)
                 delayed = (times.nan_to_num().view(pyramid.shape) - example.sensor.delay).flatten()

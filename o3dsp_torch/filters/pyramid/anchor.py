@@ -47,8 +47,8 @@ class RangeAnchor(nn.Module):
             )
         state = layer.check_state(state).detach()
         with torch.no_grad():
-            then = layer._read(state, self.original)[1]
-        now = layer._read(state)[1]
+            then = layer.read(state, layer.sensor(state), self.original)[1]
+        now = layer.read(state, layer.sensor(state))[1]
         ours, theirs = (x.scores.logits.log_softmax(1) for x in (now, then))
         choice = functional.kl_div(ours, theirs, reduction="batchmean", log_target=True)
         beliefs = _between_chances(now.scores.real, then.scores.real) + _between_chances(

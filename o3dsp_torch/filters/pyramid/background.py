@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 MEDIAN = 13  # cells: twice the foot of a peak, so that none survives, while slopes and steps do
-_SMOOTH = 41  # cells
+_SMOOTH = 41  # cells over which the smooth floor is a mean
+_PEAK = 1.5  # standard deviations over the median, at which counts are cut off for that mean
 
 
 def running_median(values: Tensor) -> Tensor:
@@ -20,9 +21,9 @@ def floors_of(counts: Tensor, median_of: Callable[[Tensor], Tensor]) -> Tensor:
     covered = functional.pad(counts.new_ones(counts.shape[-1] - 2), (1, 1), value=0.5)  # end cells overhang
     density = counts / covered + 0.01
     median = median_of(density)
-    peakless = torch.minimum(density, median.add((median + 1).sqrt(), alpha=1.5)).unsqueeze(1)
+    peakless = torch.minimum(density, median + _PEAK * (median + 1).sqrt()).unsqueeze(1)
     smooth = functional.avg_pool1d(peakless, _SMOOTH, 1, _SMOOTH // 2, count_include_pad=False).squeeze(1)
     # The median overrules the smooth floor only where the two differ by more than its noise.
     misfit = (median - smooth).square()
-    sharp = torch.lerp(smooth, median, misfit / misfit.add(smooth + 2, alpha=0.7))
+    sharp = torch.lerp(smooth, median, misfit / (misfit + 0.7 * (smooth + 2)))
     return torch.stack([sharp, smooth], -1) * covered.unsqueeze(1)

@@ -26,10 +26,10 @@ def _faded(state: PyramidState, frames: int, bin_width: float, sensor: Sensor) -
     elapsed = state.unseen + frames
     weights, kept = _kept(sensor.memories, ages), _kept(sensor.memories, elapsed)
     counts = functional.threshold(as_volume(state.counts) * kept.unsqueeze(-2), _FADED, 0.0).contiguous()
-    kept, age = kept.movedim(-1, -3), torch.addcmul(state.age, state.exposure, elapsed.unsqueeze(-3))
+    kept, age = kept.movedim(-1, -3), state.age + state.exposure * elapsed.unsqueeze(-3)
     return PyramidState(
-        torch.addcmul(weights.sum(0).view(-1, 1, 1), state.exposure, kept),
-        torch.addcmul((ages @ weights).view(-1, 1, 1), age, kept),
+        kept * state.exposure + weights.sum(0).view(-1, 1, 1),
+        kept * age + (ages @ weights).view(-1, 1, 1),
         as_field(counts),
         torch.full_like(elapsed, bin_width),
         torch.zeros_like(elapsed),
@@ -76,7 +76,7 @@ def count_histogram(counts: Tensor, state: PyramidState, sensor: Sensor, frames:
     """The state after `counts` (..., H, W, bins), whose photons are spread evenly over so many `frames`."""
     state, weights = _faded(state, frames, sensor.period / counts.shape[-1], sensor)
     cells = in_cells(counts, sensor.period, sensor.cells, sensor.delay)
-    volume = as_volume(state.counts).addcmul_(cells.unsqueeze(-1), weights.mean(0))
+    volume = as_volume(state.counts).addcmul_(cells.unsqueeze(-1), weights.mean(0))  # no second copy
     return PyramidState(state.exposure, state.age, as_field(volume), *state[3:])
 
 

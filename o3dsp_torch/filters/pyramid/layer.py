@@ -1,7 +1,9 @@
 """`PyramidFilter`: fading histograms, a few candidate ranges a pixel, and a network that scores them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +21,15 @@ from ..pulse import Pulse
 from ..weights import trained_entry
 from . import cfar, counting, maps, paths
 from .calibration import checked_return, sensor_of
+from .config import EVIDENCE_VERSION, PyramidConfig, changed
 from .fit import precursor
+from .inputs import trained_config, widened
 from .layers import converted
 from .obstacles import counted, histograms_in, histograms_of
 from .overrule import overruled
 from .pyramid import Pyramid
-from .readout import Readout
+from .readout import PLAIN, Looks, Readout, Stages
+from .refiner import WIDTH as REFINED
 from .state import PyramidState, Sensor, as_volume, cells_in, fresh_state, memories_for
 
 FALSE_ALARMS = 1e-6  # a pixel and read-out
@@ -53,12 +58,13 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             into a view with no surface, where a failed laser would look the same.
         learnable: let the weights take gradients, but for those of the first pass, which only proposes.
         weights: "shipped", a checkpoint of `o3dsp train`, or None for random ones.
-        backend: "fused" (the CPU kernels), "torch", or "auto" for the kernels wherever they can run.
+        config: the networks' widths, rounds and inputs, as a `PyramidConfig` or a mapping of the fields that
+            differ from those of `weights`. Trained weights can take more inputs, which start with no weight.
+        backend: "fused" (the CPU kernels), "torch", or "auto" for the kernels wherever they compute the same.
     """
 
     state_type = PyramidState
     map_names = (*LearnedFilter.map_names, "velocity", "velocity_std", "clear_tof", "first_tof")
-    feature_count = maps.FEATURES
     memories: Tensor
     delay: Tensor
     allowances: Tensor
@@ -78,6 +84,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         usual_return: tuple[float, float] | None = None,
         learnable: bool = False,
         weights: str | Path | None = "shipped",
+        config: PyramidConfig | Mapping[str, Any] | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__(period, pulse_std, pulse, backend)
@@ -98,10 +105,42 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             self._pixels = self._pixels if table.shape[:2] == (1, 1) else ("clutter", tuple(table.shape[:2]))
         # Weights that are about to be replaced must not use up the caller's random numbers.
         with torch.random.fork_rng(devices=[], enabled=weights is not None), torch.device("cpu"):
-            self.readout = Readout()
-            if weights is not None:
-                self.load_state_dict(trained_entry(weights, "PyramidFilter")["weights"])
+            self._build_networks(weights, config)
         self.to(torch.empty(0).device).requires_grad_(bool(learnable))
+
+    def _build_networks(self, weights: str | Path | None, config: Any) -> None:
+        entry = None if weights is None else trained_entry(weights, "PyramidFilter")
+        trained = PyramidConfig() if entry is None else trained_config(entry, weights)
+        config = config if isinstance(config, PyramidConfig) else changed(trained, config or {})
+        if config.own_inputs and type(self).own_inputs is PyramidFilter.own_inputs:
+            raise InputError(
+                f"this network takes {config.own_inputs} own_inputs; build the subclass that gives them"
+            )
+        self.readout = Readout(config)
+        if entry is not None:
+            fitted = widened(entry["weights"], trained, config, weights)
+            shapes = [{name: x.shape for name, x in each.items()} for each in (fitted, self.state_dict())]
+            if odd := sorted(name for name, _ in shapes[0].items() ^ shapes[1].items()):
+                raise InputError(
+                    f"the weights of {weights} do not fit at {odd[0]}, so one of the networks was changed; "
+                    "build yours with weights=None, and give it its own state_dict"
+                )
+            self.load_state_dict(fitted)
+
+    @property
+    def config(self) -> PyramidConfig:
+        return self.readout.config
+
+    @property
+    def feature_count(self) -> int:
+        return self.config.second.width + REFINED
+
+    def own_inputs(self, state: PyramidState, tof: Tensor) -> Tensor:
+        """What a subclass knows of the candidates at `tof` (..., K, H, W), as (..., inputs, K, H, W).
+
+        `config.own_inputs` says how many inputs there are. They should have no unit and be of about size 1.
+        """
+        raise NotImplementedError
 
     def _derive_detector(self) -> None:
         sensor = sensor_of(min(self.period, LONGEST * self.time_unit), self.pulse)
@@ -136,7 +175,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             empty = dict.fromkeys(self.map_names, state.unseen)
             shape = (*state.unseen.shape[:-2], self.feature_count, *state.unseen.shape[-2:])
             return empty | ({"features": state.unseen.new_empty(shape)} if features else {})
-        (pyramid, found), image = self._read(state), state.unseen.shape
+        (pyramid, found), image = self.read(state, self.sensor(state)), state.unseen.shape
         own, detector = histograms_in(pyramid, state), self._detector(state, FALSE_ALARMS)
         with full_precision(state.age):
             counts = counted(own, detector, self.backend)
@@ -215,7 +254,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         return replaced(state, counts=counting.retimed(state.counts, cells + (change(times) - times) / cell))
 
     def unit_free_options(self) -> dict[str, Any]:
-        return {}
+        return {"config": asdict(self.config), "evidence": EVIDENCE_VERSION}
 
     def sensor(self, state: PyramidState) -> Sensor:
         """What the equations know of this layer, in pulse widths and at the state's precision."""
@@ -305,15 +344,42 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         state = self._settled(state)
         return replaced(state, unseen=state.unseen + frames)
 
-    def _read(self, state: PyramidState, readout: Readout | None = None) -> tuple[Pyramid, maps.Reading]:
-        sensor, readout = self.sensor(state), self.readout if readout is None else readout
-        backend = "torch" if readout.learns_to_propose() else self.backend
-        weight = readout.first.ponder.weight
+    def look(self, state: PyramidState, sensor: Sensor) -> tuple[Pyramid, Looks]:
+        """The evidence that the two passes get, for training."""
+        pyramid, looks, *_ = self._looked(state, sensor, self.readout)
+        return pyramid, looks
+
+    def read(
+        self, state: PyramidState, sensor: Sensor, readout: Readout | None = None
+    ) -> tuple[Pyramid, maps.Reading]:
+        """What the networks say, in pulse widths, before the counts overrule it."""
+        pyramid, looks, readout, unseen, stages = self._looked(state, sensor, readout or self.readout)
+        with full_precision(state.age):
+            return pyramid, maps.read(readout, looks, pyramid, unseen, sensor, stages)
+
+    def _looked(
+        self, state: PyramidState, sensor: Sensor, readout: Readout
+    ) -> tuple[Pyramid, Looks, Readout, Tensor, Stages]:
+        stages = paths.stages_for(readout, "torch" if readout.learns_to_propose() else self.backend, *state)
+        weight = next(readout.parameters())
         if (weight.dtype, weight.device) != (state.age.dtype, state.age.device):
             readout = converted(readout, state.age)
         with full_precision(state.age):
-            pyramid, unseen, stages = paths.built(state, sensor, self.time_unit, backend)
-            return pyramid, maps.read(readout, pyramid, unseen, sensor, stages)
+            pyramid, unseen = paths.built(state, sensor, self.time_unit, stages is not PLAIN)
+            inputs = partial(self._own_inputs, state) if readout.config.own_inputs else None
+            return pyramid, readout(pyramid, sensor, stages, inputs), readout, unseen, stages
+
+    def _own_inputs(self, state: PyramidState, place: Tensor) -> Tensor:
+        tof = self.time_unit * place.view(*state.unseen.shape, -1).movedim(-1, -3)
+        inputs, shape = (
+            self.own_inputs(state, tof),
+            (*tof.shape[:-3], self.config.own_inputs, *tof.shape[-3:]),
+        )
+        if inputs.shape != shape:
+            raise ValueError(
+                f"own_inputs must give {shape} for a tof of {tuple(tof.shape)}, got {tuple(inputs.shape)}"
+            )
+        return inputs.movedim((-4, -3), (-1, -2)).reshape(*place.shape, -1).to(place)
 
     def _estimate(self, state: PyramidState) -> Estimate:
         found = self.all_maps(state)
@@ -324,4 +390,6 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             return photon
         sensor = self.sensor(state)
         time = (photon / self.time_unit - sensor.delay).flatten()
-        return (maps.density(time, *self._read(state), sensor) / self.time_unit).log().view(photon.shape)
+        return (
+            (maps.density(time, *self.read(state, sensor), sensor) / self.time_unit).log().view(photon.shape)
+        )

@@ -10,6 +10,10 @@ from .pyramid import Pyramid, earlier, root
 from .state import Sensor
 
 SETTING = 7
+_REPEATS = 0.95  # the `overlap` from which a memory holds nothing that the one before it lacks
+_LARGEST_FLICKER = 2.25  # that one pixel adds: the square of three standard deviations of a `root`
+_STEADY = 5 / 24  # the flicker at which the light has as likely changed as not
+_TONE_VARIANCE = 0.003  # that no number of photons removes, since paint is never quite even
 _BENEFIT_OF_DOUBT = 6.0  # photons that every memory is granted in a hump, so that chance cannot empty it
 
 
@@ -22,39 +26,33 @@ class Light(NamedTuple):
     setting: Tensor  # (P, SETTING): the sensor, and where the pixel lies in it
     hump: Tensor  # (P,): the background's largest rise over its smooth shape, weighted by its range
     hump_light: Tensor  # (P, L): in proportion to the photons a frame that fell where the background rises
-    nought: Tensor  # (P,): zeros, for what is not told of the sensor
-    cells: Tensor  # their numbers
-    flanks: Tensor  # (3, 1): -1, 0 and 1
 
 
 def light_of(pyramid: Pyramid, sensor: Sensor) -> Light:
     photons, exposure = pyramid.photons, pyramid.exposure.detach()
     own, frames, overlap = photons[:, 0], exposure[:, 0], (earlier(exposure) / exposure).sqrt()
-    novelty = torch.rsub(overlap[:, 0], 3.8, alpha=4).clamp(1e-12, 1.0)
-    own_root = root(own)
-    change = earlier(own_root).addcmul(own_root, overlap[:, 0], value=-1)
-    flicker = change.square().clamp(max=2.25).view(*pyramid.shape, -1).movedim(-1, 1)
-    flicker = (
-        functional.avg_pool2d(flicker, 5, 1, 2, count_include_pad=False).movedim(1, -1).reshape(own.shape)
-    )
+    novelty = (4 * (_REPEATS - overlap[:, 0])).clamp(1e-12, 1.0)
+    change = earlier(root(own)) - root(own) * overlap[:, 0]
+    flicker = change.square().clamp(max=_LARGEST_FLICKER).view(*pyramid.shape, -1).movedim(-1, 1)
+    flicker = functional.avg_pool2d(flicker, 5, 1, 2, count_include_pad=False)
+    flicker = flicker.movedim(1, -1).reshape(own.shape)
 
     # The tone is that of the memories over which the light around has stayed the same.
-    steady = functional.logsigmoid(torch.rsub(flicker, 5, alpha=24)).cumsum(1).exp() * novelty
-    counted, watched = (torch.bmm(steady.unsqueeze(1), x.unsqueeze(2)).flatten() for x in (own, frames))
-    counted = counted + 0.5
-    tone = torch.stack([(counted / watched).log(), counted.reciprocal() + 0.003], 1)
+    steady = functional.logsigmoid(24 * (_STEADY - flicker)).cumsum(1).exp() * novelty
+    counted, watched = (steady * own).sum(1) + 0.5, (steady * frames).sum(1)
+    tone = torch.stack([(counted / watched).log(), 1 / counted + _TONE_VARIANCE], 1)
 
     # A hump in the background may be a deep surface, the likelier the farther out it lies.
-    (sharp, smooth), cells = pyramid.floors.unbind(2), torch.arange(sensor.cells, device=own.device)
-    rise = ((sharp - smooth) * cells).clamp(min=1e-9).unsqueeze(1)
-    top, widest = rise.amax(2, keepdim=True), pyramid.counts.detach()[-len(rise) :, :-1]
-    in_hump = torch.baddbmm(top, rise, widest, beta=_BENEFIT_OF_DOUBT).squeeze(1)
-    hump, in_hump = (x.index_select(0, pyramid.region) for x in (top.flatten(), in_hump))
-    nought = own.new_zeros(len(own))
+    sharp, smooth = pyramid.floors.unbind(2)
+    rise = ((sharp - smooth) * torch.arange(sensor.cells, device=own.device)).clamp(min=1e-9)
+    hump, widest = rise.amax(1), pyramid.counts.detach()[-len(rise) :, :-1]
+    in_hump = _BENEFIT_OF_DOUBT * hump.unsqueeze(1) + (rise.unsqueeze(1) @ widest).squeeze(1)
+    hump, in_hump = hump.index_select(0, pyramid.region), in_hump.index_select(0, pyramid.region)
+
     pixels = exposure / frames.unsqueeze(1)  # that each scale sums
     traits = [own, pyramid.background[:, 0], photons[:, 2] / pixels[:, 2], change, flicker, novelty]
     setting = [
-        nought + 1 if sensor.pulse.shape[1] > 1 else nought,
+        torch.full_like(hump, sensor.pulse.shape[1] > 1),  # the pulse was measured
         own[:, -1] / frames[:, -1],
         pyramid.background_share,
         hump,
@@ -63,6 +61,4 @@ def light_of(pyramid: Pyramid, sensor: Sensor) -> Light:
         pixels[:, 3, -1],
     ]
     inputs = torch.stack(traits, 1), torch.stack(setting, 1)
-    hump_light = in_hump / exposure[:, -1]
-    flanks = torch.arange(-1, 2, dtype=own.dtype, device=own.device).unsqueeze(1)
-    return Light(overlap, novelty.log(), tone, counted, *inputs, hump, hump_light, nought, cells, flanks)
+    return Light(overlap, novelty.log(), tone, counted, *inputs, hump, in_hump / exposure[:, -1])

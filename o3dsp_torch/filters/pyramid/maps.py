@@ -8,17 +8,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..backends import can_peek
-from .evidence import bell
+from .evidence import TRAITS, bell
 from .pyramid import Pyramid
-from .readout import PLAIN, SAME, WIDTH, Choice, Looks, Readout, Stages, choose
-from .refiner import WIDTH as REFINED
+from .readout import SAME, Choice, Looks, Readout, Stages, choose
 from .refiner import Surface
 from .scorer import Scores
 from .state import Sensor
 from .walk import coates, pulses_watched
 
-FEATURES = WIDTH + REFINED
-APART = 6.0  # a second surface lies at least this far from the first
+APART = 6.0  # pulse widths from the first surface, from which a second may lie
 DOUBT = 0.06  # the odds against a range at which its std reaches a pulse width
 _STEEPNESS = 2  # the power of those odds with which it grows
 _CREDIBLE = 0.1  # the chance from which a surface other than the winner is refined
@@ -26,6 +24,7 @@ _PHOTONS_TO_BE_FREE = 8.0  # of the pixel's own, for any belief above a half
 _PHOTONS_FOR_A_PEAK = 24.0  # with fewer, a strong surface's peak could be chance
 _PLAIN = 2.5  # the height, at two standard deviations each, at which a peak needs no network's word
 _DEEP = 0.33  # the same for a `Light.hump`. Fog's is lower, since it lies near the sensor
+_STANDS = 4.0  # a surface has even odds to last unseen for so many times as long as it was watched
 
 
 class Reading(NamedTuple):
@@ -55,14 +54,16 @@ def guard(pyramid: Pyramid, looks: Looks) -> tuple[Tensor, Tensor]:
     photons since the light last changed, no plain peak among the newest of them, and no hump in the
     background, as foliage makes. The background remembers for long, so a hump ends when its light halves.
     """
-    photons, light, nought = pyramid.photons[:, 0], looks.light, looks.light.nought.unsqueeze(1)
+    photons, light = pyramid.photons[:, 0], looks.light
     newest = ((photons >= _PHOTONS_FOR_A_PEAK) / pyramid.exposure[:, 0]).argmax(1, keepdim=True)
-    left = nought.addcdiv(light.hump_light.gather(1, newest), light.hump_light[:, -1:], value=2 * _DEEP)
-    hump = torch.minimum(light.hump.unsqueeze(1), left)
-    peak = torch.maximum(pyramid.best[:, 0].gather(1, newest), hump * (_PLAIN / _DEEP))
-    featureless = torch.rsub(peak, 1.5, alpha=1 / _PLAIN)
+    left = light.hump_light.gather(1, newest) / light.hump_light[:, -1:]
+    hump = torch.minimum(light.hump.unsqueeze(1) / _DEEP, 2 * left)
+    peak = torch.maximum(pyramid.best[:, 0].gather(1, newest) / _PLAIN, hump)
     lit = light.steady_photons.unsqueeze(1) / (2 * _PHOTONS_TO_BE_FREE)
-    return looks.measures.height.amax((2, 3)).relu(), featureless.clamp(nought, lit)
+    height = looks.measures.height.amax((2, 3))
+    if looks.evidence.traits.shape[3] > TRAITS:  # the first two more are the heights along the slope
+        height = torch.maximum(height, looks.evidence.traits[..., TRAITS : TRAITS + 2].amax((2, 3)))
+    return height.relu(), torch.minimum((1.5 - peak).relu(), lit)
 
 
 def _surfaces(scores: Scores, choice: Choice, allowed: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -91,8 +92,9 @@ def _surfaces(scores: Scores, choice: Choice, allowed: Tensor) -> tuple[Tensor, 
 
 def with_doubt(std: Tensor, belief: Tensor, period: float) -> Tensor:
     """`std`, widened by the chance that the range is another altogether. It ends at a blind guess's."""
-    doubt = torch.rsub(belief.logit(1e-6), -2 * _STEEPNESS * math.log(DOUBT), alpha=2 * _STEEPNESS).exp()
-    return doubt.addcmul(std, std).sqrt().clamp(max=period / math.sqrt(12))
+    against = (-belief.logit(1e-6)).exp()
+    doubt = (against / DOUBT) ** _STEEPNESS
+    return (std**2 + doubt**2).sqrt().clamp(max=period / math.sqrt(12))
 
 
 def _light(pyramid: Pyramid, returns: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
@@ -101,8 +103,8 @@ def _light(pyramid: Pyramid, returns: Tensor, trust: Tensor) -> tuple[Tensor, Te
     rates, totals = ((weight * x).sum(3) for x in (returns[:, :, :2], pyramid.photons[:, None, :2]))
     own, pooled = (rates / (totals + 1e-12)).clamp(max=1).unbind(2)
     # The neighbours' share counts as one return, so the pixel's own soon overrule it.
-    counted = torch.bmm(trust, pyramid.photons[:, :1].mT).squeeze(2)
-    return torch.lerp(own, pooled, (counted * pooled + 1).reciprocal()), totals[:, 0, 0]
+    counted = (trust * pyramid.photons[:, :1]).sum(2)
+    return torch.lerp(own, pooled, 1 / (counted * pooled + 1)), totals[:, 0, 0]
 
 
 def _arriving(
@@ -110,8 +112,11 @@ def _arriving(
 ) -> tuple[Tensor, Tensor]:
     """The photons a frame that arrive from each surface, and in all: a detector that has fired is blind."""
     if sensor.pulses is None:
-        frames = torch.bmm(trust[:, :1], pyramid.exposure[:, :1].mT).flatten()
-        in_frames = functional.softplus(detected.addcdiv(detected, frames + 0.5, value=-0.5).logit(1e-7))
+        frames = (trust[:, 0] * pyramid.exposure[:, 0]).sum(1)
+        fired = (
+            detected * frames / (frames + 0.5)
+        )  # half a frame is taken to be empty, so that none is infinite
+        in_frames = functional.softplus(fired.logit(1e-7))  # -log(1 - fired)
         total = torch.where(pyramid.bin_width > 0, detected, in_frames)
         return share * total.unsqueeze(1), total
     watched = pulses_watched(pyramid, sensor.pulses)
@@ -125,20 +130,20 @@ def _refined(
 ) -> tuple[Surface, Tensor]:
     """Refined candidates, and where among them each of `item` (P, 3) is."""
     if not can_peek(item):
-        return readout.refiner(looks.evidence, scores, looks.measures, age), item
+        every = torch.arange(scores.tof.numel(), device=item.device)
+        return readout.refiner(looks.evidence, scores, looks.measures, age, every), item
     needed, slot = item.unique(return_inverse=True)  # few pixels have a second surface
     return stages.refined(readout.refiner, looks.evidence, scores, looks.measures, age, needed), slot
 
 
 def read(
-    readout: Readout, pyramid: Pyramid, unseen: Tensor, sensor: Sensor, stages: Stages = PLAIN
+    readout: Readout, looks: Looks, pyramid: Pyramid, unseen: Tensor, sensor: Sensor, stages: Stages
 ) -> Reading:
     """The maps, `unseen` (P, 1) frames after the pyramid's newest."""
-    looks = readout.look_twice(pyramid, sensor, stages)
     scores = stages.scored(readout.second, looks.evidence, looks.graph)
     choice, (allowed, may_be_free) = choose(scores), guard(pyramid, looks)
     which, chances = _surfaces(scores, choice, allowed)
-    is_first, item = which == choice.which, which.add(looks.graph.around.number, alpha=scores.tof.shape[1])
+    is_first, item = which == choice.which, looks.graph.around.number * scores.tof.shape[1] + which
 
     def each(values: Tensor, index: Tensor) -> Tensor:
         return values.index_select(0, index.flatten()).unflatten(0, index.shape)
@@ -162,9 +167,9 @@ def read(
     beliefs = torch.cat([*chances, absence], 1)
     if not sensor.still:
         # What has stood for long is likely to stand a little longer. What was never seen to move is unknown.
-        watched = torch.bmm(trust[:, :1], pyramid.age.unsqueeze(2)).squeeze(2) + 1
-        lasts = watched / watched.add(unseen, alpha=0.25)
-        ranges, beliefs = ranges.addcmul(numbers[:, :1, 2:], unseen.unsqueeze(2)), beliefs * lasts
+        watched = (trust[:, 0] * pyramid.age).sum(1, keepdim=True) + 1
+        lasts = watched / (watched + unseen / _STANDS)
+        ranges, beliefs = ranges + numbers[:, :1, 2:] * unseen.unsqueeze(2), beliefs * lasts
         velocity_std = velocity_std.masked_fill(pyramid.age[:, -1:] < 0.1, sensor.period)
     (tof, std), (presence, belief, absence) = ranges.unbind(2), beliefs.split(3, 1)
     std = with_doubt(std, belief, sensor.period)

@@ -57,5 +57,11 @@ def side_by_side(parts: list[Neighbours]) -> Neighbours:
 
 def geometric(first: float, ratio: float, count: int, like: Tensor) -> Tensor:
     """A weight for each ring or scale. It is made on the device, since a copy to it would wait."""
-    start = math.log(first, ratio)
-    return torch.logspace(start, start + count - 1, count, ratio, dtype=like.dtype, device=like.device)
+    return first * (math.log(ratio) * torch.arange(count, dtype=like.dtype, device=like.device)).exp()
+
+
+def rises(slope: Tensor, count: int = len(DISTANCES)) -> Tensor:
+    """(count, P, 8): how much farther a plane with this `slope` (P, 2) lies at each neighbour."""
+    along = torch.stack([down * slope[:, 0] + across * slope[:, 1] for down, across in AXES], 1)
+    facing = torch.stack([along, -along], 2).flatten(1)
+    return torch.stack([distance * facing for distance in DISTANCES[:count]])

@@ -8,7 +8,7 @@ from ..base import has_photon
 from ..named import replaced
 from .counting import count_frames
 from .pyramid import Pyramid, build
-from .readout import PLAIN, Stages
+from .readout import PLAIN, Readout, Stages
 from .state import PyramidState, Sensor
 
 
@@ -36,20 +36,27 @@ def settled(state: PyramidState, sensor: Sensor, unit: float, backend: str) -> P
     return counted(state.pending, replaced(state, pending=state.pending[..., :0, :, :]), sensor, unit)
 
 
-def stages_for(fused: bool) -> Stages:
-    if fused:
-        from .fused.stages import FUSED
+def stages_for(readout: Readout, backend: str, *tensors: Tensor) -> Stages:
+    """The kernels, where they take these `tensors` and compute what `readout` does."""
+    if not fits_kernels(backend, *tensors):
+        return PLAIN
+    from .fused.agreement import FUSED, agrees
 
+    if agrees(readout):
         return FUSED
+    if backend == "fused":
+        raise RuntimeError(
+            "backend='fused' has no kernels for a network that was changed or has hooks; use backend='auto'"
+        )
     return PLAIN
 
 
-def built(state: PyramidState, sensor: Sensor, unit: float, backend: str) -> tuple[Pyramid, Tensor, Stages]:
-    """The pyramid, the frames (P, 1) that have gone by unseen since its newest, and the stages to read it."""
-    if fused := fits_kernels(backend, *state):
+def built(state: PyramidState, sensor: Sensor, unit: float, fused: bool) -> tuple[Pyramid, Tensor]:
+    """The pyramid, and the frames (P, 1) that have gone by unseen since its newest."""
+    if fused:
         from .fused import pyramid as twin
 
         pyramid, state = twin.build(state, sensor, unit)
     else:
-        pyramid = build(state := settled(state, sensor, unit, backend), sensor)
-    return pyramid, state.unseen.reshape(-1, 1), stages_for(fused)
+        pyramid = build(state := settled(state, sensor, unit, "torch"), sensor)
+    return pyramid, state.unseen.reshape(-1, 1)

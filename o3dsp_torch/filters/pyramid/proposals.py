@@ -7,25 +7,29 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .neighbours import DISTANCES, Neighbours, geometric
+from .neighbours import DISTANCES, Neighbours, geometric, rises
 from .pyramid import SCALES, Pyramid, grids, matched
 from .state import Sensor
 
 PROPOSED, PROPAGATED = 6, 4  # candidates in each pixel, in the first pass and in the second
+FIRST_PRIORS, SECOND_PRIORS = 1, 7  # the numbers that come with each
 SAY = (100.0, 0.7)  # of the finest scale in the vote, and of each further one over the last
 NEARER = 2e-6  # a cell's votes over the next one's. It settles ties by more than rounding could
-LEAST_VOTES = 1e-4
+LEAST_VOTES = 1e-4  # of a peak that is worth a look
 FOOT = 0.02  # a shoulder with under this share of the votes of the peak beside it is only its foot
 CREDIBLE = 0.6  # the votes that a rival needs in a pixel that is sure
 TRUST = 0.45  # in each further ring of neighbours, over the last
 GUESS = 3.5  # the votes for the commonest range, in a pixel that is lost
 STEEPEST = 15.0  # pulse widths a pixel. A larger step is an edge, and no plane
+OWN_SAY = 8.0  # the votes of a pixel's own sure candidate, where a sure neighbour has 1
+OWN_PULL = 40.0  # the same for its pull on the mean of the offers
+REACH = 3.0  # pulse widths within which an offer pulls
 
 
 class Candidates(NamedTuple):
     place: Tensor  # (P, K)
     absent: Tensor  # (P, K): a pixel may have fewer than K, and those come first
-    prior: Tensor  # (P, K, 1 or 7): their votes; after the first pass also its beliefs and the consensus
+    prior: Tensor  # (P, K, priors): their votes; after the first pass also its beliefs and the consensus
 
 
 class Opinions(NamedTuple):
@@ -36,6 +40,7 @@ class Opinions(NamedTuple):
     winner: Tensor  # (P,), as are the next two
     belief: Tensor  # in it
     common: Tensor  # the commonest winner far around
+    slope: Tensor  # (P, 2)
 
 
 class Gathered(NamedTuple):
@@ -58,7 +63,7 @@ def peaks(votes: Tensor, rows: Tensor | None, count: int) -> tuple[Tensor, Tenso
     cells = votes.shape[1]
     if rows is not None:
         votes = votes.index_select(0, rows.flatten()).view(-1, SCALES, cells)
-        votes = torch.bmm(geometric(*SAY, SCALES, votes).expand(len(votes), 1, -1), votes).squeeze(1)
+        votes = (geometric(*SAY, SCALES, votes).unsqueeze(1) * votes).sum(1)
     votes = votes * geometric(1, 1 - NEARER, cells, votes)
     votes = functional.pad(votes, (0, count)) if cells < count else votes
     if rows is not None:
@@ -74,16 +79,18 @@ def proposed(pyramid: Pyramid, sensor: Sensor, peaks: Callable[..., tuple[Tensor
     return Candidates((cell * sensor.cell).to(height), height <= LEAST_VOTES, height.unsqueeze(2))
 
 
-def _offers(tof: Tensor, belief: Tensor, around: Neighbours) -> tuple[list[Tensor], list[Tensor]]:
-    """The neighbours' winners, and where planes through two of them meet this pixel; and their weights."""
-    theirs = around.rings(tof)
-    trust = around.rings(belief).masked_fill(around.outside, 0) * geometric(
-        1, TRUST, len(DISTANCES), tof
-    ).view(-1, 1, 1)
+def _offers(first: Opinions, around: Neighbours) -> tuple[list[Tensor], list[Tensor]]:
+    """The neighbours' winners along the slope, and where planes through two of them meet this pixel.
+
+    Their weights come second.
+    """
+    theirs, fading = around.rings(first.winner), geometric(1, TRUST, len(DISTANCES), first.winner)
+    trust = around.rings(first.belief).masked_fill(around.outside, 0) * fading.view(-1, 1, 1)
     near, one, other = theirs[0], theirs[0, :, ::2], theirs[0, :, 1::2]
-    slope = torch.cat([near - theirs[1], 0.5 * (other - one)], 1)
-    planes = torch.cat([near, one], 1) + slope - functional.hardshrink(slope, STEEPEST)
-    return [*theirs, planes], [*trust, trust[0] * trust[1], trust[0, :, ::2] * trust[0, :, 1::2]]
+    step = torch.cat([near - theirs[1], (other - one) / 2], 1)
+    planes = torch.cat([near, one], 1) + step * (step.abs() <= STEEPEST)
+    both = trust[0] * trust[1], trust[0, :, ::2] * trust[0, :, 1::2]
+    return [*(theirs - rises(first.slope)), planes], [*trust, *both]
 
 
 def _consensus(tof: Tensor, sure: Tensor, pyramid: Pyramid, sensor: Sensor) -> Tensor:
@@ -93,8 +100,8 @@ def _consensus(tof: Tensor, sure: Tensor, pyramid: Pyramid, sensor: Sensor) -> T
     from a scene that is too faint to see.
     """
     cells = sensor.cells
-    index = (tof / sensor.cell).clamp(0, cells - 1).long().add(pyramid.region, alpha=cells + 1)
-    index = torch.cat([index, torch.rsub(pyramid.region, cells, alpha=-cells - 1)])
+    start = pyramid.region * (cells + 1)  # of a row of cells, after which comes the sum of the heights
+    index = torch.cat([start + (tof / sensor.cell).clamp(0, cells - 1).long(), start + cells])
     values = torch.cat([sure, sure * pyramid.best[:, 1].amax(1)])
     counts = tof.new_zeros(len(pyramid.floors) * (cells + 1)).scatter_add_(0, index, values)
     counts = counts.view(*grids(pyramid.shape)[-1], -1).movedim(-1, 1)
@@ -107,30 +114,30 @@ def _consensus(tof: Tensor, sure: Tensor, pyramid: Pyramid, sensor: Sensor) -> T
 
 def gathered(first: Opinions, around: Neighbours, sensor: Sensor) -> Gathered:
     """The ranges on which most offers agree: a pixel's own candidates, its neighbours' and the commonest."""
-    theirs, trust = _offers(first.winner, first.belief, around)
+    theirs, trust = _offers(first, around)
     offers = torch.cat([first.tof, *theirs, first.common.unsqueeze(1)], 1).clamp(0.0, sensor.period)
     own = first.beliefs.mean(2)
-    trust.append(torch.rsub(first.belief.unsqueeze(1), GUESS, alpha=GUESS))
+    trust.append(GUESS * (1 - first.belief.unsqueeze(1)))
 
     with torch.no_grad():
-        weights, cell = torch.cat([8 * own.sqrt(), *trust], 1), (offers / sensor.cell).round().long()
+        weights, cell = torch.cat([OWN_SAY * own.sqrt(), *trust], 1), (offers / sensor.cell).round().long()
         votes = matched(weights.new_zeros(len(own), sensor.cells).scatter_add_(1, cell, weights).unsqueeze(2))
         height, cell = peaks(votes.squeeze(2), None, PROPAGATED)
         centre = (cell * sensor.cell).to(height)
 
     # A pixel that is sure of its own range keeps it, whatever the slope around.
-    pull = torch.cat([own.addcmul(own, own, value=40), *trust], 1)
+    pull = torch.cat([own + OWN_PULL * own**2, *trust], 1)
     gaps = offers.unsqueeze(1) - centre.unsqueeze(2)
-    near = (9 - gaps.square()).relu()
+    near = (REACH**2 - gaps**2).relu()
     pulls = near * pull.unsqueeze(1)
-    moment = torch.bmm(pulls.flatten(0, 1).unsqueeze(1), gaps.flatten(0, 1).unsqueeze(2)).view_as(centre)
-    place = centre.addcdiv(moment, pulls.sum(2) + 1e-6)
-    return Gathered(place, height, cell, torch.bmm(near[..., : own.shape[1]], first.beliefs))
+    place = centre + (pulls * gaps).sum(2) / (pulls.sum(2) + 1e-6)
+    return Gathered(place, height, cell, near[..., : own.shape[1]] @ first.beliefs)
 
 
 def propagated(
     tof: Tensor,
     beliefs: Tensor,
+    slope: Tensor,
     pyramid: Pyramid,
     around: Neighbours,
     sensor: Sensor,
@@ -141,11 +148,12 @@ def propagated(
     A pixel that is lost is also offered the commonest range far around, as a sane guess.
     """
     belief, best = beliefs[..., 0].max(1)
-    winner, sure = tof.gather(1, best.unsqueeze(1)).squeeze(1), (6 * belief.detach()) ** 3
+    winner = tof.gather(1, best.unsqueeze(1)).squeeze(1)
+    sure = (PROPOSED * belief.detach()) ** 3  # 1 where the first pass could only guess
     consensus = _consensus(winner.detach(), sure, pyramid, sensor)
     common = consensus[..., 0].argmax(1).index_select(0, pyramid.region).to(tof) * sensor.cell
-    place, votes, cell, told = gathered(Opinions(tof, beliefs, winner, belief, common), around, sensor)
-    index = cell.add(pyramid.region.unsqueeze(1), alpha=sensor.cells)
+    place, votes, cell, told = gathered(Opinions(tof, beliefs, winner, belief, common, slope), around, sensor)
+    index = pyramid.region.unsqueeze(1) * sensor.cells + cell
     support = consensus.flatten(0, 1).index_select(0, index.flatten()).view(*cell.shape, 4)
-    absent = votes <= CREDIBLE / 6**3 * sure.unsqueeze(1)
+    absent = votes <= CREDIBLE * belief.unsqueeze(1) ** 3
     return Candidates(place, absent, torch.cat([votes.unsqueeze(2), told, support], 2))

@@ -17,6 +17,8 @@ SIDE_TAP = 0.6  # of the matched filter, whose middle tap is 1
 PEAK_CAUGHT = 0.74  # the share of a pulse that it takes in
 DIRTY = 1.2  # how much more clutter than was told is still no surface
 _SHOWS_FLOOR = 1500  # photons in each cell of a region
+_SHOWS_BACKGROUND = 20  # photons at which a histogram's own background counts as much as its region's
+_FAINT = 0.7  # the height of a peak that gets a sixteenth of a full vote
 SUPERSEDED = 0.2  # how much the best of the memory before takes from a memory's votes
 STRAY = (0.3, 1.4)  # a peak gets no vote under both this share of the longest memory's best and this height
 ROOT_FLOOR = 0.02  # photons; keeps the slope of a square root finite
@@ -93,7 +95,7 @@ def rows_of(shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, Tenso
 def matched(counts: Tensor) -> Tensor:
     """The matched filter along the cells of `counts` (rows, cells, L)."""
     padded = functional.pad(counts, (0, 0, 1, 1))
-    return counts.add(padded[:, 2:] + padded[:, :-2], alpha=SIDE_TAP)
+    return counts + SIDE_TAP * (padded[:, 2:] + padded[:, :-2])
 
 
 @torch.no_grad()
@@ -111,20 +113,20 @@ def experts(
     usual = scene * share.index_select(0, region)
     expected, seen = usual * floor.index_select(0, region), matched(counts)
     if clutter is not None:
-        expected = expected.addcmul_(exposure, matched(clutter[:, :-1]), value=DIRTY)
+        expected = expected + DIRTY * exposure * matched(clutter[:, :-1])
 
     # The region's share of background counts until a histogram has the photons to show its own.
-    excess = (seen - expected).amax(1, keepdim=True).relu_()
-    own = torch.maximum(scene.sub(excess, alpha=1 / PEAK_CAUGHT), 0.5 * usual)
-    background = torch.lerp(usual, own, scene / (scene + 20))
+    excess = (seen - expected).amax(1, keepdim=True).relu()
+    own = torch.maximum(scene - excess / PEAK_CAUGHT, 0.5 * usual)
+    background = torch.lerp(usual, own, scene / (scene + _SHOWS_BACKGROUND))
 
     # An expert votes in proportion to its own best, so one with many photons cannot silence the rest.
     # It has less say if the memory before it was enough, since it lags behind a surface that moves.
     # Beside a clear peak, a stray photon or two are not worth a look.
-    height = root(seen).sub_(root(expected)).relu_()
+    height = (root(seen) - root(expected)).relu()
     best = height.amax(1, keepdim=True)
-    height.masked_fill_(height <= (STRAY[0] * best[..., -1:]).clamp(max=STRAY[1]), 0)
-    votes = height.div_(best.add(earlier(best), alpha=SUPERSEDED) + 0.7).amax(2).pow_(4)
+    stray = (STRAY[0] * best[..., -1:]).clamp(max=STRAY[1])
+    votes = (height * (height > stray) / (best + SUPERSEDED * earlier(best) + _FAINT)).amax(2) ** 4
     return torch.cat([photons, exposure, background, best], 1), votes
 
 
@@ -159,7 +161,7 @@ def assembled(
     if sensor.clutter is not None:
         told = frames[:, -1].view(*shape, 1, 1) * functional.pad(sensor.clutter, (0, 1)).unsqueeze(-1)
         clutter = pooled(told, weight) / table.detach()[:, -1:, -1:]
-        scene = scene.addcmul(clutter[first:, :-1, 0], exposure, value=-1).relu()
+        scene = (scene - clutter[first:, :-1, 0] * exposure).relu()
     floors = floors_of(scene, median_of)
     in_floor = floors[..., :1].sum(1, keepdim=True)
     floors, share = floors / in_floor, (in_floor / (scene.sum(1) + 1).view(-1, 1, 1)).clamp(max=1)

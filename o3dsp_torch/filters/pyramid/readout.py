@@ -1,23 +1,29 @@
-"""The whole read-out, from a pyramid to scored candidates."""
+"""The networks' pass: from a pyramid to scored candidates."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ...migrations.checkpoints import FIRST_PYRAMID, is_first_pyramid
 from ..backends import needs_gradient
-from .evidence import BRIEF, TRAITS, Evidence, Measures, Sums, evidence_of, summed
+from ..named import replaced
+from .config import PyramidConfig, changed
+from .evidence import BRIEF, CONTEXT, TRAITS, Evidence, Measures, Sums, evidence_of, summed
+from .inputs import CONTEXT_IN, TRAITS_IN
 from .light import Light, light_of
 from .neighbours import Neighbours
-from .proposals import Candidates, Gathered, gathered, peaks, propagated, proposed
+from .proposals import FIRST_PRIORS, SECOND_PRIORS, Gathered, gathered, peaks, propagated, proposed
 from .pyramid import Pyramid
 from .refiner import Refiner, Smoother, Surface
-from .scorer import Graph, Scorer, Scores
+from .scorer import Graph, Scorer, Scores, graph_of
+from .slopes import SLOPE_CONTEXT, SLOPED, slope_context, sloped, slopes_of
 from .state import Sensor
 
-WIDTH = 48
 SAME = 3.0  # pulse widths within which two ranges are one surface's
+
+OwnInputs = Callable[[Tensor], Tensor]  # from the candidates' places (P, K) to (P, K, inputs)
 
 
 class Stages(NamedTuple):
@@ -26,9 +32,10 @@ class Stages(NamedTuple):
     neighbours: Callable[..., Neighbours] = Neighbours
     peaks: Callable[..., tuple[Tensor, Tensor]] = peaks
     summed: Callable[..., Sums] = summed
-    scored: Callable[..., Scores] = Scorer.__call__
+    scored: Callable[..., Scores] = lambda scorer, *inputs: scorer(*inputs)
     gathered: Callable[..., Gathered] = gathered
-    refined: Callable[..., Surface] = Refiner.__call__
+    sloped: Callable[..., Tensor] = sloped
+    refined: Callable[..., Surface] = lambda refiner, *inputs: refiner(*inputs)
 
 
 PLAIN = Stages()
@@ -53,34 +60,62 @@ def choose(scores: Scores) -> Choice:
     chances = scores.logits.softmax(1)
     same = (scores.tof.unsqueeze(1) - scores.tof.unsqueeze(2)).abs() < SAME
     mass = (same * chances[:, None, :-2]).sum(2)
-    which = mass.add(scores.logits[:, :-2], alpha=1e-3).argmax(1, keepdim=True)
+    which = (mass + 1e-3 * scores.logits[:, :-2]).argmax(1, keepdim=True)  # its own logit settles a tie
     return Choice(which, mass.gather(1, which), chances[:, -1:])
 
 
 class Readout(nn.Module):
-    def __init__(self) -> None:
+    """All of a pyramid's weights."""
+
+    def __init__(self, config: PyramidConfig) -> None:
         super().__init__()
-        self.first = Scorer(BRIEF, priors=1, memory=(16, 12), width=16, message=4, rings=(0, 2, 1))
-        self.second = Scorer(TRAITS, priors=7, memory=(48, 28), width=WIDTH, message=8, rings=(0, 1, 2, 1, 0))
-        self.refiner, self.smoother = Refiner(WIDTH), Smoother()
+        self.config = config
+        context = SECOND_PRIORS + CONTEXT + SLOPE_CONTEXT * config.slopes + config.own_inputs
+        self.first = Scorer(BRIEF, FIRST_PRIORS + CONTEXT, config.first)
+        self.second = Scorer(TRAITS + SLOPED * config.slopes, context, config.second)
+        self.refiner, self.smoother = Refiner(config.second.width), Smoother()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"config": changed(PyramidConfig(), FIRST_PYRAMID)} | state)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: Any, *rest: Any, **more: Any) -> None:
+        """Weights that know no slopes bring their config. An optimiser's parameters stay the same."""
+        if self.config == PyramidConfig() and is_first_pyramid(state_dict, prefix):
+            self.config = changed(self.config, FIRST_PYRAMID)
+            for name in (TRAITS_IN, CONTEXT_IN):
+                layer: Any = self.get_submodule(name.removesuffix(".weight"))
+                layer.in_features = state_dict[prefix + name].shape[1]
+                layer.weight.data, layer.weight.grad = layer.weight.data[:, : layer.in_features].clone(), None
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
     def learns_to_propose(self) -> bool:
         return torch.is_grad_enabled() and needs_gradient(*self.first.parameters())
 
-    def look_twice(self, pyramid: Pyramid, sensor: Sensor, stages: Stages = PLAIN) -> Looks:
+    def forward(
+        self, pyramid: Pyramid, sensor: Sensor, stages: Stages = PLAIN, own_inputs: OwnInputs | None = None
+    ) -> Looks:
         """Propose, score and propagate. Unless the first pass is learning, its proposals are constants."""
-        light = light_of(pyramid, sensor)
-        graph = Graph(stages.neighbours(pyramid.shape, pyramid.counts.device), light.tone)
-
-        def look_up(candidates: Candidates, brief: bool) -> tuple[Evidence, Measures | None]:
-            sums = stages.summed(pyramid, light, candidates, sensor, brief)
-            return evidence_of(sums, pyramid, light, candidates, sensor)
+        light, around = light_of(pyramid, sensor), stages.neighbours(pyramid.shape, pyramid.counts.device)
+        graph = graph_of(around, light.tone, torch.zeros_like(light.tone))
 
         with torch.set_grad_enabled(self.learns_to_propose()):
-            glance, _ = look_up(proposed(pyramid, sensor, stages.peaks), brief=True)
+            candidates = proposed(pyramid, sensor, stages.peaks)
+            sums = stages.summed(pyramid, light, candidates, sensor, True)
+            glance, _ = evidence_of(sums, pyramid, light, candidates, sensor)
             first = stages.scored(self.first, glance, graph)
             beliefs = torch.stack([first.logits.softmax(1)[:, :-2], first.real.sigmoid()], 2)
-            candidates = propagated(first.tof, beliefs, pyramid, graph.around, sensor, stages.gathered)
-        evidence, measures = look_up(candidates, brief=False)
+            if self.config.slopes:
+                slopes = slopes_of(first.tof, beliefs, around, pyramid.shape)
+                graph = replaced(graph, slope=slopes.slope)
+            candidates = propagated(first.tof, beliefs, graph.slope, pyramid, around, sensor, stages.gathered)
+
+        along, context = None, []
+        if self.config.slopes:
+            along = stages.sloped(pyramid, candidates, graph.slope, around, sensor)
+            context.append(slope_context(slopes, candidates.place, first.tof, beliefs))
+        if own_inputs is not None:
+            context.append(own_inputs(candidates.place))
+        sums = stages.summed(pyramid, light, candidates, sensor, False, along)
+        evidence, measures = evidence_of(sums, pyramid, light, candidates, sensor, *context)
         assert measures is not None
         return Looks(glance, evidence, measures, light, graph)

@@ -7,13 +7,16 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .evidence import TRAITS, Evidence, Measures
-from .layers import Recall, on_planes, perceptron, trust
+from .layers import Recall, perceptron, trust
 from .pyramid import SCALES, earlier
 from .scorer import Graph, Scores
 
 WIDTH = 16
-_TESTS = 5 * SCALES - 1
+_TESTS = 5 * SCALES - 1  # of each memory's ranges
+_FACTS = 9  # from which the standard deviations are judged
+_LONGEST_LAG = 3.0  # pulse widths by which a moving surface's range is brought up to date
 _OPTIONS = 24  # of the smoother: the neighbours in two rings, and the midpoints of opposite ones
+_NO_OPTION = 12.0  # pulse widths from which a neighbour is on another surface. It also bounds log ratios
 
 
 class Surface(NamedTuple):
@@ -27,6 +30,16 @@ class Surface(NamedTuple):
     hidden: Tensor  # (N, WIDTH)
 
 
+def _mixture(logits: Tensor, otherwise: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights of the experts (N, L, SCALES), and that (N,) of one more choice."""
+    weights = torch.cat([logits.flatten(1), otherwise.unsqueeze(1)], 1).softmax(1)
+    return weights[:, :-1].view_as(logits), weights[:, -1]
+
+
+def _mean(weights: Tensor, values: Tensor) -> Tensor:
+    return (weights * values).sum((1, 2))
+
+
 class Refiner(nn.Module):
     """Mixes the range that each memory and scale gives, and the speed at which it moves between them."""
 
@@ -35,59 +48,56 @@ class Refiner(nn.Module):
         self.recall = Recall(TRAITS + _TESTS, 24, WIDTH)
         self.summarise = perceptron(scorer_width + WIDTH, 32, WIDTH + 2)
         self.weigh = perceptron(2 * WIDTH + _TESTS, 32, 3 * SCALES + 2, 0.3)
-        self.judge = perceptron(WIDTH + 9, 32, WIDTH + 4, 0.3)
+        self.judge = perceptron(WIDTH + _FACTS, 32, WIDTH + 4, 0.3)
         with torch.no_grad():
-            self.judge.get_parameter("2.bias")[-2] = -3.5
+            self.judge.get_parameter("2.bias")[-2] = -3.5  # the log of the least `std`, at first
 
     def forward(
-        self, evidence: Evidence, scores: Scores, measures: Measures, age: Tensor, item: Tensor | None = None
+        self, evidence: Evidence, scores: Scores, measures: Measures, age: Tensor, item: Tensor
     ) -> Surface:
-        """Of the candidates `item`, which count through all (P, K), or of all. `age` is (P, L)."""
-        count = scores.tof.shape[1]
-        shared = torch.stack([age.T, evidence.novelty.T]).unsqueeze(3).expand(-1, -1, -1, count)
-        own = [scores.tof, scores.shift, scores.log_spread, scores.hidden, evidence.traits, *measures[:2]]
-        own = [x.flatten(0, 1) if item is None else x.flatten(0, 1).index_select(0, item) for x in own]
-        age, novelty = (
-            shared.contiguous().flatten(2) if item is None else shared[..., 0].index_select(2, item // count)
+        """Of the candidates `item` (N,), which count through all (P, K). `age` is (P, L)."""
+        own = scores.tof, scores.shift, scores.log_spread.exp(), scores.hidden, evidence.traits[..., :TRAITS]
+        tof, shift, spread, scored, traits, offset, sureness = (
+            x.flatten(0, 1).index_select(0, item) for x in (*own, measures.offset.mT, measures.sureness.mT)
         )
-        tof, shift, log_spread, scored, traits = own[:5]
-        measured = torch.stack([x.movedim(0, -1) for x in own[5:]])
-        (offset, sureness), (previous, before) = measured, earlier(measured, -2, 1e-9)  # (SCALES, L, N)
+        pixel = item // scores.tof.shape[1]
+        age, novelty = age.index_select(0, pixel).unsqueeze(2), evidence.novelty.index_select(0, pixel)
 
         # Does a range agree with that of the memory before, of the scale below, and with the scorer's?
-        moved, offset, spread = previous - offset, offset - shift, log_spread.exp()
-        finer = (offset[1:] - offset[:-1]) * sureness[:-1]
-        tests = torch.cat([moved, sureness, moved * before, finer, offset]).abs().log1p()
-        recalled, each = self.recall.of_planes([traits.permute(2, 1, 0), tests], novelty)
-        summary, otherwise = on_planes(self.summarise, [scored.T, recalled]).split([WIDTH, 2])
-        weighed = on_planes(self.weigh, [each, summary.unsqueeze(1).expand_as(each), tests])
-        gains, stretch, steps = weighed.split([2 * SCALES, SCALES, 2])
+        moved, before = earlier(offset, -2, 1e-9) - offset, earlier(sureness, -2, 1e-9)
+        offset = offset - shift[:, None, None]
+        finer = (offset[..., 1:] - offset[..., :-1]) * sureness[..., :-1]
+        tests = torch.cat([moved, sureness, moved * before, finer, offset], 2).abs().log1p()
+        recalled, each = self.recall(torch.cat([traits, tests], 2), novelty)
+        summary, otherwise = self.summarise(torch.cat([scored, recalled], 1)).split([WIDTH, 2], 1)
+        weighed = self.weigh(torch.cat([each, summary.unsqueeze(1).expand_as(each), tests], 2))
+        range_gain, speed_gain, stretch, steps = weighed.split([SCALES, SCALES, SCALES, 2], 2)
+        range_trust, speed_trust = trust(steps, novelty).split(1, 2)
 
-        # One softmax for the range and one for the velocity, each over the experts and one more choice:
-        # the scorer's range, and standing still.
-        both = torch.stack([sureness, before])
-        logits = both.log().add(gains.view_as(both) + trust(steps, novelty).unsqueeze(1), alpha=2)
-        weights = torch.cat([logits.flatten(1, 2), otherwise.unsqueeze(1)], 1).softmax(1)
-        pace = (age - earlier(age, -2)).clamp(min=0.1).reciprocal()  # one over the time between two memories
-        slope, noises = moved * pace * functional.softplus(stretch), (both + 0.5).reciprocal()
-        values = torch.broadcast_tensors(offset, age, noises[0], tests[:SCALES], slope, pace, noises[1], pace)
-        means = (torch.stack(values).view(2, 4, -1, len(tof)) * weights[:, None, :-1]).sum(2)
-        (mean, delay, _, scatter), (velocity, pace, _, _), still = *means, weights[1, -1]
-        noise, blur = means[:, 2].addcmul(weights[:, -1], spread)
-        pace, lag = pace.addcdiv(still, age[-1] + 1), (velocity * delay).clamp(-3, 3)
+        # The range: a mean of the experts' and the scorer's.
+        logits = sureness.log() + 2 * (range_gain + range_trust)
+        weights, scorers = _mixture(logits, otherwise[:, 0])
+        mean, delay, scatter = (_mean(weights, x) for x in (offset, age, tests[..., :SCALES]))
+        noise = _mean(weights, 1 / (sureness + 0.5)) + scorers * spread
 
-        facts = torch.stack(
-            [velocity / pace, noise, blur, scatter, lag, mean, delay * pace, spread, still]
-        ).abs()
-        hidden, factors = on_planes(self.judge, [summary, (facts + 1e-3).log()]).split([WIDTH, 4])
-        widen, floor, widen_speed = factors[1:].clamp(-6.5, 5.0).exp()
+        # The velocity: a mean of the steps between memories and of standing still.
+        weights, still = _mixture(before.log() + 2 * (speed_gain + speed_trust), otherwise[:, 1])
+        paces = 1 / (age - earlier(age, -2)).clamp(min=0.1)  # one over the frames between two memories
+        velocity = _mean(weights, moved * paces * functional.softplus(stretch))
+        blur = _mean(weights, 1 / (before + 0.5)) + still * spread
+        pace = _mean(weights, paces) + still / (age[:, -1, 0] + 1)
+        travel, lag = (velocity / pace).abs(), (velocity * delay).clamp(-_LONGEST_LAG, _LONGEST_LAG)
+
+        facts = torch.stack([travel, noise, blur, scatter, lag, mean, delay * pace, spread, still], 1)
+        hidden, factors = self.judge(torch.cat([summary, (facts.abs() + 1e-3).log()], 1)).split([WIDTH, 4], 1)
+        widen, floor, widen_speed = factors[:, 1:].clamp(-6.5, 5.0).exp().unbind(1)
         return Surface(
-            (tof + mean).addcmul(lag, factors[0].sigmoid(), value=2.5),
-            floor.addcmul(noise, widen),
-            velocity,
-            blur.add(facts[0], alpha=0.2) * pace * widen_speed,
-            logits[0].logsumexp(0).softmax(0).T,
-            hidden.T,
+            tof=tof + mean + 2.5 * factors[:, 0].sigmoid() * lag,
+            std=floor + widen * noise,
+            velocity=velocity,
+            velocity_std=widen_speed * (blur + 0.2 * travel) * pace,
+            trust=logits.logsumexp(2).softmax(1),
+            hidden=hidden,
         )
 
 
@@ -102,17 +112,24 @@ class Smoother(nn.Module):
         self, tof: Tensor, std: Tensor, belief: Tensor, hidden: Tensor, graph: Graph
     ) -> tuple[Tensor, Tensor]:
         """`tof`, `std` and the `belief` in them are (P,), and `hidden` is (P, WIDTH)."""
-        own, index = torch.stack([tof, (std / (belief + 1e-3)).log()]), graph.around.planes[:16]
-        others = own.index_select(1, index.flatten()).view(2, *index.shape) - own.unsqueeze(1)
-        others = others.masked_fill(graph.around.outside[:2].mT.flatten(0, 1), 30)
-        gaps, vaguer = torch.cat([others, others.unflatten(1, (8, 2)).mean(2)], 1).clamp(-12, 12)
+        index, outside = graph.around.planes[:16], graph.around.outside[:2].mT.flatten(0, 1)
+
+        def around(values: Tensor) -> Tensor:
+            return values.index_select(0, index.flatten()).view_as(index)
+
+        def options(values: Tensor) -> Tensor:
+            """(_OPTIONS, P): by how much they exceed the pixel's own."""
+            theirs = (around(values) - values).masked_fill(outside, 30)
+            return torch.cat([theirs, (theirs[::2] + theirs[1::2]) / 2]).clamp(-_NO_OPTION, _NO_OPTION)
+
+        vagueness = (std / (belief + 1e-3)).log()
+        gaps, vaguer = options(tof), options(vagueness)
         misfit = (gaps / std).square().log1p()
-        changes = on_planes(self.affinity, [hidden.T, misfit, vaguer, own[1:], *graph.alike[:2].mT])
-        logits = (changes[:-1] - misfit).sub(vaguer, alpha=2).addcmul(gaps, gaps, value=-0.2)
-        weights = functional.pad(logits, (0, 0, 0, 1), value=2.0).softmax(0)[:-1]
+        inputs = torch.cat([hidden.T, misfit, vaguer, vagueness.unsqueeze(0), *graph.alike[:2].mT])
+        changes = self.affinity(inputs.T).T.contiguous()
+        logits = changes[:-1] - misfit - 2 * vaguer - 0.2 * gaps**2
+        weights = functional.pad(logits, (0, 0, 0, 1), value=2.0).softmax(0)[:-1]  # the last is to stay
         pull = (weights * gaps).sum(0)
-        heeded = weights[:16].unflatten(0, (8, 2)).add(weights[16:].unsqueeze(1), alpha=0.5).flatten(0, 1)
-        move = pull + (pull.index_select(0, index.flatten()).view_as(heeded) * heeded).sum(
-            0
-        )  # as they move too
+        heeded = weights[:16] + weights[16:].repeat_interleave(2, 0) / 2
+        move = pull + (heeded * around(pull)).sum(0)  # since the neighbours move too
         return tof + move, std * changes[-1].clamp(-3, 2).exp()

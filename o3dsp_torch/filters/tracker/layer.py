@@ -48,7 +48,7 @@ def load_trained(layer: "SurfaceTracker", entry: dict[str, Any]) -> None:
     """Take a checkpoint's weights. Version 0.2 trained the network of version 1 on with today's update."""
     layer.load_state_dict(entry["weights"])
     if isinstance(layer.readout, v1_readout.Readout):
-        trained_on_own = entry["options"].get("own_update", entry["version"] == 1)
+        trained_on_own = entry["options"]["own_update"]
         layer.readout.own_update = layer.own_update and trained_on_own
 
 

@@ -25,8 +25,8 @@ _HALF_LOG2_E, _LN_2 = math.log2(math.e) / 2, math.log(2)
 _EXPOSURE, _BACKGROUND, _BEST = 1, 2, 3  # of the four totals of each scale
 _WINDOWS = 6 * _TAPS  # floats of a candidate: its five windows, and how early it is of each tap
 _SUMS = 5 * _SCALES  # rows of a candidate: the photons in each window, and as many that are due
-# Rows of its record: the floors, the glint, the purity, the traits, and at last the measures.
-TRAITS, _MORE, MEASURES = 3, 6 + 6 * _SCALES, 9 + 8 * _SCALES
+# Rows of its record: the floors, the glint, the purity, the traits, room for six along a slope, the measures.
+TRAITS, _MORE, _SLOPED, MEASURES = 3, 6 + 6 * _SCALES, 9 + 8 * _SCALES, 15 + 8 * _SCALES
 RECORD = MEASURES + 4 * _SCALES
 _FLOORS = RECORD + 2  # the floor's five sums, two rows apart
 _FIRST = _FLOORS + 10
@@ -164,7 +164,7 @@ def summed(
             for n in range(2):
                 _put(work, n, _get(work, sums + 2 * _SUMS + 2 * n))
             for n in range(6):
-                _put(work, (_MORE if n < 3 else MEASURES - 3) - 3 + n, _fact(light, pixel, n))
+                _put(work, (_MORE if n < 3 else _SLOPED - 3) - 3 + n, _fact(light, pixel, n))
             for s in range(_SCALES - GROUPS, -1, -GROUPS):
                 at, trait = sums + s, TRAITS + s
                 hits, due = _get(work, at + _SCALES), _get(work, at + _SUMS + _SCALES)

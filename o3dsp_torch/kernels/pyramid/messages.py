@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from ..simd import LANES, full, inlined, kernel, load, maximum, spread, store, where
 from .lanes import bits, lowest_bit
 
-_GAPS, _SUMS = 64 + LANES, 128 + 2 * LANES  # in the work space, after the neighbours' places
+# In the work space, after the neighbours' places: those less their rise, the gaps, and the sums.
+_SLOPING, _GAPS, _SUMS = (k * (64 + LANES) for k in (1, 2, 3))
 WORK = _SUMS + 4 * LANES
 
 
@@ -15,6 +16,7 @@ class Ring(NamedTuple):
     pixel: Any  # (rows,)
     index: Any  # (P, 8): the neighbours
     alike: Any  # (P, 8): their tones
+    rise: Any  # (P, 8): of the pixel's slope to each
     sharpness: float  # one over the gap at which two ranges stop being alike
 
 
@@ -23,8 +25,11 @@ def _look_around(work: Any, ring: Ring, pixel: int) -> None:
     count = ring.place.shape[1]
     for n in range(8):
         other = ring.index[pixel, n]
-        store(work, n * count, load(ring.place, other * count) if other != pixel else full(work, -1e4))
+        places = load(ring.place, other * count) if other != pixel else full(work, -1e4)
+        store(work, n * count, places)
+        store(work, _SLOPING + n * count, places - spread(ring.rise, 8 * pixel + n))
     store(work, 8 * count, full(work, -1e4))
+    store(work, _SLOPING + 8 * count, full(work, -1e4))
 
 
 @inlined
@@ -33,7 +38,8 @@ def _links(work: Any, ring: Ring, pixel: int, row: int) -> int:
     count, found = ring.place.shape[1], 0
     place = spread(ring.place, pixel * count + row - ring.first_row[pixel])
     for j in range(0, 8 * count, LANES):
-        gap = (load(work, j) - place) * ring.sharpness
+        level, sloping = load(work, j) - place, load(work, _SLOPING + j) - place
+        gap = where(abs(sloping) < abs(level), sloping, level) * ring.sharpness
         store(work, _GAPS + j, gap)
         found |= bits(abs(gap) < 1.0) << j
     return found

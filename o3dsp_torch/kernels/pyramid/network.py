@@ -11,8 +11,8 @@ from . import messages
 from .lanes import load_four
 
 ROWS = 8  # that a layer computes at once: eight sums hide the latency of each
-_CHUNK, _WIDEST = 32, 128  # rows, and the most numbers in one
-_PART = _CHUNK * _WIDEST
+_CHUNK, WIDEST = 32, 128  # rows, and the most numbers in one
+_PART = _CHUNK * WIDEST
 WORK = 4 * _PART
 _LOG2_E, _LINEAR = math.log2(math.e), -math.inf
 
@@ -134,14 +134,14 @@ def enter(
     for start in range(first, last, _CHUNK):
         rows = min(_CHUNK, last - start)
         for row in range(rows):
-            item, at = items[start + row], 2 * _PART + row * _WIDEST
+            item, at = items[start + row], 2 * _PART + row * WIDEST
             _wide_layer(read, traits, (item * item_step, ROWS, 1, step), work, 0, 0.0)
             _wide_layer(weigh, work, (0, ROWS, read.shape[1], 1), work, _PART, _LINEAR)
             _attend(work, weigh.shape[1], novelty, item // count, recalled, at)
             for j in range(0, context.shape[1], LANES):
                 store(work, at + recalled + j, load(context, item * context.shape[1] + j))
         width = hidden.shape[1]
-        _wide_layer(join, work, (2 * _PART, rows, _WIDEST, 1), work, 0, 0.0)
+        _wide_layer(join, work, (2 * _PART, rows, WIDEST, 1), work, 0, 0.0)
         _wide_layer(finish, work, (0, rows, width, 1), hidden, start * width, _LINEAR)
         _layer(speak, hidden, (start * width, rows, width, 1), said, start * said.shape[1], 0.0)
 

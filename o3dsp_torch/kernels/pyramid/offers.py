@@ -23,9 +23,13 @@ def offer(
 ) -> None:
     """Fills `offers` (P, 2, OFFERS) with ranges and their pulls, and `votes` (P, padded cells).
 
-    `own` are the first pass's ranges and beliefs, the winners, the belief in those, and the commonest range.
+    `own` are the first pass's ranges and beliefs, the winners, the belief in those, the commonest range,
+    and the rises (rings, P, 8) of the slope.
     """
-    (tof, beliefs, winner, belief, common), (period, cell, trust, steepest, side, guess) = own, constants
+    (tof, beliefs, winner, belief, common, rise), (period, cell, trust, steepest, side, guess, say, pull) = (
+        own,
+        constants,
+    )
     count, cells, line = tof.shape[1], votes.shape[1], 2 * OFFERS + LANES
     for pixel in range(first, last):
         for j in range(0, line + cells + LANES, LANES):
@@ -43,11 +47,14 @@ def offer(
             slope = (work[far] - work[near]) * float32(-1 if n < 8 else 0.5)
             work[at + n] = work[near] + slope * (abs(slope) <= steepest)
             work[OFFERS + at + n] = work[OFFERS + near] * work[OFFERS + far]
+        for ring in range(len(index)):
+            for n in range(8):
+                work[count + 8 * ring + n] -= rise[ring, pixel, n]
         work[at + 12], work[OFFERS + at + 12] = common[pixel], guess - guess * belief[pixel]
         for k in range(count):
             work[k], work[OFFERS + k] = (
                 tof[pixel, k],
-                8 * (0.5 * (beliefs[pixel, k, 0] + beliefs[pixel, k, 1])) ** 0.5,
+                say * (0.5 * (beliefs[pixel, k, 0] + beliefs[pixel, k, 1])) ** 0.5,
             )
         for j in range(0, OFFERS, LANES):
             store(offers, 2 * pixel * OFFERS + j, minimum(maximum(load(work, j), 0.0), period))
@@ -61,12 +68,14 @@ def offer(
                 load(work, j) + (load(work, j - 1) + load(work, j + 1)) * side,
             )
         for k in range(count):
-            mean = work[OFFERS + k] ** 2 / 64
-            offers[pixel, 1, k] = mean + 40 * mean * mean
+            mean = work[OFFERS + k] ** 2 / say**2
+            offers[pixel, 1, k] = mean + pull * mean * mean
 
 
 @kernel
-def settle(first: int, last: int, work: Any, offers: Any, beliefs: Any, place: Any, told: Any) -> None:
+def settle(
+    first: int, last: int, work: Any, offers: Any, beliefs: Any, reach: float, place: Any, told: Any
+) -> None:
     """Moves each `place` (P, K) to the mean of the offers near it, and fills `told` (P, K, 2)."""
     for pixel in range(first, last):
         for k in range(place.shape[1]):
@@ -77,7 +86,7 @@ def settle(first: int, last: int, work: Any, offers: Any, beliefs: Any, place: A
             )
             for j in range(0, OFFERS, LANES):
                 gap = load(offers, 2 * pixel * OFFERS + j) - centre
-                near = maximum(9.0 - gap * gap, 0.0)
+                near = maximum(reach * reach - gap * gap, 0.0)
                 store(work, j, near)
                 near *= load(offers, (2 * pixel + 1) * OFFERS + j)
                 pulled, pulls = pulled + near * gap, pulls + near

@@ -20,13 +20,13 @@ from ..simd import (
 from .lanes import get, put
 
 OUTPUTS = 8  # that a layer computes at once
-_SCALES, _WIDTH, _TRAITS, _SCORED = 4, 16, 38, 48
+_SCALES, _WIDTH, _TRAITS, SCORED = 4, 16, 38, 48
 # The rows of one memory. Those from its traits to its summary are the inputs of two layers.
 _TESTS, _EACH, _SUMMARY, _WEIGHED, _OFFSET, _SURENESS, _MOVED, _BEFORE = 38, 57, 73, 89, 105, 109, 113, 117
 _AGE, _NOVELTY, _MEMORY = 121, 122, 123
 # The rows of the candidate, which follow those of eight memories.
 _HIDDEN = 8 * _MEMORY
-_RECALLED = _HIDDEN + _SCORED
+_RECALLED = _HIDDEN + SCORED
 _INNER, _JUDGED, _OUT, _ROUGH, _LOGITS = (_RECALLED + row for row in (16, 48, 80, 104, 107))
 WORK = (_LOGITS + 8 * _SCALES + 1) * LANES
 RESULTS = 4 + _WIDTH + 8  # rows: the four numbers, the hidden values and the trust in each memory
@@ -174,7 +174,7 @@ def refine(
                 _take(work, lane, row, _MEMORY, records, item * length + at * step, memories)
             for k in range(2):
                 _take(work, lane, _AGE + k, _MEMORY, times, (item // count * 2 + k) * memories, memories)
-            _take(work, lane, _HIDDEN, 1, hidden, item * _SCORED, _SCORED)
+            _take(work, lane, _HIDDEN, 1, hidden, item * SCORED, SCORED)
             _take(work, lane, _ROUGH, 1, rough, item * 3, 3)
 
         for turn in range(2 * memories + 1):  # one call of the layers, since each copy takes time to compile

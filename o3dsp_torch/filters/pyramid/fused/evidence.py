@@ -1,6 +1,7 @@
 """`evidence.summed`."""
 
 import torch
+from torch import Tensor
 
 from ....kernels.pyramid import evidence as kernels
 from ....kernels.simd import LANES
@@ -26,7 +27,14 @@ from .pyramid import whole_rows
 from .space import copied, fresh, reused, shared
 
 
-def summed(pyramid: Pyramid, light: Light, candidates: Candidates, sensor: Sensor, brief: bool) -> Sums:
+def summed(
+    pyramid: Pyramid,
+    light: Light,
+    candidates: Candidates,
+    sensor: Sensor,
+    brief: bool,
+    more: Tensor | None = None,
+) -> Sums:
     (pixels, count), memories = candidates.place.shape, light.novelty.shape[1]
     facts = (
         copied("each scale", pyramid.totals),
@@ -64,8 +72,11 @@ def summed(pyramid: Pyramid, light: Light, candidates: Candidates, sensor: Senso
     )
     record = torch.from_numpy(records)[..., : length * step].unflatten(2, (length, step))
     rows = record[..., :memories]
+    traits = rows[:, :, kernels.TRAITS :][:, :, : kinds + (0 if more is None else more.shape[3])].mT
+    if more is not None:
+        traits[..., kinds:] = more
     return Sums(
-        rows[:, :, kernels.TRAITS :][:, :, :kinds].mT,
+        traits,
         record[:, :, 0, :2],
         None if pyramid.clutter is None else rows[:, :, 1, 0],
         None if sensor.pulses is None else rows[:, :, 2],

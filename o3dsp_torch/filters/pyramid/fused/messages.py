@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ....kernels.pyramid import messages as kernels
 from ....kernels.simd import LANES
+from ..config import RINGS
 from ..evidence import Evidence
-from ..scorer import RINGS, TOLERANCE, WIDENING, Graph
+from ..neighbours import rises
+from ..scorer import TOLERANCE, WIDENING, Graph
 from .space import copied, fresh, reused
 
 
@@ -21,8 +23,9 @@ def rings_of(evidence: Evidence, graph: Graph) -> tuple[np.ndarray, list[kernels
     pixel = items // place.shape[1]
     first_row = np.concatenate([[0], np.bincount(pixel, minlength=len(place)).cumsum()])
     index, alike = graph.around.index.numpy(), graph.alike.contiguous().numpy()
+    rise = rises(graph.slope, RINGS).numpy()
     return items, [
-        kernels.Ring(place, first_row, pixel, index[k], alike[k], 1 / (TOLERANCE * WIDENING**k))
+        kernels.Ring(place, first_row, pixel, index[k], alike[k], rise[k], 1 / (TOLERANCE * WIDENING**k))
         for k in range(RINGS)
     ]
 

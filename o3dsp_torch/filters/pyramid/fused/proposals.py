@@ -8,8 +8,21 @@ from torch import Tensor
 
 from ....kernels.pyramid import experts, offers
 from ....kernels.simd import LANES
-from ..neighbours import Neighbours
-from ..proposals import FOOT, GUESS, NEARER, PROPAGATED, SAY, STEEPEST, TRUST, Gathered, Opinions
+from ..neighbours import Neighbours, rises
+from ..proposals import (
+    FOOT,
+    GUESS,
+    NEARER,
+    OWN_PULL,
+    OWN_SAY,
+    PROPAGATED,
+    REACH,
+    SAY,
+    STEEPEST,
+    TRUST,
+    Gathered,
+    Opinions,
+)
 from ..pyramid import SIDE_TAP
 from ..state import Sensor
 from .space import padded, reused, shared
@@ -45,17 +58,17 @@ def peaks(votes: Tensor, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def gathered(first: Opinions, around: Neighbours, sensor: Sensor) -> Gathered:
-    pixels, own = len(first.tof), tuple(x.contiguous().numpy() for x in first)
+    pixels, own = len(first.tof), tuple(x.contiguous().numpy() for x in (*first[:-1], rises(first.slope)))
     offered, votes = (
         reused("offers", pixels, 2, offers.OFFERS),
         reused("offered", pixels, padded(sensor.cells)),
     )
     constants, work = (
-        (sensor.period, sensor.cell, TRUST, STEEPEST, SIDE_TAP, GUESS),
+        (sensor.period, sensor.cell, TRUST, STEEPEST, SIDE_TAP, GUESS, OWN_SAY, OWN_PULL),
         3 * offers.OFFERS + votes.shape[1],
     )
     shared(offers.offer, pixels, 30, work, own, around.index.numpy(), constants, offered, votes)
     height, cell = _peaks(votes, sensor.cells, around.number.numpy(), PROPAGATED)
     place, told = cell.to(height) * sensor.cell, height.new_empty(pixels, PROPAGATED, 2)
-    shared(offers.settle, pixels, 10, offers.OFFERS, offered, own[1], place.numpy(), told.numpy())
+    shared(offers.settle, pixels, 10, offers.OFFERS, offered, own[1], REACH, place.numpy(), told.numpy())
     return Gathered(place, height, cell, told)

@@ -69,12 +69,19 @@ def _learning(scorer: Scorer, evidence: Evidence, item: Tensor, rings: list[Ring
     """The layers of a network that is learning run in torch."""
     traits, context = (x.flatten(0, 1).index_select(0, item) for x in (evidence.traits, evidence.context))
     novelty = evidence.novelty.index_select(0, item // evidence.place.shape[1])
-    hidden = scorer.enter(torch.cat([scorer.recall(traits, novelty.unsqueeze(2)), context], 1))
-    hidden = scorer.exchanged(
-        hidden, hidden.new_zeros(1), lambda own, said, ring: Listen.apply(own, said, rings[ring])
-    )
-    dense = hidden.new_zeros(evidence.place.numel(), hidden.shape[1]).index_copy_(0, item, hidden)
-    return scorer.scores(dense, evidence.absent.view(-1, 1).to(dense), evidence)
+    hidden = scorer.enter(torch.cat([scorer.recall(traits, novelty)[0], context], 1))
+    for ring, exchange in zip(scorer.rings, scorer.exchanges, strict=True):
+        hidden = exchange(
+            hidden, hidden.new_ones(()), lambda x, said, k: Listen.apply(x, said, rings[k]), ring
+        )
+    inner = scorer.ponder(hidden).relu()
+
+    def dense(rows: Tensor, absent: float) -> Tensor:
+        every = rows.new_full((evidence.place.numel(), rows.shape[1]), absent)
+        return every.index_copy_(0, item, rows).unflatten(0, evidence.place.shape)
+
+    verdicts, otherwise = dense(scorer.verdict(inner), NEVER), scorer.otherwise(dense(inner, 0).amax(1))
+    return scores_of(verdicts, otherwise, dense(hidden, 0), evidence.place)
 
 
 def scored(scorer: Scorer, evidence: Evidence, graph: Graph) -> Scores:
