@@ -32,7 +32,7 @@ _BY_STATE = {
     "O3DSPState": "O3DSP",
     "HistogramState": "PooledHistogram",
 }
-_DEFAULT_KEYS = ("checkpoint", "motion", "weights", "backend")
+_DEFAULT_KEYS = ("checkpoint", "motion", "weights", "config", "backend")
 _LONG_BLOCK = 500  # frames: enough to reach the kernels that wait for a whole block
 _NOT_KEYWORDS = ("auto", "checkpoint", "warm_start", "batch", "motion")
 

@@ -15,7 +15,6 @@ from omegaconf import DictConfig, OmegaConf
 
 from ..atomic import atomic_path, remove
 from ..data.modules import RecordedData, SequenceData, SimulatedData
-from ..data.states import StateData
 from ..errors import InputError
 from ..filters.pulse import Pulse
 from ..filters.tracker.layer import SurfaceTracker
@@ -25,7 +24,6 @@ from ..simulation.random_scenes import RandomScenes
 from ..terminal import say
 from ..training.callbacks import AtomicCheckpointIO, EventLogger, LoggedProgress, TensorBoardViews
 from ..training.module import FilterModule
-from ..training.readout_training import ReadoutModule
 from . import train_pyramid
 from .config import plain
 from .folder import Results, out_path, sole_use, write_json
@@ -80,17 +78,6 @@ def _assemble(config: DictConfig, resumes: bool = False) -> tuple[FilterModule, 
         told_of(config.sensor, config.model),
         learnable=True,
     )
-    if states is not None:
-        if not (isinstance(scenes, RandomScenes) and isinstance(layer, SurfaceTracker) and pulse.std == 1):
-            raise InputError(
-                "loader.states is for model=tracker on data=random with a pulse width of 1; set it to null"
-            )
-        if resumes:
-            take_network(layer, out_path(config) / "last.ckpt")
-        del loader["chunk"]
-        return ReadoutModule(layer, one_sensor=False, **learning), StateData(
-            scenes, states, seed=config.seed, progress=config.progress, layer=layer, **loader
-        )
     emitted = Pulse.gaussian(data.pulse_std) if config.sensor.pulse_std is not None else pulse
     sensor = {
         "conditions": conditions_of(data),

@@ -18,14 +18,12 @@ from ..filters.pyramid.calibration import sensor_of
 from ..filters.pyramid.layer import PyramidFilter
 from ..recordings.readers.containers import read_array
 from ..recordings.recording import open_recording
-from ..simulation.rare.episodes import KINDS
+from ..simulation.episodes.generator import KINDS
 from ..simulation.simulator import Simulation
 from ..training.pyramid_training import PyramidModule
 from .config import plain
 from .models import make_filter, told_of
 from .sources import bins_to_read, clutter_of, conditions_of, make_pulse, read_options, scene_maker
-
-_RARE = 0.3  # of the simulated episodes that are mixed in with a user's own
 
 
 def _recorded(config: DictConfig, told: dict[str, Any]) -> RecordedClips:
@@ -61,8 +59,8 @@ def _varied(data: DictConfig) -> Source:
         checks.choice("each key of data.odds", name, tuple(KINDS))
         checks.number(f"data.odds.{name}", weight, 0)
     if odds and not any(odds.values()):
-        raise InputError("data.odds are all 0; raise one, or set data.rare=0")
-    return partial(varied_examples, rare=checks.number("data.rare", data.get("rare", _RARE), 0, 1), odds=odds)
+        raise InputError("data.odds are all 0; raise one, or set data.odds=null")
+    return partial(varied_examples, odds=odds)
 
 
 def assemble(config: DictConfig) -> tuple[PyramidModule, LessonData]:

@@ -18,7 +18,8 @@ from ..filters.pyramid.evidence import Evidence, Measures
 from ..filters.pyramid.layer import PyramidFilter
 from ..filters.pyramid.neighbours import Neighbours, side_by_side
 from ..filters.pyramid.scorer import NEVER, Graph, graph_of
-from .examples import Example, Labels, Source
+from .examples import Example, Source
+from .labels import Labels
 from .modules import SPLITS, Batch, SequenceData
 
 _CROPS = (14, 22)  # pixels a side

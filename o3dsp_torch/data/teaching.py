@@ -17,7 +17,8 @@ from ..filters.pyramid.paths import settled
 from ..filters.pyramid.state import PyramidState, Sensor, fresh_state
 from ..simulation.painter import log_uniform
 from .clips import Clip
-from .examples import Example, Labels, without_repeats
+from .examples import Example, without_repeats
+from .labels import Labels
 
 _MOMENTS = 2  # examples from each clip
 _LARGEST_PART = 0.4  # of the photons, without a truth: the teacher must know more than its pupil
@@ -70,7 +71,8 @@ def _labels(found: maps.Reading, truth: Tensor | None) -> Labels:
     tie = torch.where(found.share[:, 1] > 0.6 * found.share[:, 0], other, nan)
     unclear = torch.where((found.presence[:, 1] > 0.1) & other.isnan() & tof.isfinite(), found.tof[:, 1], nan)
     free = torch.where(tof.isnan(), nan, (tof.isinf() & (found.light > 0)).float())
-    return Labels(tof, tie, other, unclear, free, nan)
+    none = torch.zeros_like(nan)
+    return Labels(tof, none, other, none, tie, unclear, none, free, nan)
 
 
 class Taught:

@@ -1,11 +1,14 @@
 """What lies between a scene and a real sensor: sun, fog, glass, a wide beam and a detector that piles up."""
 
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..filters import checks
+
+if TYPE_CHECKING:  # which would load numba
+    from .rays import Rays
 
 
 class Surface(NamedTuple):
@@ -24,6 +27,8 @@ class Light(NamedTuple):
     glass: np.ndarray
     depth_span: np.ndarray  # of the scene's surface within a pixel
     strays: tuple[Surface, ...] = ()  # pulses from no surface: drops, another sensor's flash, glare
+    rays: "Rays | None" = None  # if given, they spread the scene's own returns in time
+    step: np.ndarray = np.zeros(1, int)  # (frames,): which step of the rays each frame takes
 
     def rates(self) -> list[np.ndarray]:
         pulsed = (*self.surfaces, *self.strays)

@@ -17,7 +17,7 @@ class Detector:
     def __init__(
         self, period: float, pulse: Pulse, conditions: Conditions, seed: int | tuple[int, ...]
     ) -> None:
-        self._period, self._conditions = period, conditions
+        self._period, self._pulse, self._conditions = period, pulse, conditions
         self.is_return = np.zeros(0, bool)  # of the latest frames
         *streams, timer = np.random.default_rng(seed).spawn(7)[-1].spawn(9)  # scenes take the first six
         self._timer_seed = timer.integers(2**32)
@@ -70,10 +70,13 @@ class Detector:
         times[foggy] = conditions.fog_scale * self._fog.standard_gamma(conditions.fog_shape, len(foggy))
 
         where, source, (parts, jitters, spans) = where[pulsed], source[pulsed], self._pulse_streams
-        tof = np.full(len(where), conditions.glass_tof)
+        tof = np.full(len(where), conditions.glass_tof, float)
         for k, surface in enumerate((*light.surfaces, *light.strays)):
             tof = np.where(source == k, _at(surface.tof, shape, where), tof)
-        if conditions.footprint or conditions.depth:
+        if light.rays is not None:
+            frame, pixel = np.divmod(where[source == 0], shape[1] * shape[2])
+            tof[source == 0] = light.rays.drawn(light.step[frame] * shape[1] * shape[2] + pixel, spans)
+        elif conditions.footprint or conditions.depth:
             tof += (source == 0) * _at(light.depth_span, shape, where) * (spans.random(len(where)) - 0.5)
         pixel = where % self._stds.shape[1] if self._stds.shape[1] > 1 else np.zeros(1, int)
         part = (parts.random(len(where)) > self._weights.cumsum(0)[:-1, pixel]).sum(0)
@@ -115,11 +118,20 @@ class Detector:
             *([Surface(np.asarray(conditions.glass_tof), light.glass)] if conditions.glass else []),
         ]
         for k, (tof, rate) in enumerate(sources):
-            self._add_pulse(counts, flat(tof), flat(rate), flat(light.depth_span * (k == 0)))
+            if k == 0 and light.rays is not None:
+                light.rays.add_to(counts, self._period, self._pulse)
+            else:
+                self._add_pulse(counts, flat(tof), flat(rate), flat(light.depth_span * (k == 0)))
         counts *= np.clip(conditions.timer_span * bins - np.arange(bins), 0, 1)
         if conditions.uneven_bins:
             counts *= np.diff(self._timer_edges(bins))
         return counts.reshape(*shape, bins)
+
+    def clutter(self, bins: int) -> np.ndarray:
+        """(H or 1, W or 1, bins): the photons a frame that arrive with nothing in view."""
+        none = np.zeros((), np.float32)
+        light = Light([], none, none, none + self._conditions.glass, none)
+        return self.expected_counts(light, self._pulse.pixels or (1, 1), bins)
 
     def _add_pulse(self, counts: np.ndarray, tof: np.ndarray, rate: np.ndarray, span: np.ndarray) -> None:
         bins, rate, tof = counts.shape[1], rate * np.isfinite(tof), np.nan_to_num(tof, posinf=0)

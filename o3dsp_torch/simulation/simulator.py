@@ -171,7 +171,7 @@ class Simulation:
         return truth._replace(detect_prob=truth.detect_prob * self.alive)
 
     def calibration(self, bins: int | None = None, frames: float = 1.0) -> dict[str, Any]:
-        """What a user would measure once and tell the tracker, as its keywords.
+        """What a user would measure once and tell the filter, as its keywords.
 
         With `bins`, they are for histograms of the light of so many `frames`.
         """
@@ -179,11 +179,7 @@ class Simulation:
         if conditions.pulses_per_frame:
             told["pulses_per_frame"] = max(1, round(conditions.pulses_per_frame * frames))
         if conditions.glass:
-            none = np.zeros((), np.float32)
-            light = Light([], none, none, none + conditions.glass, none)
-            rates = self.detector().expected_counts(
-                light, self.pulse.pixels or (1, 1), bins or math.ceil(2 * self.scene.period / self.pulse.std)
-            )
+            rates = self.detector().clutter(bins or math.ceil(2 * self.scene.period / self.pulse.std))
             told["clutter"] = frames * (rates if self.pulse.pixels else rates[0, 0])
         return told
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..data.examples import Labels
+from ..data.labels import Labels
 from ..data.lessons import Scenes
 from ..filters.pyramid.evidence import Evidence
 from ..filters.pyramid.refiner import Surface
@@ -12,14 +12,40 @@ from ..filters.pyramid.scorer import NEVER, Scores
 
 _RIGHT = 2.8  # pulse widths; a little under the 3 at which an error is gross
 _WITHIN_REACH = 4.5  # of a candidate's place, for its shift to be taught
+_INNER = 0.5  # the share of a sloping surface's extent that counts as its range
 _OUTLIER = 7.5  # the log odds by which a range far from all surfaces must lead, to be chosen
 _STRAY = 4.0  # standard deviations, beyond which one pixel's error says no more about its scene
-_FALSELY_FREE = 16.0  # how many times worse it is to call a surface free than to leave the sky unknown
+_FALSELY_FREE = 10.0  # how many times worse it is to call a surface free than to leave the sky unknown
 
 
-def _gap(tof: Tensor, truth: Tensor) -> Tensor:
-    """(P, K), and large where the truth is no number."""
-    return (tof - truth.nan_to_num(1e6, 1e6).unsqueeze(1)).abs()
+def _gap(tof: Tensor, truth: Tensor, extent: Tensor) -> Tensor:
+    """(P, K): beyond the surface's `extent`, and large where the truth is no number."""
+    return ((tof - truth.nan_to_num(1e6, 1e6).unsqueeze(1)).abs() - extent.unsqueeze(1)).relu()
+
+
+def from_strongest(tof: Tensor, labels: Labels, share: float = _INNER) -> Tensor:
+    """(P, K): the gap to the strongest surface or one that ties with it, of whose extent a `share` counts."""
+    return torch.minimum(
+        _gap(tof, labels.tof, share * labels.extent), _gap(tof, labels.tie, share * labels.other_extent)
+    )
+
+
+def _from_any(tof: Tensor, labels: Labels) -> Tensor:
+    return torch.minimum(_gap(tof, labels.tof, labels.extent), _gap(tof, labels.other, labels.other_extent))
+
+
+def _closest(tof: Tensor, labels: Labels) -> tuple[Tensor, Tensor, Tensor]:
+    """(P, K): whether the closest surface is the other one, its range, and the gap to its inner part."""
+    first, second = (
+        _gap(tof, labels.tof, _INNER * labels.extent),
+        _gap(tof, labels.other, _INNER * labels.other_extent),
+    )
+    is_other = second < first
+    return (
+        is_other,
+        torch.where(is_other, labels.other.unsqueeze(1), labels.tof.unsqueeze(1)),
+        torch.minimum(first, second),
+    )
 
 
 def _outlying(tof: Tensor, labels: Labels, scenes: Scenes) -> Tensor:
@@ -39,12 +65,12 @@ def choice_loss(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scen
     Not all errors are equal. A lone outlier spoils a map, so the right answer must beat it by a margin.
     """
     tof, valid, known, sky = scores.tof.detach(), ~evidence.absent, ~labels.tof.isnan(), labels.tof.isinf()
-    gap = _gap(tof, labels.tof)
-    right = valid & (torch.minimum(gap, _gap(tof, labels.tie)) < _RIGHT)
+    gap = from_strongest(tof, labels)
+    right = valid & (gap < _RIGHT)
     missed = ~sky & ~right.any(1)
     answers = torch.cat([right, missed.unsqueeze(1), sky.unsqueeze(1)], 1)
     outlying = _outlying(tof, labels, scenes)
-    margin = outlying * (~right & ~sky.unsqueeze(1) & (_gap(tof, labels.other) > _RIGHT))
+    margin = outlying * (~right & ~sky.unsqueeze(1) & (_from_any(tof, labels) > _RIGHT))
     logits = scores.logits + functional.pad(margin, (0, 2))
     surprise = -torch.where(answers, logits.log_softmax(-1), 2 * NEVER).logsumexp(-1)
 
@@ -62,8 +88,10 @@ def choice_loss(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scen
 def presence_loss(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scenes) -> Tensor:
     """Whether each candidate is any surface at all."""
     tof, known = scores.tof.detach(), ~labels.tof.isnan()
-    gap = torch.minimum(_gap(tof, labels.tof), _gap(tof, labels.other))
-    unclear = ((gap > _RIGHT) & (gap < _WITHIN_REACH)) | (_gap(tof, labels.flash) < _WITHIN_REACH)
+    gap = _from_any(tof, labels)
+    unclear = ((gap > _RIGHT) & (gap < _WITHIN_REACH)) | (
+        (gap > _RIGHT) & (_gap(tof, labels.unclear, labels.unclear_extent) < _WITHIN_REACH)
+    )
     real = functional.binary_cross_entropy_with_logits(scores.real, (gap < _RIGHT).to(tof), reduction="none")
     return scenes.mean((real * (~evidence.absent & ~unclear)).sum(1), known, known)
 
@@ -78,10 +106,9 @@ def free_space_loss(scores: Scores, labels: Labels, scenes: Scenes) -> Tensor:
 
 def shift_loss(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scenes) -> Tensor:
     """Laplace likelihood of the scorer's rough range, for candidates near a surface."""
-    closer = _gap(evidence.place, labels.other) < _gap(evidence.place, labels.tof)
-    truth = torch.where(closer, labels.other.unsqueeze(1), labels.tof.unsqueeze(1)).nan_to_num(1e6, 1e6)
-    near = ~evidence.absent & ((evidence.place - truth).abs() < _WITHIN_REACH)
-    error = torch.where(near, scores.tof - truth, 0.0).abs()
+    _, truth, gap = _closest(evidence.place, labels)
+    near = ~evidence.absent & (gap < _WITHIN_REACH)
+    error = torch.where(near, scores.tof - truth.nan_to_num(1e6, 1e6), 0.0).abs()
     surprise = error * (-scores.log_spread).exp() + scores.log_spread
     return scenes.mean((surprise * near).sum(1), near.any(1), near.any(1) | labels.tof.isinf())
 
@@ -96,9 +123,8 @@ def worth_refining(
 ) -> tuple[Tensor, Tensor]:
     """The item and true range of each winner, then of other true surfaces. A wrong winner has NaN."""
     tof = scores.tof.detach()
-    closer = _gap(tof, labels.other) < _gap(tof, labels.tof)
-    truth = torch.where(closer, labels.other.unsqueeze(1), labels.tof.unsqueeze(1))
-    right = ~evidence.absent & ((tof - truth).abs() < _RIGHT)
+    closer, truth, gap = _closest(tof, labels)
+    right = ~evidence.absent & (gap < _RIGHT)
     others = (right & (closer != closer.gather(1, winner))).flatten().nonzero()[:, 0]
     item = torch.cat([winner[:, 0] + tof.shape[1] * torch.arange(len(tof), device=tof.device), others])
     return item, truth.masked_fill(~right, torch.nan).flatten()[item]
@@ -133,8 +159,5 @@ def velocity_loss(found: Surface, truth: Tensor, labels: Labels, scenes: Scenes)
 @torch.no_grad()
 def never_proposed(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scenes) -> Tensor:
     """The share of surfaces that no candidate is near. No training of this pass can mend those."""
-    gap, surface = (
-        torch.minimum(_gap(scores.tof, labels.tof), _gap(scores.tof, labels.tie)),
-        labels.tof.isfinite(),
-    )
+    gap, surface = from_strongest(scores.tof, labels), labels.tof.isfinite()
     return scenes.mean((~(~evidence.absent & (gap < _RIGHT)).any(1)).float(), surface, surface)

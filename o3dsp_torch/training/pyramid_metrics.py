@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ..data.examples import Labels
+from ..data.labels import Labels
 from ..filters.pyramid.maps import Reading
+from .pyramid_losses import from_strongest
 
 GROSS = 3.0  # pulse widths
 FIGURES = ("gross", "sure_and_wrong", "false_surfaces", "missed_surfaces", "useful", "coverage", "fine")
@@ -33,12 +34,10 @@ class MapQuality(Metric):
         self.add_state("sums", torch.zeros(2, len(FIGURES)), dist_reduce_fx="sum")
 
     def update(self, found: Reading, labels: Labels) -> None:
-        tof, std, present = found.tof[:, 0], found.std[:, 0], found.presence[:, 0] > 0.5
+        std, present = found.std[:, 0], found.presence[:, 0] > 0.5
         surface, sky, free = labels.tof.isfinite(), labels.tof.isinf(), (found.absence > 0.5) & ~present
-        error = torch.fmin((tof - labels.tof).abs(), (tof - labels.tie).abs()).nan_to_num(
-            GROSS + 1, GROSS + 1
-        )
-        right = present & (error <= GROSS)
+        error = from_strongest(found.tof[:, :1], labels, share=0.0)[:, 0]
+        right = present & (from_strongest(found.tof[:, :1], labels)[:, 0] <= GROSS)
         wrong = torch.where(sky, present, ~right)
         shares = [
             (wrong, surface | sky),

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.examples import Example, Labels
+from ..data.examples import Example
+from ..data.labels import Labels
 from ..data.lessons import Lesson, Scenes
 from ..data.modules import Batch
 from ..filters.base import Estimate, has_photon

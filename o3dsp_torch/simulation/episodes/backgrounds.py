@@ -4,19 +4,18 @@ import math
 
 import numpy as np
 
-from ..layered import Layer
 from ..painter import log_uniform
-from ..varied_scenes import varied_scene
-from .drafts import Kind, Rng, changed_scene, looks_after, patch, planes, still_scene, usual_draft
+from .charts import Chart, patch, planes
+from .draft import Kind, Rng, usual_draft
 
 
 def open_sky(rng: Rng) -> Kind:
     """Little but daylight."""
     draft = usual_draft(rng, 0.6)
-    layer = planes(rng, draft)
-    layer.tof[patch(rng, draft.side, 6) | (rng.random() < 0.6)] = np.inf
+    chart = planes(rng, draft)
+    chart.tof[patch(rng, draft.side, 6) | (rng.random() < 0.6)] = np.inf
     draft.watch(rng, 25, 4000, 0.15)
-    return draft, still_scene(draft, layer)
+    return draft, chart
 
 
 def blinded_sky(rng: Rng) -> Kind:
@@ -29,31 +28,32 @@ def blinded_sky(rng: Rng) -> Kind:
             "fog_scale": draft.period * log_uniform(rng, 0.04, 0.12),
         }
         draft.watch(rng, 10, 300)
-        return draft, still_scene(draft, planes(rng, draft, 1))
-    layer, ambient = planes(rng, draft, 1), np.ones((draft.side, draft.side))
-    layer.tof[np.full(ambient.shape, rng.random() < 0.7)] = np.inf
+        return draft, planes(rng, draft, 1)
+    chart, ambient = planes(rng, draft, 1), np.ones(draft.shape)
+    chart.tof[np.full(ambient.shape, rng.random() < 0.7)] = np.inf
     ambient[patch(rng, draft.side)] = log_uniform(rng, 0.2, 3)
     ambient[rng.random(ambient.shape) < 0.01] *= log_uniform(rng, 6, 40)
     draft.keys = {"pulses_per_frame": 1} if cause == "sunrise" else {}
     draft.watch(rng, *((0.2, 300) if cause == "sunrise" else (12, 2000)))
     sun = rng.uniform(6, 14)
-    scene = changed_scene(rng, draft, still_scene(draft, layer, ambient), cause, patch(rng, draft.side), sun)
-    draft.pooled, draft.moments = 100, looks_after(rng, draft, *((15, 300) if draft.keys else (5, 100)))
-    return draft, scene
+    draft.then(rng, cause, patch(rng, draft.side), sun)
+    draft.look_after(rng, *((15, 300) if draft.keys else (5, 100)))
+    draft.pooled, draft.daylight = 100, ambient
+    return draft, chart
 
 
 def dazzle(rng: Rng) -> Kind:
     """A sky that was free until the sun struck it. A milder sun leaves it free."""
     draft, fierce = usual_draft(rng, 0.1, 80), rng.random() < 0.7
     draft.ambient, draft.keys = log_uniform(rng, 0.05, 1), {"pulses_per_frame": 1}
-    layer, shape = planes(rng, draft, 1), (draft.side, draft.side)
-    layer.tof[np.full(shape, rng.random() < 0.7)] = np.inf
+    chart, shape = planes(rng, draft, 1), draft.shape
+    chart.tof[np.full(shape, rng.random() < 0.7)] = np.inf
     draft.moments = [int(log_uniform(rng, 400, 20_000))]
     sun = rng.uniform(5.5, 14) if fierce else rng.uniform(0.5, 2.5)
     region = patch(rng, draft.side, 4) | (rng.random() < 0.7)
-    scene = changed_scene(rng, draft, still_scene(draft, layer), "sunrise", region, sun)
+    draft.then(rng, "sunrise", region, sun)
     draft.moments = sorted({draft.moments[0] + int(log_uniform(rng, 40, 1500)) for _ in range(3)})
-    return draft, scene
+    return draft, chart
 
 
 def clouds(rng: Rng) -> Kind:
@@ -65,7 +65,7 @@ def clouds(rng: Rng) -> Kind:
     draft.watch(rng, 40, 600)
     draft.keys |= {"sun": sun, "sun_swing": rng.uniform(0.4, 1.5), "sun_gradient": rng.normal(0, 0.5)}
     draft.keys["sun_frames"] = draft.moments[-1] * log_uniform(rng, 0.4, 2.2)
-    return draft, still_scene(draft, planes(rng, draft, 0.7))
+    return draft, planes(rng, draft, 0.7)
 
 
 def steep_decay(rng: Rng) -> Kind:
@@ -75,11 +75,11 @@ def steep_decay(rng: Rng) -> Kind:
     draft.keys = {"sun": log_uniform(rng, 1.5, 4 + draft.period / 25), "pulses_per_frame": 1}
     if rng.random() < 0.3:
         draft.keys = {"fog": log_uniform(rng, 0.2, 1.5), "fog_shape": 1.0, "fog_scale": rng.uniform(7, 20)}
-    shape = (draft.side, draft.side)
+    shape = draft.shape
     tof = np.where(patch(rng, draft.side) & (rng.random() < 0.85), log_uniform(rng, 2, 14), np.inf)
     draft.watch(rng, 100, 3000)
     draft.pooled = 1e-3 if "fog" in draft.keys else 1  # which labels murky water as unknown, and not free
-    return draft, still_scene(draft, Layer(tof.astype(np.float32), np.full(shape, draft.returns, np.float32)))
+    return draft, Chart(tof, np.full(shape, draft.returns))
 
 
 def empty_slopes(rng: Rng) -> Kind:
@@ -95,12 +95,12 @@ def empty_slopes(rng: Rng) -> Kind:
         }
     else:
         draft.ambient, draft.keys = log_uniform(rng, 0.1, 1), {"timer_span": rng.uniform(0.25, 0.9)}
-    draft.returns, shape = log_uniform(rng, 0.05, 0.4), (draft.side, draft.side)
-    layer = planes(rng, draft, 0, 0.03, 0.3)
-    layer.tof[~patch(rng, draft.side) | np.full(shape, rng.random() < 0.6)] = np.inf
+    draft.returns, shape = log_uniform(rng, 0.05, 0.4), draft.shape
+    chart = planes(rng, draft, 0, 0.03, 0.3)
+    chart.tof[~patch(rng, draft.side) | np.full(shape, rng.random() < 0.6)] = np.inf
     draft.moments = sorted({int(log_uniform(rng, 150, 5000)) for _ in range(3)})
     draft.pooled = 1e-3 if cause == "fog" else 1  # which labels the fog as unknown, and not free
-    return draft, still_scene(draft, layer)
+    return draft, chart
 
 
 def thick_fog(rng: Rng) -> Kind:
@@ -114,21 +114,21 @@ def thick_fog(rng: Rng) -> Kind:
     draft.speed = min(draft.pace / log_uniform(rng, 1, 30), 0.5)
     frames = log_uniform(rng, 2, 15) / draft.speed
     draft.moments = [math.ceil(frames * share) for share in (0.6, 1)]
-    return draft, varied_scene(rng, draft.setting())
+    return draft, draft.world(rng)
 
 
 def flash_or_obstacle(rng: Rng) -> Kind:
     """Bright captures in which a new peak appears, while the old one goes on or ends."""
     draft = usual_draft(rng, 0.5, 30)
     draft.expose(rng, log_uniform(rng, 20, 1e5))
-    scene, count = still_scene(draft, planes(rng, draft, 0.1, 0.4, 0.9)), int(rng.integers(3, 9))
+    scene, count = planes(rng, draft, 0.1, 0.4, 0.9), int(rng.integers(3, 9))
     light, draft.moments = draft.returns * log_uniform(rng, 1, 10), [count]
     if rng.random() < 0.7:
         draft.keys, draft.moments = {"flash": light, "flash_share": 0.45}, [count, count + 1, count + 2]
         return draft, scene
-    changed = changed_scene(rng, draft, scene, "obstacle", patch(rng, draft.side), light)
+    draft.then(rng, "obstacle", patch(rng, draft.side), light)
     draft.moments = [count + 1, count + 2]
-    return draft, changed
+    return draft, scene
 
 
 def repeated_flashes(rng: Rng) -> Kind:
@@ -139,4 +139,4 @@ def repeated_flashes(rng: Rng) -> Kind:
     draft.keys = {"flash": draft.returns * log_uniform(rng, 0.8, 12), "flash_share": rng.uniform(0.3, 0.8)}
     count = int(log_uniform(rng, 4, 40))
     draft.moments = list(range(count, count + 4))
-    return draft, still_scene(draft, planes(rng, draft, 0.1, 0.1, 0.9))
+    return draft, planes(rng, draft, 0.1, 0.1, 0.9)

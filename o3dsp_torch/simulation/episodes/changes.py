@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from ..layered import Sway
 from ..painter import log_uniform
-from ..varied_episodes import random_pulses
-from ..varied_scenes import varied_scene
-from .drafts import Draft, Kind, Rng, changed_scene, looks_after, patch, planes, still_scene, usual_draft
+from .charts import patch, planes
+from .draft import Draft, Kind, Rng, usual_draft
+from .ordinary import random_pulses
 
 
 def _moving(rng: Rng, side: int, array_side: int, crossing: float) -> Kind:
@@ -19,7 +18,7 @@ def _moving(rng: Rng, side: int, array_side: int, crossing: float) -> Kind:
     draft.approach = draft.speed * log_uniform(rng, 0.05, 1.5) * rng.integers(2)
     frames = max(log_uniform(rng, 4, 25) / draft.speed, 60)
     draft.moments = [math.ceil(frames * share) for share in (0.6, 0.8, 1)]
-    return draft, varied_scene(rng, draft.setting())
+    return draft, draft.world(rng)
 
 
 def dim_and_fast(rng: Rng) -> Kind:
@@ -32,50 +31,47 @@ def few_zones(rng: Rng) -> Kind:
 
 def bright_zones(rng: Rng) -> Kind:
     """A multizone sensor with a measured pulse, on an arm that creeps or jumps between its captures."""
-    draft = Draft(int(rng.choice([12, 18])), log_uniform(rng, 40, 130), 0.3, 0.0, int(rng.choice([3, 3, 4])))
+    draft = Draft(12, log_uniform(rng, 40, 130), 0.3, 0.0, int(rng.choice([3, 3, 4])))
     draft.ambient, draft.pulses = log_uniform(rng, 3e-4, 0.1), random_pulses(rng, "captures")
     draft.expose(rng, log_uniform(rng, 100, 1e6))
     draft.approach = log_uniform(rng, 0.03, 10)
     draft.speed = log_uniform(rng, 0.3, 4) * (draft.approach > 0.7)
-    draft.keys = (
-        {"spill": rng.uniform(0.1, 0.48)} if rng.random() < 0.5 else {"footprint": rng.uniform(0.5, 1)}
-    )
     count = int(rng.integers(3, 12))
     draft.moments = [count, count + 1, count + 2]
-    return draft, varied_scene(rng, draft.setting())
+    return draft, draft.world(rng, footprint=rng.uniform(0.8, 1.5), grain=log_uniform(rng, 0.5, 8))
 
 
 def closing_planes(rng: Rng) -> Kind:
     """Walls that stand, come or go at a steady speed."""
     draft = usual_draft(rng, 0.1, 150)
     draft.watch(rng, 30, 400)
-    layer, draft.still = planes(rng, draft, 0.1, 0.35, 0.65), False
+    chart, draft.motion = planes(rng, draft, 0.1, 0.35, 0.65), "auto"
     if rng.random() < 0.85:
         frames, wanted = draft.moments[-1], draft.pace * log_uniform(rng, 0.008, 0.4)
         draft.approach = min(wanted, 0.3 * draft.period / frames)
-        phase = math.pi * rng.integers(2) - draft.approach / draft.period * frames / 2
-        layer.away = Sway(draft.period, draft.approach, phase)
-    return draft, still_scene(draft, layer)
+        chart.velocity = draft.approach * rng.choice([-1, 1])
+        chart.tof -= chart.velocity * frames / 2
+    return draft, chart
 
 
 def specks(rng: Rng) -> Kind:
     """Obstacles of one pixel that come into a view that was long the same."""
     draft = usual_draft(rng, 0.05)
-    layer, shape = planes(rng, draft, 0.5, 0.6, 0.95), (draft.side, draft.side)
-    layer.tof[np.full(shape, rng.random() < 0.55)] = np.inf
+    chart, shape = planes(rng, draft, 0.5, 0.6, 0.95), draft.shape
+    chart.tof[np.full(shape, rng.random() < 0.55)] = np.inf
     draft.watch(rng, 50, 5000)
     specks, light = rng.random(shape) < rng.uniform(0.01, 0.07), log_uniform(rng, 0.3, 2) * draft.returns
-    scene = changed_scene(rng, draft, still_scene(draft, layer), "obstacle", specks, light)
-    draft.moments = looks_after(rng, draft, 8, 200)
-    return draft, scene
+    draft.then(rng, "obstacle", specks, light)
+    draft.look_after(rng, 8, 200)
+    return draft, chart
 
 
 def _leaving(rng: Rng, draft: Draft, change: str, everywhere: float, overdue: tuple[float, float]) -> Kind:
     """Planes that go from a patch or, with that chance, `everywhere`. So many returns are then `overdue`."""
     region = patch(rng, draft.side, 3) | (rng.random() < everywhere)
-    scene = changed_scene(rng, draft, still_scene(draft, planes(rng, draft, 0.1)), change, region, 0.0)
-    draft.moments = looks_after(rng, draft, *overdue)
-    return draft, scene
+    draft.then(rng, change, region)
+    draft.look_after(rng, *overdue)
+    return draft, planes(rng, draft, 0.1)
 
 
 def departure(rng: Rng) -> Kind:
@@ -98,4 +94,4 @@ def frames_after_a_capture(rng: Rng) -> Kind:
     draft = usual_draft(rng)
     draft.opening = log_uniform(rng, 30, 5000) / draft.pace
     draft.moments = sorted({math.ceil(log_uniform(rng, 0.5, 100)) for _ in range(3)})
-    return draft, still_scene(draft, planes(rng, draft))
+    return draft, planes(rng, draft)
