@@ -27,7 +27,6 @@ outputs:
   ply: false  # a point cloud for each map
   depth_png: false  # a 16-bit depth image for each map
   depth_unit: 0.001  # metres per step of a depth PNG
-  every_still_map: false  # a PLY and a depth PNG for each map of a still scan, not only its last
   bag: false  # a ROS 2 bag
   frame_id: lidar_optical_frame  # of the bag's messages
   namespace: /lidar  # of the bag's topics

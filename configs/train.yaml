@@ -12,9 +12,9 @@ learning:
   loss: likelihood  # likelihood of each next photon, or supervised
   window: 12  # frames of each chunk that are differentiated
   lr: 0.05  # the learning rate at its highest
-  optimizer: adam  # or soap, for the tracker's read-out
+  optimizer: adam  # or soap, which suits a network
   weight_decay: 0.0  # the optimizer's; for long runs from random weights
-  calibration: 0.0  # for the pyramid and the supervised tracker: the weight of each image's coverage
+  calibration: 0.0  # for the pyramid: the weight of each image's coverage
 
 loader:
   chunk: 50  # frames for each gradient step
@@ -24,7 +24,6 @@ loader:
   workers: 0  # processes that make the data
   frames: 400  # of a recording's sequences, at most; a simulation's is data.frames
   crop: 48  # of a recording, in pixels a side
-  states: null  # train the tracker's read-out on the stored states of so many random episodes
   episodes: null  # for the pyramid: new episodes in each epoch, on each rank
 
 trainer:  # keywords of lightning.Trainer; add others with +trainer.KEY=

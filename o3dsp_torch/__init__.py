@@ -6,7 +6,6 @@ Importing this package loads torch and nothing heavier. Names that need more loa
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _released
 from .errors import InputError
 from .filters.base import Estimate
 from .filters.histogram import PooledHistogram
@@ -30,9 +29,8 @@ from .states import load_state, save_state
 if TYPE_CHECKING:
     from .recordings.recording import open_recording
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
-_released.install()
 _LAZY = {"open_recording": ".recordings.recording"}
 
 __all__ = [
@@ -67,4 +65,4 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
         return getattr(importlib.import_module(_LAZY[name], __name__), name)
-    return _released.attribute(__name__, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,6 +2,7 @@
 
 import json
 import math
+import pkgutil
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,20 +19,14 @@ from .filters.histogram import HistogramState
 from .filters.o3dsp.step import O3DSPState
 from .filters.pyramid.state import PyramidState
 from .filters.tracker.state import TrackerState
+from .migrations.names import MOVED
 
-STATE_VERSION = 2  # the tracker's state of version 1 has only the first ten fields
+STATE_VERSION = 2
 
-# So that the default `torch.load` takes them. The names are where version 0.1 kept two of them.
+# So that the default `torch.load` takes them.
+torch.serialization.add_safe_globals([Estimate, HistogramState, O3DSPState, PyramidState, TrackerState])
 torch.serialization.add_safe_globals(
-    [
-        Estimate,
-        HistogramState,
-        O3DSPState,
-        PyramidState,
-        TrackerState,
-        (O3DSPState, f"{__package__}.filters.o3dsp_step.O3DSPState"),
-        (TrackerState, f"{__package__}.filters.tracker_step.TrackerState"),
-    ]
+    [(pkgutil.resolve_name(new), old) for old, new in MOVED.items() if old.endswith("State")]
 )
 
 
@@ -110,10 +105,9 @@ def load_state(
             raise InputError(
                 f"{path} keeps {kept} memories, which is not this motion's number; use the same motion"
             )
-        added = layer.state_type._field_defaults if header["version"] == 1 else {}
-        fields = [
-            torch.from_numpy(archive[name]).to(device)
+        fields = {
+            name: torch.from_numpy(archive[name]).to(device)
             for name in layer.state_type._fields
-            if name not in added
-        ]
-        return layer.check_state(layer.state_type(*fields)), int(header["frame"])
+            if name in archive
+        }
+        return layer.check_state(layer.state_type(**fields)), int(header["frame"])

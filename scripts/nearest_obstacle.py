@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from o3dsp_torch import Camera, MapStream, SurfaceTracker, Timing
+from o3dsp_torch import Camera, MapStream, PyramidFilter, Timing
 from o3dsp_torch.outputs.ros_bag import BagWriter
 from o3dsp_torch.outputs.writer import Sensor, Snapshot
 from o3dsp_torch.recordings.live import LiveFrames
@@ -19,18 +19,18 @@ from o3dsp_torch.recordings.live import LiveFrames
 def main(bag_folder: Path) -> None:
     if bag_folder.exists():
         sys.exit(f"{bag_folder} exists; give a new folder for the bag")
-    tracker = SurfaceTracker(period=153, pulse_std=1.2)
-    tracker.estimate(tracker(torch.full((32, 32), torch.nan)))  # compile before the camera starts
+    layer = PyramidFilter(period=153, pulse_std=1.2)
+    layer.estimate(layer(torch.full((32, 32), torch.nan)))  # compile before the camera starts
     sensor = Sensor(153, 1.2, timing=Timing(400e-12), camera=Camera.from_fov((32, 32), 30), frame_rate=3000)
     bag = BagWriter(bag_folder, sensor, "lidar_optical_frame", "/lidar", start_time=time.time())
 
     with subprocess.Popen(
         [sys.executable, Path(__file__).with_name("camera.py")], stdout=subprocess.PIPE
     ) as camera:
-        stream = MapStream(tracker, LiveFrames(camera.stdout, raw="princeton_lightwave"), every=500)
+        stream = MapStream(layer, LiveFrames(camera.stdout, raw="princeton_lightwave"), every=500)
         try:
             for frame, estimate, state, _ in stream:
-                snapshot = Snapshot(sensor, frame, estimate, tracker.extra_maps(state, estimate))
+                snapshot = Snapshot(sensor, frame, estimate, layer.extra_maps(state, estimate))
                 bag.add(snapshot)
                 sure = snapshot.surface.range[snapshot.surface.range_std < 0.1]
                 if len(sure):

@@ -12,7 +12,6 @@ import sys
 from pathlib import Path
 from types import ModuleType
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from numba.core.dispatcher import Dispatcher
@@ -23,25 +22,18 @@ CALLED_BY_OTHER_KERNELS = {"respond", "apply", "_pool", "_probe"}
 def use_every_kernel() -> None:
     import torch
 
-    from o3dsp_torch import O3DSP, PooledHistogram, PyramidFilter, SurfaceTracker
-    from o3dsp_torch.filters.tracker.readout import Operators
-    from o3dsp_torch.kernels.tracker import dense, voices
+    from o3dsp_torch import O3DSP, PooledHistogram, PyramidFilter
 
     torch.manual_seed(0)
     torch.set_num_threads(1)
     returns = 20 + torch.arange(32.0) / 4 + torch.randn(43, 16, 32)
     frames = torch.where(torch.rand(returns.shape) < 0.5, returns, 64 * torch.rand(returns.shape))
     counts = 9 * torch.rand(16, 32, 64) ** 20
-    tracker = SurfaceTracker(64.0, 1.0, learnable=True)
-    for layer in (O3DSP(64.0, 1.0, learnable=True), PooledHistogram(64.0, 1.0, pool=0.8), tracker):
+    for layer in (O3DSP(64.0, 1.0, learnable=True), PooledHistogram(64.0, 1.0, pool=0.8)):
         state = layer.advance(frames)
         layer.estimate(layer.forward_counts(counts, state))
         if state[0].requires_grad:
             state[0].mean().backward()
-    evidence = tracker.readout.evidence(tracker.settled(state), tracker.sensor)
-    tracker.readout(evidence, Operators(voices.listener(evidence), dense.hidden_layer)).tof.mean().backward()
-    first_release = Path(__file__).parent.parent / "tests" / "stored" / "v1" / "tracker.ckpt"
-    SurfaceTracker(64.0, 1.0, weights=first_release).advance(frames)
     pyramid = PyramidFilter(64.0, 1.0, learnable=True)
     pyramid.estimate(pyramid.advance(frames)).tof.mean().backward()
     pyramid.requires_grad_(False).estimate(pyramid.advance(frames))
@@ -89,13 +81,6 @@ def arrays_in(value: Any) -> list[np.ndarray]:
 
 
 def replay(path: Path) -> None:
-    for name in ("torch", "torch.nn"):
-        sys.modules[name] = mock.MagicMock()
-    torch: Any = sys.modules["torch"]
-    torch.Tensor = torch.nn.Module = torch.autograd.Function = type("Absent", (), {})
-    for name in ("where", "sqrt", "log2", "reciprocal", "clamp"):  # the kernels bring their own of each
-        setattr(torch, name, lambda: None)
-    sys.modules |= {f"torch.{name}": mock.MagicMock() for name in ("autograd", "utils", "utils.checkpoint")}
     package = sys.modules["o3dsp_torch"] = ModuleType("o3dsp_torch")  # without its layers
     package.__path__ = [str(Path(__file__).parent.parent / "o3dsp_torch")]
 

@@ -9,7 +9,7 @@ import sys
 import psutil
 import torch
 
-from o3dsp_torch import O3DSP, MapStream, Pulse, SurfaceTracker, scoring
+from o3dsp_torch import O3DSP, MapStream, Pulse, PyramidFilter, scoring
 from o3dsp_torch.simulation.conditions import Conditions
 from o3dsp_torch.simulation.outdoors import Outdoors
 from o3dsp_torch.simulation.scenes import Head, MovingRectangles
@@ -26,14 +26,14 @@ SCENES = {  # each with a spacing of maps that samples its cycle alike in every 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=1_000_000)
-    parser.add_argument("--model", choices=("o3dsp", "tracker"), default="tracker")
+    parser.add_argument("--model", choices=("o3dsp", "pyramid"), default="pyramid")
     parser.add_argument("--scene", choices=tuple(SCENES), default="rectangles")
     options = parser.parse_args()
 
     scene, conditions, every = SCENES[options.scene]
     simulation = Simulation(scene, Pulse.gaussian(PULSE_STD), options.frames, conditions=conditions)
-    tracker = SurfaceTracker(scene.period, PULSE_STD, **simulation.calibration())
-    layer = O3DSP(scene.period, PULSE_STD) if options.model == "o3dsp" else tracker
+    pyramid = PyramidFilter(scene.period, PULSE_STD, **simulation.calibration())
+    layer = O3DSP(scene.period, PULSE_STD) if options.model == "o3dsp" else pyramid
     sums, megabytes = torch.zeros(10, len(scoring.SUMS), dtype=torch.float64), []
     for shown in MapStream(layer, simulation.chunks(100), every=every):
         if not all(field.isfinite().all() for field in (*shown.state, *shown.estimate)):

@@ -6,7 +6,6 @@ python scripts/study_pyramid.py --scenes 24
 """
 
 import argparse
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,11 +13,11 @@ from torch import Tensor
 
 from o3dsp_torch import Estimate, PyramidFilter
 from o3dsp_torch.benchmarks.accuracy import Trial, random_trials, summary
-from o3dsp_torch.filters.pyramid import maps, paths
+from o3dsp_torch.filters.pyramid.proposals import Opinions
 from o3dsp_torch.filters.pyramid.readout import choose
 from o3dsp_torch.filters.pyramid.scorer import Scores
 
-PARTS = ("whole", "memories", "messages", "propagation", "second pass", "refiner", "smoother")
+PARTS = ("whole", "memories", "messages", "propagation", "slopes", "second pass", "refiner", "smoother")
 
 
 def chosen(scores: Scores) -> Estimate:
@@ -36,20 +35,26 @@ class Without(PyramidFilter):
             weight.mul_(part != "messages" or "speak" not in name)
         if part == "smoother":
             self.readout.smoother.register_forward_hook(lambda _, inputs, __: inputs[:2])
+        if part in ("propagation", "slopes"):
+            self.readout.register_forward_pre_hook(self._with_other_offers)
+
+    def _with_other_offers(self, _: Any, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+        pyramid, sensor, stages, own_inputs = inputs
+
+        def gathered(first: Opinions, *rest: Any) -> Any:
+            if self.part == "slopes":
+                first.slope.zero_()  # in place, so that the evidence and the messages lose it too
+            return stages.gathered(first._replace(belief=first.belief * (self.part == "slopes")), *rest)
+
+        return pyramid, sensor, stages._replace(gathered=gathered), own_inputs
 
     def _estimate(self, state: Any) -> Estimate:
-        sensor = self.sensor(state)
-        pyramid, unseen, stages = paths.built(state, sensor, self.time_unit, self.backend)
-        if self.part == "propagation":
-            gathered: Callable[..., Any] = stages.gathered
-            stages = stages._replace(
-                gathered=lambda first, *rest: gathered(first._replace(belief=0 * first.belief), *rest)
-            )
         if self.part == "second pass":
-            looks = self.readout.look_twice(pyramid, sensor, stages)
-            fields: tuple[Tensor, ...] = chosen(stages.scored(self.readout.first, looks.glance, looks.graph))
+            _, looks = self.look(state, self.sensor(state))
+            level = looks.graph._replace(slope=0 * looks.graph.slope)
+            fields: tuple[Tensor, ...] = chosen(self.readout.first(looks.glance, level))
         else:
-            found = maps.read(self.readout, pyramid, unseen, sensor, stages)
+            _, found = self.read(state, self.sensor(state))
             fields = chosen(found.scores) if self.part == "refiner" else found[:4]
         return Estimate(*(x[:, 0].view(state.unseen.shape) for x in fields))
 

@@ -1,29 +1,27 @@
-"""The tracker's gross errors on a fast-turning camera, without and with the warp from odometry."""
+"""The pyramid's gross errors on a fast-turning camera, without and with the warp from odometry."""
 
 import argparse
 
 import torch
 
-from o3dsp_torch import Pulse, StateWarper, SurfaceTracker, Timing, scoring
+from o3dsp_torch import Pulse, PyramidFilter, StateWarper, Timing, scoring
 from o3dsp_torch.simulation.panorama import TurningCamera
 from o3dsp_torch.simulation.simulator import Simulation
 
 
 def gross_errors(scene: TurningCamera, seed: int, motion: float, warped: bool) -> float:
-    simulation, tracker = (
+    simulation, layer = (
         Simulation(scene, Pulse.gaussian(1.0), 300, seed),
-        SurfaceTracker(scene.period, 1.0, motion),
+        PyramidFilter(scene.period, 1.0, motion),
     )
-    warp, state, sums = StateWarper(tracker, scene.camera, Timing(1e-10)), None, []
+    warp, state, sums = StateWarper(layer, scene.camera, Timing(1e-10)), None, []
     for count, frame in enumerate(simulation.frames(), 1):
         if warped and state is not None:
             state = warp(state, scene.rotation(1))
-        state = tracker(frame, state)
+        state = layer(frame, state)
         if count >= 100 and count % 25 == 0:
             sums.append(
-                scoring.error_sums(
-                    tracker.estimate(state), torch.from_numpy(simulation.truth(count).tof), 1.0
-                )
+                scoring.error_sums(layer.estimate(state), torch.from_numpy(simulation.truth(count).tof), 1.0)
             )
     return scoring.scores(torch.stack(sums).sum(0))["gross"]
 
@@ -40,7 +38,7 @@ def main() -> None:
             scenes
         )
 
-    # Without the warp, the tracker gets the best of three guesses at the motion.
+    # Without the warp, the pyramid gets the best of three guesses at the motion.
     plain = min(mean(factor * options.speed, warped=False) for factor in (0.5, 1, 2))
     warped = mean(0.03, warped=True)
     print(f"gross errors: {plain:.2%} without the warp, {warped:.2%} with it, ratio {warped / plain:.2f}")

@@ -1,8 +1,6 @@
 import pytest
 import torch
 
-from o3dsp_torch import PyramidFilter, SurfaceTracker
-
 collect_ignore = ["robot/ros_client.py", "robot/ros_habits.py"]  # programs, which importing would run
 
 
@@ -24,11 +22,4 @@ def device(request):
 
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
 def dtype(request):
-    return request.param
-
-
-@pytest.fixture(params=[PyramidFilter, SurfaceTracker], ids=["pyramid", "tracker"])
-def learned(request):
-    if request.param is PyramidFilter and (mark := request.node.get_closest_marker("pyramid_falls_short")):
-        request.applymarker(pytest.mark.xfail(reason=mark.args[0], raises=AssertionError, strict=True))
     return request.param

@@ -4,8 +4,6 @@ import ast
 import importlib.util
 import re
 
-from o3dsp_torch._released import MOVED
-
 from helpers import ROOT
 
 PACKAGE = ROOT / "o3dsp_torch"
@@ -29,16 +27,13 @@ def imports(file):
         yield from (path.partition(".")[2] for path in paths if path.startswith("o3dsp_torch."))
 
 
-def test_a_part_imports_only_from_rows_above_it_and_by_the_new_paths():
+def test_a_part_imports_only_from_rows_above_it():
     rank, seen = ranks(), set()
     for file in PACKAGE.rglob("*.py"):
         part = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for path in imports(file):
-            assert not any(f"{path}.".startswith(f"{old}.") for old in MOVED), (file, path)
             other = path.partition(".")[0]
             if part != other and part[0] != "_" and other != "__version__":
-                # The tracker's kernels compile its equations from their one text.
-                twin = part == "kernels" and "tracker" in file.parts and other == "filters"
-                assert rank[other] < rank[part] or rank[other] == 0 or twin, (file, path)
+                assert rank[other] < rank[part] or rank[other] == 0, (file, path)
                 seen.add((part, other))
     assert {("cli", "filters"), ("filters", "kernels"), ("robot", "geometry")} <= seen

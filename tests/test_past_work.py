@@ -2,6 +2,8 @@
 
 import json
 import shutil
+from contextlib import nullcontext
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,11 +12,11 @@ from mcap.reader import make_reader
 from mcap_ros2.decoder import DecoderFactory
 from omegaconf import OmegaConf
 
-from o3dsp_torch import InputError, SurfaceTracker, load_filter, load_state
+from o3dsp_torch import InputError, PyramidFilter, SurfaceTracker, load_filter, load_state, save_filter
 from o3dsp_torch.cli import run
 from o3dsp_torch.cli.config import compose
 from o3dsp_torch.cli.main import main
-from o3dsp_torch.cli.unfinished import settings, take_up
+from o3dsp_torch.migrations import pickling
 
 from helpers import PERIOD, ROOT, STD, o3dsp
 from past_work import PYRAMID_RUN, RUNS, TRAININGS, maps_of, model_and_optimiser, train_step
@@ -25,7 +27,7 @@ each_release = pytest.mark.parametrize("release", ["v1", "v2"])
 
 
 def stored(release, name):
-    return torch.load(STORED / release / "work" / f"{name}.pt", weights_only=name != "layers")
+    return (load_filter if name == "layers" else torch.load)(STORED / release / "work" / f"{name}.pt")
 
 
 @pytest.fixture
@@ -42,41 +44,21 @@ def assert_gives(maps, answers):
 
 @each_release
 def test_a_model_and_its_optimiser_train_on_as_they_would_have(release):
-    (model, optimiser), saved = model_and_optimiser(), stored(release, "training")
-    model.load_state_dict(saved["model"])
+    model, saved = model_and_optimiser()[0], stored(release, "training")
+    with pytest.warns(match="optimiser anew") if release == "v1" else nullcontext():
+        model.load_state_dict(saved["model"])
+    optimiser = torch.optim.Adam(model.parameters())
     optimiser.load_state_dict(saved["optimiser"])
     answers = stored(release, "answers")
     outputs = torch.stack([train_step(model, optimiser, answers["frames"]) for _ in range(3)])
     torch.testing.assert_close(outputs, answers["outputs"], **CLOSE)
 
 
-@pytest.mark.parametrize("kind", [torch.optim.Adam, torch.optim.Adagrad])
-def test_an_optimiser_that_was_built_first_holds_whichever_network_is_loaded(kind):
-    model, frames = model_and_optimiser()[0], stored("v1", "answers")["frames"][:20]
-    groups = [
-        [(name, x) for name, x in model.named_parameters() if name.endswith("bias") == biases]
-        for biases in (True, False)
-    ]
-    optimiser = kind([{"params": group} for group in groups], 1e-3)
-    for release in ("v1", "v2"):
-        weights = stored(release, "training")["model"]
-        model.load_state_dict(weights)
-        train_step(model, optimiser, frames)
-        held = [dict(zip(x["param_names"], x["params"], strict=True)) for x in optimiser.param_groups]
-        assert all(name.endswith("bias") for name in held[0])
-        assert sum(map(len, held)) == len(weights)
-        for name, parameter in model.named_parameters():
-            assert (held[0] | held[1])[name] is parameter
-            assert not name.startswith("tracker") or not torch.equal(parameter, weights[name]), name
-
-
 @each_release
-@pytest.mark.parametrize("backend", ["torch", "fused"])
 @torch.no_grad()
-def test_weights_give_the_maps_that_they_gave(release, backend):
-    model, answers = model_and_optimiser()[0], stored(release, "answers")
+def test_weights_give_the_maps_that_they_gave(release):
+    model, answers = model_and_optimiser()[0].requires_grad_(False), stored(release, "answers")
     model.load_state_dict(stored(release, "training")["model"])
-    model["tracker"].backend = backend
     assert_gives(maps_of(model["tracker"], answers["frames"]), answers["maps"]["tracker"])
 
 
@@ -85,7 +67,7 @@ def test_weights_give_the_maps_that_they_gave(release, backend):
 def test_whole_layers_give_their_maps_and_can_be_saved_again(release, tmp_path):
     layers, answers = stored(release, "layers"), stored(release, "answers")
     torch.save(layers, tmp_path / "again.pt")
-    for name, layer in (*layers.items(), *torch.load(tmp_path / "again.pt", weights_only=False).items()):
+    for name, layer in (*layers.items(), *load_filter(tmp_path / "again.pt").items()):
         layer.load_state_dict(layer.state_dict())
         if name == "sequential":
             assert_gives({"output": layer(answers["frames"][None])}, answers["maps"][name])
@@ -99,24 +81,54 @@ def test_a_whole_layer_of_a_later_release_is_refused(tmp_path):
     layer._pickle_version += 1
     torch.save(layer, tmp_path / "later.pt")
     with pytest.raises(InputError, match="upgrade o3dsp_torch"):
-        torch.load(tmp_path / "later.pt", weights_only=False)
+        load_filter(tmp_path / "later.pt")
+
+
+class Trap(torch.nn.Module):
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_a_whole_layer_runs_none_of_its_files_code(tmp_path):
+    trap = Trap()
+    trap.path = tmp_path / "sprung"
+    torch.save(torch.nn.Sequential(PyramidFilter(PERIOD, STD), trap), tmp_path / "model.pt")
+    with pytest.raises(InputError, match="could run any code"):
+        load_filter(tmp_path / "model.pt")
+    assert not trap.path.exists()
+
+
+def test_a_whole_layer_keeps_its_own_sensor(tmp_path):
+    torch.save(PyramidFilter(PERIOD, STD, 0.5), tmp_path / "layer.pt")
+    assert load_filter(tmp_path / "layer.pt", PERIOD, STD).motion == 0.5
+    with pytest.raises(InputError, match="save_filter"):
+        load_filter(tmp_path / "layer.pt", 2 * PERIOD, STD)
+    with pytest.raises(InputError, match="give period"):
+        load_filter("pyramid")
+
+
+@torch.no_grad()
+def test_a_trusted_pickle_of_the_first_release_opens_by_its_old_names():
+    layers = torch.load(STORED / "v1" / "work" / "layers.pt", weights_only=False, pickle_module=pickling)
+    answers = stored("v1", "answers")
+    assert_gives(maps_of(layers["o3dsp"], answers["frames"]), answers["maps"]["o3dsp"])
 
 
 @torch.no_grad()
 def test_what_the_second_release_made_of_the_firsts_weights_stays_within_reach(tmp_path):
     answers, old = stored("v2", "answers"), stored("v2", "layers")["old_weights"]
-    layer = SurfaceTracker(PERIOD, pulse=old.pulse, weights=STORED / "v1" / "tracker.ckpt", own_update=False)
-    torch.save(layer.state_dict(), tmp_path / "weights.pt")
+    torch.save(old.state_dict(), tmp_path / "weights.pt")
+    save_filter(tmp_path / "old.ckpt", old)
     loaded = SurfaceTracker(PERIOD, pulse=old.pulse)
     loaded.load_state_dict(torch.load(tmp_path / "weights.pt"))
-    for tracker in (layer, loaded):
+    for tracker in (loaded, load_filter(tmp_path / "old.ckpt", PERIOD, pulse=old.pulse, motion=old.motion)):
         assert_gives(maps_of(tracker, answers["frames"]), answers["maps"]["old_weights"])
 
 
 @pytest.mark.filterwarnings("ignore:The dirpath has changed")
-@pytest.mark.parametrize(("release", "name"), [("v1", "o3dsp"), ("v1", "tracker"), ("v2", "o3dsp")])
-def test_a_killed_training_run_resumes(work, release, name, capsys):
-    out, arguments = work / f"killed_{name}", TRAININGS[name].split()
+@each_release
+def test_a_killed_training_run_resumes(work, release, capsys):
+    out, arguments = work / "killed_o3dsp", TRAININGS["o3dsp"].split()
     before = torch.load(out / "last.ckpt")
     assert main(["train", *arguments, "learning.lr=0.3", f"out={out}"]) == 2
     assert "another learning.lr" in capsys.readouterr().err
@@ -135,12 +147,13 @@ def test_a_killed_training_run_resumes(work, release, name, capsys):
 
 
 @pytest.mark.parametrize("release", ["v1"])
-def test_a_resumed_experiment_keeps_the_values_that_it_began_with(work):
-    config = compose("train", TRAININGS["tracker"].split())
-    assert (config.learning.optimizer, config.learning.lr) == ("soap", 0.007)
-    then, now = settings(OmegaConf.load(take_up(config, work / "killed_tracker"))), settings(config)
-    assert [key for key in then if then[key] != now[key]] == ["data.scene._target_"]
-    assert config.learning.optimizer == "adam"
+def test_the_weights_of_a_trackers_killed_run_train_on(work):
+    start, arguments = work / "killed_tracker" / "last.ckpt", TRAININGS["o3dsp"].split()
+    o3dsp("train", work / "on", *arguments, "model=tracker", f"model.checkpoint={start}", "learning.lr=1e-4")
+    before, after = (
+        load_filter(x, PERIOD, STD).readout.encode.weight for x in (start, work / "on" / "model.ckpt")
+    )
+    assert 0 < (after - before).abs().max() < 0.01
 
 
 @each_release
@@ -176,8 +189,7 @@ def assert_same_run(new, old):
             assert kept.sum() > np.isfinite(earlier).sum() / 2
 
 
-@each_release
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(("release", "name"), [("v1", "scene"), ("v2", "scene"), ("v2", "cube")])
 def test_a_saved_config_gives_the_results_that_it_gave(work, name):
     o3dsp("run", work / "again", "--config-dir", work, f"+{name}@_global_=run_config")
     assert_same_run(work / "again", work / name)
@@ -188,27 +200,17 @@ def test_a_saved_config_gives_the_results_that_it_gave(work, name):
 
 
 @pytest.mark.parametrize("release", ["v1"])
-def test_the_command_line_overrules_a_saved_config(work):
-    arguments = ["+cube@_global_=run_config", "data.as_frames=false"]
-    config = compose("run", arguments, str(work))
-    assert (config.data.as_frames, config.data.keep_reflection) == (False, True)
+def test_the_first_releases_cube_is_now_one_histogram_with_the_same_ranges(work):
+    o3dsp("run", work / "again", "--config-dir", work, "+cube@_global_=run_config")
+    now, then = (np.load(work / name / "result.npz") for name in ("again", "cube"))
+    assert now["in_histograms"] and not (work / "again" / "report.html").exists()
+    assert np.median(np.abs(now["tof"][-1, 2:] - then["tof"][-1, 2:])) < 0.5
 
 
 @pytest.mark.parametrize("release", ["v1"])
-def test_switches_give_the_first_releases_outputs_and_results_say_which_they_hold(work, capsys):
-    arguments = [*RUNS["cube"].split(), "model.weights=../tracker.ckpt", "outputs.report=false"]
-    switches = "data.as_frames=true outputs.every_still_map=true"
-    o3dsp("run", work / "old", *arguments, *switches.split())
-    assert_same_run(work / "old", work / "cube")
-    assert "warning" not in capsys.readouterr().out
-    o3dsp("run", work / "new", *arguments)
-    assert "warning: every=20 counts histograms" in capsys.readouterr().out
-    for name, in_histograms, unit in (("old", False, b"frame"), ("new", True, b"histogram")):
-        bag = OmegaConf.load(work / name / "bag" / "metadata.yaml").rosbag2_bagfile_information.custom_data
-        assert bag.o3dsp_torch_version == "3"
-        assert json.loads(bag.o3dsp_torch_in_histograms) == in_histograms
-        assert np.load(work / name / "result.npz")["in_histograms"] == in_histograms
-        assert b"reflectivity is per " + unit in next((work / name).glob("ply/*")).read_bytes()
+def test_the_command_line_overrules_a_saved_config(work):
+    config = compose("run", ["+cube@_global_=run_config", "outputs.report=true"], str(work))
+    assert (config.outputs.report, config.data.keep_reflection) == (True, True)
 
 
 @pytest.mark.parametrize("release", ["v2"])
@@ -233,6 +235,17 @@ def test_a_tuned_pyramids_checkpoint_and_state_give_their_maps_and_go_on(backend
     assert_gives(layer.all_maps(layer.advance(answers["frames"][20:90], state)), answers["maps"]["resumed"])
     shipped = load_filter("pyramid", PERIOD, STD).estimate(state)
     assert not torch.allclose(shipped.std, answers["maps"]["state"]["std"], rtol=0.01)
+
+
+def test_a_pyramids_bare_weights_give_their_maps_and_train_on_under_an_optimiser_that_was_built_first():
+    layer, answers = PyramidFilter(PERIOD, STD, learnable=True), stored("v3", "answers")
+    optimiser, weights = torch.optim.Adam(layer.parameters()), stored("v3", "layers")["pyramid"].state_dict()
+    layer.load_state_dict(weights)
+    maps = layer.all_maps(layer.advance(answers["frames"]))
+    assert_gives(maps, answers["maps"]["pyramid"])
+    maps["std"].sum().backward()
+    optimiser.step()
+    assert not torch.equal(layer.readout.second.enter[0].weight, weights["readout.second.enter.0.weight"])
 
 
 @torch.no_grad()

@@ -56,12 +56,6 @@ def test_a_short_soak_keeps_its_accuracy_and_its_memory():
 
 
 @pytest.mark.slow
-def test_the_study_shows_that_the_read_out_matters():
-    whole, *_, strongest = numbers(r"fine ([\d.]+)", script("study_tracker", "--scenes", 2))
-    assert whole < strongest
-
-
-@pytest.mark.slow
 def test_the_study_shows_that_the_pyramids_memories_and_messages_matter():
     memories, messages, *_ = numbers(r"gross x([\d.]+)", script("study_pyramid", "--scenes", 2))
     assert min(memories, messages) > 1.2

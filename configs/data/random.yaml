@@ -16,8 +16,6 @@ scene:
   still_share: 0.35  # of scenes that do not move
   sky_share: 0.15  # of scenes with a sky
   defect_share: 0.5  # of scenes with hot and dead pixels
-  skew_share: [0.2, 0.2]  # of moving and of still scenes that have a skewed pulse, with loader.states
-  skew: 1.0  # the longest tail of a skewed pulse, in pulse widths
   min_returns: 1.5  # that a pixel gets before its scene changes
   slope: [0.02, 0.7]  # pulse widths a pixel
   sunlit_share: 0.3  # of scenes whose ambient light follows their paint

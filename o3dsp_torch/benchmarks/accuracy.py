@@ -19,7 +19,6 @@ from ..filters.histogram import HistogramState, PooledHistogram
 from ..filters.o3dsp.layer import O3DSP
 from ..filters.pulse import Pulse
 from ..filters.pyramid.layer import PyramidFilter
-from ..filters.tracker.layer import SurfaceTracker
 from ..filters.trained import load_filter
 from ..outputs.plots import Panel, grid, span
 from ..simulation.conditions import Conditions
@@ -98,11 +97,11 @@ def outdoor_trials(seed: int) -> Iterator[tuple[str, Trial]]:
 
 
 def random_trials(seed: int, count: int, split: str = "bench") -> Iterator[tuple[str, Trial]]:
-    """New scenes of the kind that the tracker was trained on, and the pyramid was not."""
+    """Painted scenes, which the pyramid was not trained on."""
     scenes = RandomScenes((56, 56), frames=360)
     for k in range(count):
         scene = scenes(key := (seed, SPLITS[split], k))
-        yield f"random {k}", Trial.of(Simulation(scene, scenes.pulse(key, scene), scenes.frames, key), 1.0)
+        yield f"random {k}", Trial.of(Simulation(scene, scenes.pulse(key), scenes.frames, key), 1.0)
 
 
 def _counts(trial: Trial) -> Iterator[HistogramState]:
@@ -155,7 +154,6 @@ def contest(trial: Trial) -> dict[str, Estimate]:
             _paper_filter(trial, *setting) for setting in product((0.5, 0.9, 0.99), (1, 10, 100), (0.01, 0.1))
         ),
         "histogram_tuned": trial.best(histograms(trial)),
-        "tracker": trial.maps(SurfaceTracker(trial.period, trial.pulse_std, **trial.told)),
         "pyramid": trial.maps(PyramidFilter(trial.period, trial.pulse_std, **trial.told)),
     }
 
@@ -173,9 +171,9 @@ def summary(scores: list[dict[str, float]]) -> dict[str, float]:
 
 
 def comparison(shown: dict[str, tuple[Trial, dict[str, Estimate]]]) -> Figure:
-    """The last map of each trial: the truth, and each of the four filters."""
+    """The last map of each trial: the truth, and each of the three filters."""
     rows, labels = [], {"o3dsp_tuned": "O3DSP, tuned", "histogram_tuned": "Histogram, tuned"}
-    labels |= {"tracker": "Tracker", "pyramid": "Pyramid"}
+    labels |= {"pyramid": "Pyramid"}
     for name, (trial, results) in shown.items():
         truth = trial.truth[-1].numpy()
         scale = span(truth, 10 * trial.pulse_std)

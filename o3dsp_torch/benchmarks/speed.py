@@ -13,7 +13,6 @@ from ..filters.histogram import PooledHistogram
 from ..filters.o3dsp.layer import O3DSP
 from ..filters.pulse import Pulse
 from ..filters.pyramid.layer import PyramidFilter
-from ..filters.tracker.layer import SurfaceTracker
 from ..simulation.scenes import MovingRectangles
 from ..simulation.simulator import Simulation
 from .eager import EagerStep
@@ -32,7 +31,6 @@ def _frames(side: int, count: int, device: torch.device = CPU) -> Tensor:
 def _layers(device: torch.device = CPU, **options: Any) -> dict[str, PhotonFilter[Any]]:
     return {
         "pyramid": PyramidFilter(_PERIOD, _STD, **options).to(device),
-        "tracker": SurfaceTracker(_PERIOD, _STD, **options).to(device),
         "o3dsp": O3DSP(_PERIOD, _STD, **_PAPER, **options).to(device),
     }
 
@@ -78,9 +76,6 @@ def against_eager(side: int, rounds: int, with_compile: bool, device: torch.devi
     start = [field[None] for field in states["o3dsp"]]
     jobs: dict[str, Job] = {
         "eager": _stepped(lambda frame, fields: eager(frame, *fields), frames[:48], start),
-        "tracker_scan": (partial(layers["tracker"].scan, frames, states["tracker"]), count),
-        "tracker_forward": _stepped(layers["tracker"], frames[:96], states["tracker"]),
-        "tracker_torch_step": _update(plain["tracker"], frames[:8]),
         "pyramid_scan": (partial(layers["pyramid"].scan, frames, states["pyramid"]), count),
         "pyramid_forward": _stepped(layers["pyramid"], frames[:480], states["pyramid"]),
         "pyramid_torch_step": _update(plain["pyramid"], frames[:64]),
@@ -106,24 +101,16 @@ def against_eager(side: int, rounds: int, with_compile: bool, device: torch.devi
 
 def scaling(sides: list[int], threaded_side: int, rounds: int) -> dict[str, Any]:
     """The keys with no prefix are O3DSP's."""
-    layers, results = _layers(), dict[str, Any]()
-    frames = {side: _frames(side, 64) for side in {*sides, threaded_side}}
-    tracker = layers["tracker"]
-    parts: dict[str, Callable[[Tensor], Job]] = {
-        "tracker_update_": partial(_update, tracker),
-        "tracker_read_out_": lambda frames: (partial(tracker.estimate, tracker.advance(frames)), 1),
-        "": partial(_update, layers["o3dsp"]),
+    layer = _layers()["o3dsp"]
+    # One size at a time, since each keeps its own working memory.
+    each = {
+        n: Race({"": _update(layer, _frames(n, 64))}, 1 + rounds // 8).microseconds()[""] / n**2
+        for n in sides
     }
-    for prefix, job_on in parts.items():
-        # One size at a time, since each keeps its own working memory.
-        costs = {
-            side: Race({"": job_on(frames[side])}, 1 + rounds // 8).microseconds()[""] / side**2
-            for side in sides
-        }
-        results |= {f"{prefix}pixel_cost_{n}_over_{sides[0]}": costs[n] / costs[sides[0]] for n in sides[1:]}
-        job = job_on(frames[threaded_side])
-        race = Race({"one": job, "two": _on_threads(job, 2)}, rounds)
-        results[f"{prefix}two_threads_over_one_{threaded_side}"] = race.ratio("one", "two")
+    results = {f"pixel_cost_{n}_over_{sides[0]}": each[n] / each[sides[0]] for n in sides[1:]}
+    job = _update(layer, _frames(threaded_side, 64))
+    race = Race({"one": job, "two": _on_threads(job, 2)}, rounds)
+    results[f"two_threads_over_one_{threaded_side}"] = race.ratio("one", "two")
     return results | _pyramid_scaling(sides[0], threaded_side // 2, rounds)
 
 
@@ -218,7 +205,7 @@ def variants(side: int, rounds: int) -> dict[str, Any]:
     return {f"{name}_over_plain": race.ratio(name, "plain") for name in options if name != "plain"}
 
 
-def tracker_cost(side: int, rounds: int, device: torch.device = CPU) -> dict[str, Any]:
+def costs(side: int, rounds: int, device: torch.device = CPU) -> dict[str, Any]:
     layers = _layers(device) | {"histogram": PooledHistogram(_PERIOD, _STD, **_TUNED).to(device)}
     frames = _frames(side, 240, device)
     states = {name: layer.advance(frames) for name, layer in layers.items()}
@@ -228,20 +215,10 @@ def tracker_cost(side: int, rounds: int, device: torch.device = CPU) -> dict[str
 
     jobs = {f"{name}_update": _update(layer, frames) for name, layer in layers.items()}
     jobs |= {f"{name}_read_out": reading(layer, states[name]) for name, layer in layers.items()}
-    wide: dict[str, Any] = _TUNED | {"pool": 3.0, "median": 5}
-    jobs["wide_histogram_read_out"] = reading(PooledHistogram(_PERIOD, _STD, **wide), states["histogram"])
-    jobs["torch_histogram_read_out"] = reading(
-        PooledHistogram(_PERIOD, _STD, **_TUNED, backend="torch"), states["histogram"]
-    )
     race = Race(jobs, rounds, device)
     return {
-        "pyramid_read_out_over_tracker": race.ratio("pyramid_read_out", "tracker_read_out"),
+        "pyramid_read_out_over_histogram": race.ratio("pyramid_read_out", "histogram_read_out"),
         "pyramid_update_over_o3dsp": race.ratio("pyramid_update", "o3dsp_update"),
-        "tracker_update_over_o3dsp": race.ratio("tracker_update", "o3dsp_update"),
-        **{
-            f"tracker_read_out_over_{kind}": race.ratio("tracker_read_out", f"{kind}_read_out")
-            for kind in ("histogram", "wide_histogram", "torch_histogram")
-        },
         "microseconds": race.microseconds(),
         "state_bytes_per_pixel": {
             name: sum(field.nbytes for field in state) // side**2 for name, state in states.items()

@@ -45,15 +45,9 @@ def _accuracy(config: DictConfig, stage: Path) -> dict[str, Any]:
         print(f"  {scene}")
         for method, score in methods.items():
             print(f"    {method:22} {score['gross']:7.2%} {score['fine']:6.2f} {score['coverage']:7.1%}")
-    wins = {
-        f"{name}_wins": sum(one[name]["gross"] <= one["histogram_tuned"]["gross"] for one in random)
-        for name in ("pyramid", "tracker")
-    }
-    print(
-        f"  Of the {count} random scenes, the pyramid makes no more gross errors than the tuned histogram in "
-        f"{wins['pyramid_wins']}, and the tracker in {wins['tracker_wins']}"
-    )
-    return {"table": table, **wins, "random_scenes": random}
+    wins = sum(one["pyramid"]["gross"] <= one["histogram_tuned"]["gross"] for one in random)
+    print(f"  In {wins} of the {count} random scenes, the pyramid errs no more than the tuned histogram")
+    return {"table": table, "pyramid_wins": wins, "random_scenes": random}
 
 
 def main(config: DictConfig) -> None:
@@ -78,7 +72,7 @@ def main(config: DictConfig) -> None:
             [side, *config.large_sides], config.get("threaded_side", 256), rounds
         ),
         "variants": lambda: speed.variants(side, rounds),
-        "cost": lambda: speed.tracker_cost(side, rounds, device),
+        "cost": lambda: speed.costs(side, rounds, device),
         "network": lambda: speed.in_a_network(min(side, 64), rounds, device),
         "launches": lambda: speed.launches(config.compile, device),
     }

@@ -20,6 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from ..errors import InputError
+from ..migrations.configs import upgrade
 from ..resources import shipped
 from ..terminal import say
 from . import signals
@@ -196,6 +197,7 @@ def start(main: Verb, config: DictConfig) -> None:
 
     from ..filters import checks
 
+    upgrade(config)
     checks.count("seed", config.seed, 0)
     if config.threads is not None:
         torch.set_num_threads(checks.count("threads", config.threads))

@@ -28,7 +28,7 @@ VERBS = {
         "learn a filter from simulation or from a recording",
         "experiment=train/o3dsp out=runs/learned",
     ),
-    "export": ("write a filter for ONNX Runtime and torch.export", "model=tracker out=runs/export"),
+    "export": ("write a filter for ONNX Runtime and torch.export", "model=pyramid out=runs/export"),
     "bench": ("measure speed and accuracy beside the rivals", "out=runs/bench"),
 }
 

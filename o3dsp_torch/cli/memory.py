@@ -8,11 +8,8 @@ import torch
 from ..errors import InputError
 from ..filters.base import PhotonFilter
 from ..filters.pyramid.layer import PyramidFilter
-from ..filters.tracker.layer import SurfaceTracker
 from ..memory import memory_left
 
-# What a step and a read-out hold at once, in states.
-_STATES_HELD, _STATES_HELD_BY_TRACKER = 2, 10
 # The pyramid's bytes for a pixel and for each of its cells: a fixed part, and one for each memory.
 _BY_PIXEL, _BY_CELL = (9000, 1800), (13, 14)
 _SLACK = 1.15  # frames that wait to be counted, and freed blocks that the allocator cannot use again
@@ -31,8 +28,7 @@ def memory_needed(layer: PhotonFilter[Any], shape: tuple[int, ...], bins: int | 
         pixel, cell = (fixed + each * memories for fixed, each in (_BY_PIXEL, _BY_CELL))
         held = pixels * (pixel + cells * cell)
     else:
-        states = _STATES_HELD_BY_TRACKER if isinstance(layer, SurfaceTracker) else _STATES_HELD
-        held = states * sum(field.nbytes for field in state)
+        held = layer.states_held * sum(field.nbytes for field in state)
     return int(_SLACK * held) + 4 * pixels * (bins or 1)
 
 

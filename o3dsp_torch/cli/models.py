@@ -33,6 +33,7 @@ _BY_STATE = {
     "HistogramState": "PooledHistogram",
 }
 _DEFAULT_KEYS = ("checkpoint", "motion", "weights", "config", "backend")
+_OF_THE_SENSOR = ("clutter", "pulses_per_frame")  # what both learned filters can be told
 _LONG_BLOCK = 500  # frames: enough to reach the kernels that wait for a whole block
 _NOT_KEYWORDS = ("auto", "checkpoint", "warm_start", "batch", "motion")
 
@@ -92,19 +93,15 @@ def follow_files(config: DictConfig) -> None:
     switch_to(config, kind if kind in _GROUPS else "PyramidFilter")
 
 
-def follow_source(config: DictConfig, still: bool) -> None:
-    """With no `model=`, the tracker keeps still scans, where the pyramid is not yet its match."""
-    if config.model.get("auto") and still:
-        switch_to(config, "SurfaceTracker")
-
-
 def told_of(sensor: DictConfig, model: DictConfig) -> dict[str, Any]:
     """The keys under `sensor` that are keywords of the learned filters."""
-    told = {key: sensor[key] for key in ("clutter", "pulses_per_frame") if sensor.get(key) is not None}
+    told = {key: sensor[key] for key in _OF_THE_SENSOR if sensor.get(key) is not None}
     if told and not names_learned(model):
         raise InputError(
             f"sensor.{next(iter(told))} is for the learned filters; remove it, or use model=pyramid"
         )
+    if sensor.get("usual_return") is not None and kind_of(model) != "PyramidFilter":
+        raise InputError("sensor.usual_return is for the pyramid; remove it, or use model=pyramid")
     if "clutter" in told:
         rates = read_array(str(told["clutter"]))
         told["clutter"] = rates.ravel() if rates.ndim == 2 and 1 in rates.shape else rates
@@ -135,9 +132,12 @@ def make_filter(
 ) -> PhotonFilter[Any]:
     """`motion` is the source's own, which `model.motion` overrides. Only a learned filter is `told`."""
     motion = motion if model.get("motion") is None else model.motion
-    told = told if told and names_learned(model) else {}
-    if kind_of(model) != "PyramidFilter":
-        told = {key: value for key, value in told.items() if key not in ("time_offset", "usual_return")}
+    kind = kind_of(model)
+    told = {
+        key: x
+        for key, x in (told or {}).items()
+        if kind == "PyramidFilter" or (kind == "SurfaceTracker" and key in _OF_THE_SENSOR)
+    }
     if model.get("checkpoint") is not None:
         layer = load_filter(
             str(model.checkpoint), period, pulse=pulse, motion=motion, backend=model.backend, **told
@@ -163,7 +163,9 @@ def filter_that_fits(
     except InputError as error:
         if not is_default:
             raise
-        notes.append(f"{str(error).partition(';')[0]}, so the tracker runs in its place (model=tracker)")
+        notes.append(
+            f"{str(error).partition(';')[0]}, so the slower tracker runs in its place (model=tracker)"
+        )
         switch_to(config, "SurfaceTracker")
         check_memory(layer := make(), shape, bins, beside)
     return layer

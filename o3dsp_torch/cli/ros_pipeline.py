@@ -27,7 +27,7 @@ from ..robot.messenger import Messenger
 from ..robot.perception import Perception
 from ..robot.poses import Track
 from ..terminal import say
-from .models import compile_for, filter_that_fits, follow_files, follow_source, make_filter, sight_of, told_of
+from .models import compile_for, filter_that_fits, follow_files, make_filter, sight_of, told_of
 from .sources import Source, make_pulse, open_source, sensor_of, streamed, unit_doubts
 
 
@@ -112,7 +112,6 @@ class Pipeline:
             source = _from_profile(config, self.correct) if self.correct else _from_topics(config, shape)
         self.source, self.shape = source, source.shape if self._replays or self.correct else shape
         follow_files(config)
-        follow_source(config, source.still)
         told = source.told | told_of(config.sensor, config.model) | sight_of(config.sensor, source.sensor)
         build = partial(
             make_filter, period=source.sensor.period, pulse=source.pulse, motion=source.motion, told=told

@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 from .. import scoring
 from ..errors import InputError
 from ..filters.base import PhotonFilter
+from ..migrations.configs import upgrade
 from ..states import save_state
 from ..terminal import progress, say
 from .comparison import open_comparison
@@ -22,13 +23,11 @@ from .models import (
     compile_for,
     filter_that_fits,
     follow_files,
-    follow_source,
     make_filter,
     sight_of,
     told_of,
 )
 from .run_report import describe_run, facts_of, print_report
-from .saved import implied_by, set_keys
 from .signals import Stopped
 from .snapshots import take_snapshot
 from .sources import open_source
@@ -38,13 +37,12 @@ from .writers import RESULTS, check_outputs, open_writers
 
 
 def main(config: DictConfig) -> None:
-    set_keys(config, implied_by(config))
+    upgrade(config)
     follow_files(config)
     results = Results(config, "run", RESULTS)
     if config.state is not None:
         continue_like_state(config)
     source, device = open_source(config), available_device(config.device)
-    follow_source(config, source.still)
     check_outputs(config.outputs, source.sensor)
     told = source.told | told_of(config.sensor, config.model) | sight_of(config.sensor, source.sensor)
 

@@ -81,8 +81,6 @@ def take_snapshot(
         snapshot.photons = (
             stream.recent[-1][-1].cpu() if source.bins else torch.cat(list(stream.recent)).cpu()
         )
-        if hasattr(shown.state, "background"):
-            snapshot.background = shown.state.background.cpu()
     truth = None if source.truth is None else source.truth(consumed)
     if (other := stream.comparison) is not None:
         snapshot.compared[other.name] = Snapshot.of(source.sensor, shown.frame, other.maps())

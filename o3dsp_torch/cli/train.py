@@ -17,8 +17,8 @@ from ..atomic import atomic_path, remove
 from ..data.modules import RecordedData, SequenceData, SimulatedData
 from ..errors import InputError
 from ..filters.pulse import Pulse
-from ..filters.tracker.layer import SurfaceTracker
 from ..filters.weights import CHECKPOINT_KEY, describe, read_checkpoint
+from ..migrations.configs import upgrade
 from ..recordings.recording import open_recording
 from ..simulation.random_scenes import RandomScenes
 from ..terminal import say
@@ -29,18 +29,17 @@ from .config import plain
 from .folder import Results, out_path, sole_use, write_json
 from .models import kind_of, make_filter, told_of
 from .ranks import RESUMES, other_ranks
-from .saved import implied_by, set_keys
 from .signals import stoppable
 from .sources import bins_to_read, conditions_of, make_pulse, read_options, scene_maker
-from .unfinished import MARKER, settings, take_network, take_up
+from .unfinished import MARKER, settings, take_up
 
 _RESULTS = ("model.ckpt", "last.ckpt", "metrics.json")
 Scores = dict[str, float]
 
 
-def _assemble(config: DictConfig, resumes: bool = False) -> tuple[FilterModule, SequenceData]:
+def _assemble(config: DictConfig) -> tuple[FilterModule, SequenceData]:
     data, loader, learning = config.data, plain(config.loader), plain(config.learning)
-    crop, frames, states = loader.pop("crop"), loader.pop("frames"), loader.pop("states")
+    crop, frames = loader.pop("crop"), loader.pop("frames")
     if loader.pop("episodes", None) is not None or kind_of(config.model) == "PyramidFilter":
         return train_pyramid.assemble(config)
     if data.get("truth") is not None or data.source == "varied":
@@ -149,11 +148,11 @@ def main(config: DictConfig) -> None:
     out = out_path(config)
     torch.manual_seed(config.seed)
     torch.set_flush_denormal(True)  # small gradients would otherwise halve the speed
-    set_keys(config, implied_by(config))
+    upgrade(config)
     marker = take_up(config, out)
     trainer = _trainer(config, out)
     with sole_use(out) if trainer.is_global_zero else nullcontext():
-        module, data = _assemble(config, resumes=marker is not None)
+        module, data = _assemble(config)
         results = _begin(config, out, marker) if trainer.is_global_zero else None
         with stoppable(RESUMES), other_ranks(trainer, config):
             before, after = _fit(trainer, module, data, out / "last.ckpt")

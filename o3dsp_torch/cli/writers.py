@@ -40,7 +40,6 @@ def check_outputs(outputs: DictConfig, sensor: Sensor) -> None:
     """One error names all that the chosen outputs lack."""
     for key in _SWITCHES:
         checks.switch(f"outputs.{key}", outputs.get(key, False))
-    checks.switch("outputs.every_still_map", outputs.get("every_still_map", False))
     if outputs.rerun not in (True, False):
         checks.choice("outputs.rerun", outputs.rerun, ("file", "live"))
     in_metres = [f"outputs.{key}" for key in ("ply", "depth_png", "bag", "rerun") if outputs[key]]
@@ -59,8 +58,7 @@ def check_outputs(outputs: DictConfig, sensor: Sensor) -> None:
 
 
 def _numbers(outputs: DictConfig, source: Source, stage: Path, with_speed: bool) -> Iterator[Writer]:
-    last_only = source.still and not outputs.get("every_still_map")
-    sensor, single = source.sensor, LastOnly if last_only else lambda writer: writer
+    sensor, single = source.sensor, LastOnly if source.still else lambda writer: writer
     if outputs.ply:
         yield single(PlyWriter(stage / "ply"))
     if outputs.depth_png:

@@ -9,14 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from ..errors import InputError
+from ..migrations.layers import PICKLE_VERSION, upgrade
 from . import checks
 from .backends import can_fuse, can_peek, is_traced, needs_gradient
 from .named import by_name
 from .pulse import Pulse, chosen_pulse
 
 State = TypeVar("State", bound=tuple[Tensor, ...])
-PICKLE_VERSION = 4  # of a layer's attributes; a release that changes them gives `_upgrade` a step
 _RECOMPUTED_FRAMES = 16  # the torch path keeps one state in so many for a backward pass
 
 
@@ -61,6 +60,7 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
 
     state_type: type[State]
     map_names: tuple[str, ...] = Estimate._fields  # of `all_maps`
+    states_held = 2  # as much memory as a step and a read-out take at once
     pulse_table: Tensor
 
     def __init__(self, period: float, pulse_std: float | None, pulse: Pulse | None, backend: str) -> None:
@@ -75,27 +75,8 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         self._pixels = ("the pulse", pulse.pixels) if pulse.pixels else None  # what fixes the size of frames
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A layer that an earlier release saved whole gains what it lacks."""
         super().__setstate__(state)
-        version = state.get("_pickle_version", 2 if "_pixels" in state else 1)
-        if version > PICKLE_VERSION:
-            raise InputError(
-                f"this {type(self).__name__} was saved in format {version}, newer than {PICKLE_VERSION}; "
-                "upgrade o3dsp_torch"
-            )
-        if version < PICKLE_VERSION:
-            like = self.pulse_table
-            self._upgrade(version)
-            self._pickle_version = PICKLE_VERSION
-            for name in self._derived:
-                setattr(self, name, self.get_buffer(name).to(like))
-
-    def _upgrade(self, version: int) -> None:
-        """From the attributes of `version` (1 is release 0.1) to the present ones."""
-        if version == 1:
-            pixels = vars(self).pop("_pulse_pixels")
-            self._pixels = ("the pulse", pixels) if pixels else None
-            self._derived = {"pulse_table": self.pulse_table.float().cpu()}
+        upgrade(self)
 
     @property
     def fixed_shape(self) -> tuple[int, ...] | None:
@@ -124,8 +105,9 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
     @abstractmethod
     def _torch_steps(self, frames: Tensor, state: State) -> State: ...
 
-    @abstractmethod
-    def _fused_steps(self, frames: Tensor, state: State) -> State: ...
+    def _fused_steps(self, frames: Tensor, state: State) -> State:
+        """Of a filter that has kernels."""
+        return self._torch_steps(frames, state)
 
     @abstractmethod
     def _weigh_histogram(self, counts: Tensor, state: State) -> State: ...

@@ -105,3 +105,21 @@ def motion(value: Any) -> float | str:
     if isinstance(value, str) and value != "auto":
         raise ValueError(f"motion must be 'auto' or a number of pixels a frame, got {value!r}")
     return value if isinstance(value, str) else number("motion", value, 0, 100)
+
+
+def clutter(values: Any) -> Tensor:
+    """Rates (bins,) or (H, W, bins) as float64."""
+    fixed("clutter", values)
+    if hasattr(values, "astype"):  # NumPy arrays may be reversed, read-only or big-endian
+        values = values.astype("float64", order="C")
+    try:
+        rates = torch.as_tensor(values, dtype=torch.float64, device="cpu").detach()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"clutter must be an array of photons a frame, got {type(values).__name__}"
+        ) from error
+    if rates.ndim not in (1, 3) or not rates.numel():
+        raise ValueError(f"clutter must be (bins,) or (H, W, bins), got {tuple(rates.shape)}")
+    if not rates.isfinite().all() or (rates < 0).any():
+        raise ValueError("clutter must be finite and not negative; divide a capture's counts by its frames")
+    return rates

@@ -1,5 +1,6 @@
 """A filter to a checkpoint, and back."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,14 @@ import torch
 from ..atomic import atomic_path
 from ..errors import InputError
 from ..resources import shipped
+from . import checks
 from .base import PhotonFilter
 from .o3dsp.layer import O3DSP
 from .pulse import Pulse
 from .pyramid.layer import PyramidFilter
 from .tracker.layer import SurfaceTracker
 from .weights import CHECKPOINT_KEY, SHIPPED, describe, read_checkpoint, same_sensor
+from .whole import holds_layers, load_layers
 
 _LEARNED: dict[str, Any] = {"PyramidFilter": PyramidFilter, "SurfaceTracker": SurfaceTracker}
 
@@ -40,9 +43,28 @@ def checkpoint_entry(checkpoint: str | Path) -> tuple[str | Path, dict[str, Any]
     return checkpoint, read_checkpoint(checkpoint)[CHECKPOINT_KEY]
 
 
+def _as_saved(
+    path: str | Path, period: float | None, pulse_std: float | None, backend: str, is_told: bool
+) -> Any:
+    layer = load_layers(path)
+    given = {"period": period, "time_unit": pulse_std}
+    if is_told or any(
+        x is not None and not math.isclose(x, getattr(layer, name, 0), rel_tol=1e-6)
+        for name, x in given.items()
+    ):
+        raise InputError(
+            f"{path} holds a whole layer, with a sensor of its own; open it with load_filter(path) alone, "
+            "and give it to save_filter for a checkpoint that suits any sensor"
+        )
+    if backend != "auto" and isinstance(layer, PhotonFilter):
+        checks.choice("backend", backend, ("torch", "fused"))
+        layer.backend = backend
+    return layer
+
+
 def load_filter(
     checkpoint: str | Path,
-    period: float,
+    period: float | None = None,
     pulse_std: float | None = None,
     *,
     pulse: Pulse | None = None,
@@ -51,14 +73,22 @@ def load_filter(
     pulses_per_frame: int | None = None,
     backend: str = "auto",
     **sight: Any,
-) -> PhotonFilter[Any]:
+) -> Any:
     """The filter in `checkpoint` (a path, or "pyramid", "tracker" or "o3dsp" for ours), for this sensor.
 
     What was learned is relative to the pulse width, so it carries over between sensors. A pulse
     width learned from one sensor applies only at that sensor's period, where it replaces `pulse_std`.
     The parameters come frozen; `requires_grad_()` lets them learn on. A pyramid also takes `time_offset`
     and `usual_return`.
+
+    A layer that any release saved whole with `torch.save` comes as it was saved, and needs no sensor.
+    None of the file's code runs.
     """
+    if holds_layers(checkpoint):
+        told = (pulse, motion, clutter, pulses_per_frame, *sight.values())
+        return _as_saved(checkpoint, period, pulse_std, backend, any(x is not None for x in told))
+    if period is None:
+        raise InputError(f"a checkpoint such as {checkpoint} needs a sensor; give period and pulse_std")
     checkpoint, entry = checkpoint_entry(checkpoint)
     if sight and entry["filter"] != "PyramidFilter":
         raise InputError(

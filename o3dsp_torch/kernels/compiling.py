@@ -12,31 +12,11 @@ from typing import Any
 import numba
 from numba.core import caching, codegen, compiler
 
-_HERE = Path(__file__).parent
-_NOT_COMPILED = {
-    "absence",
-    "gaps",
-    "layer",
-    "lobes",
-    "maps",
-    "operators",
-    "phantoms",
-    "priors",
-    "screens",
-}
-_FILES = [
-    *_HERE.rglob("*.py"),
-    *(file for file in (_HERE.parent / "filters" / "tracker").glob("*.py") if file.stem not in _NOT_COMPILED),
-]
+_FILES = Path(__file__).parent.rglob("*.py")
 _SOURCES = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(_FILES))).hexdigest()[:8]
 _PARTS = {
     "o3dsp.step": "O3DSP's update",
     "o3dsp.backward": "O3DSP's gradient",
-    "tracker.rounds": "the tracker's update",
-    "tracker.readout": "the tracker's read-out",
-    "tracker.search": "the tracker's search of histograms",
-    "tracker.counts": "the tracker's update for histograms",
-    "tracker.v1": "the tracker's update of version 0.1",
     "pyramid.cfar": "the pyramid",
     "pyramid.counting": "the pyramid",
     "pyramid.experts": "the pyramid",

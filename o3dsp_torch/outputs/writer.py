@@ -61,7 +61,6 @@ class Snapshot:
         None  # the latest frames (n, H, W), or histogram (H, W, bins), as the layer took them
     )
     in_histograms: bool = False
-    background: Tensor | None = None  # (knots, H, W): the tracker's counts of it
     compared: dict[str, "Snapshot"] = field(default_factory=dict)  # other filters' maps, by their names
     bins: int | None = None  # of the histograms that it was made from
 

@@ -63,7 +63,7 @@ class ImageScene:
         frames_per_image: how long each image of a video lasts. The video repeats.
         stride: take every so-manyth point of the images as a pixel.
         pan: top speed, in pixels per frame, of a camera that sways over the images.
-        motion: the guess passed to the tracker. By default it follows from `pan` and `frames_per_image`.
+        motion: the guess passed to the filter. By default it follows from `pan` and `frames_per_image`.
     """
 
     def __init__(

@@ -57,8 +57,6 @@ class LayeredScene:
     ambient: np.ndarray  # photons per frame, hot pixels included; broadcasts to (H, W)
     sunlight: float = 0.0  # more ambient photons for each returning one: bright paint is bright to both
     alive: np.ndarray | None = None  # (H, W), False at dead pixels
-    sky: float = 0.0  # more ambient photons where there is no surface
-    sunlight_falloff: tuple[float, float] = (1.0, 0.0)  # `sunlight` grows as (tof / the first) ** the second
 
     def render(self, frames: np.ndarray) -> Truth:
         moves = any(
@@ -72,15 +70,6 @@ class LayeredScene:
             np.copyto(flux, other_flux, where=other_tof < tof)
             np.minimum(tof, other_tof, out=tof)
         np.copyto(tof, np.inf, where=(tof < 0) | (tof >= self.period))
-        ambient, (reference, power) = self.ambient, self.sunlight_falloff
-        if self.sunlight:
-            painted = np.float32(self.sunlight) * flux
-            ambient = ambient + (
-                painted * (np.minimum(tof, self.period) / np.float32(reference)) ** power
-                if power
-                else painted
-            )
-        if self.sky:
-            ambient = ambient + np.float32(self.sky) * np.isinf(tof)
+        ambient = self.ambient + np.float32(self.sunlight) * flux if self.sunlight else self.ambient
         truth = Truth.from_light(tof, flux, ambient)
         return truth if self.alive is None else truth._replace(detect_prob=truth.detect_prob * self.alive)

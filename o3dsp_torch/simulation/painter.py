@@ -72,30 +72,6 @@ class Painter:
         part, u, _ = self._axes(self.somewhere(TRAVEL), 2 * max(self.size), self._angle())
         self._paint(part, u > 0, np.maximum(tof - log_uniform(self.rng, 0.3, 7) * u, nearest))
 
-    def ground(self, horizon: float, rows: float, far: float, near: float) -> None:
-        """Level ground, which comes from `far` to `near` in so many `rows` below the `horizon`."""
-        roll = self.rng.normal(0, 0.1) * (self.rng.random() < 0.4)
-        part, u, _ = self._axes((horizon, self.size[1] / 2), 2 * max(self.size), roll)
-        down = np.clip(u / rows, 0, 1.5)
-        if self.rng.random() < 0.4:  # as a pinhole sees a plane; the rest are slopes and hills
-            tof = 1 / (1 / far + down * (1 / near - 1 / far))
-        else:
-            tof = near + (far - near) * np.maximum(1 - down, 0) ** self.rng.uniform(1, 2.2)
-        self._paint(part, u > 0, tof)
-
-    def upright(self, top: float, width: float, tof: float) -> None:
-        """A house front, a trunk or a post, which reaches from the row `top` down to the ground."""
-        lean = self.rng.normal(0, 0.15) * (self.rng.random() < 0.25)
-        part, u, v = self._axes((top, self.rng.uniform(0, self.size[1])), max(self.size), lean)
-        self._paint(part, (u > 0) & (abs(v) < width / 2), tof + self._tilt() * v)
-
-    def wire(self, tof: float) -> None:
-        """A line of about one pixel, right across the canvas."""
-        part, u, v = self._axes(self.somewhere(TRAVEL), max(self.size), self._angle())
-        self._paint(
-            part, abs(v) < self.rng.uniform(0.35, 0.8), tof + self._tilt() * u, log_uniform(self.rng, 0.15, 1)
-        )
-
     def thing(self, centre: Sequence[float], tof: float, largest: float) -> None:
         """A box, a ball, a cylinder, a blob, a ring, a wedge, a pole or a fence."""
         kind = self.rng.choice(8, p=[0.27, 0.16, 0.11, 0.16, 0.04, 0.07, 0.16, 0.03])

@@ -1,4 +1,4 @@
-"""Random scenes for training and for choosing settings, wide enough that what is learned transfers.
+"""Painted scenes, for fitting the paper's filter and for benchmarks. The pyramid never trains on them.
 
 Times are in pulse widths. Every quantity without a natural scale is drawn log-uniformly.
 """
@@ -31,8 +31,6 @@ class RandomScenes:
     still_share: float = 0.35
     sky_share: float = 0.15
     defect_share: float = 0.5  # of sensors that have hot and dead pixels
-    skew_share: Range = (0.2, 0.2)  # of moving and of still scenes with a skewed pulse
-    skew: float = 1.0  # about how many pulse widths such a pulse's tail lies behind its peak
     min_returns: float = 1.5  # laser returns that a pixel gets before the scene changes, at least
     slope: Range = (0.02, 0.7)  # of a scene's typical surface, in pulse widths a pixel
     sunlit_share: float = 0.3  # of scenes whose ambient light follows their paint,
@@ -117,20 +115,15 @@ class RandomScenes:
                 alive[rng.integers(shape[0])] = False
         return LayeredScene(layers, shape, period, motion, ambient, sunlit * (1 - signal) / signal, alive)
 
-    def pulse(self, seed: Seed, scene: LayeredScene) -> Pulse:
-        """What the sensor really emits when a filter is told of a Gaussian of width 1."""
+    @staticmethod
+    def pulse(seed: Seed) -> Pulse:
+        """What the sensor really emits when a filter is told of a Gaussian of width 1. A fifth are skewed."""
         rng = np.random.default_rng(seed).spawn(6)[-1]
-        if rng.random() < 1 - self.skew_share[scene.motion == 0]:
+        if rng.random() < 0.8:
             return Pulse.gaussian(log_uniform(rng, 0.9, 1.1))
         tail, core = rng.uniform(0.1, 0.3), rng.uniform(0.6, 1.0)
         return Pulse(
-            *np.array(
-                [
-                    [1 - tail, tail],
-                    [-0.1 * core, self.skew * rng.uniform(0.5, 1.3)],
-                    [core, rng.uniform(1.1, 1.7)],
-                ]
-            )
+            *np.array([[1 - tail, tail], [-0.1 * core, rng.uniform(0.5, 1.3)], [core, rng.uniform(1.1, 1.7)]])
         )
 
     def _conditions(self, rng: np.random.Generator) -> tuple[float, float, float]:

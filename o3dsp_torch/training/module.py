@@ -10,10 +10,8 @@ from torch import Tensor
 from ..data.modules import Batch
 from ..filters import checks
 from ..filters.base import Estimate, PhotonFilter, has_photon
-from ..filters.tracker.layer import SurfaceTracker
-from ..filters.tracker.readout import Candidates
 from ..filters.weights import CHECKPOINT_KEY, describe
-from .losses import candidate_loss, coverage_loss, range_loss
+from .losses import range_loss
 from .metrics import RangeAccuracy, Surprise
 from .soap import Soap
 
@@ -29,7 +27,7 @@ class FilterModule(lightning.LightningModule):
 
     Args:
         loss: "likelihood" of each next photon, which needs no truth, or "supervised".
-        calibration: for the pyramid and the supervised tracker, the weight of each image's coverage.
+        calibration: for the pyramid, the weight of each image's coverage.
         lr: the learning rate. It warms up, then falls along a cosine over the run.
         optimizer: "adam", or "soap", which learns a network in far fewer steps.
         weight_decay: the optimizer's.
@@ -55,7 +53,7 @@ class FilterModule(lightning.LightningModule):
         if not any(parameter.requires_grad for parameter in layer.parameters()):
             raise ValueError(
                 f"this {type(layer).__name__} has nothing to learn; "
-                "use PyramidFilter, SurfaceTracker or O3DSP with learnable=True"
+                "use PyramidFilter or O3DSP with learnable=True"
             )
         self.layer, self.loss, self.window = layer, loss, checks.count("window", window)
         self.lr, self.one_sensor = checks.number("lr", lr, 0, exclusive=True), one_sensor
@@ -94,17 +92,7 @@ class FilterModule(lightning.LightningModule):
         layer, state, score, photons = self._filter_chunk(batch, scored=self.loss == "likelihood")
         if self.loss == "likelihood":
             return -score / photons.clamp(min=1)
-        if isinstance(layer, SurfaceTracker):
-            return self._tracker_loss(
-                layer.candidates(state), batch["tof"] / layer.time_unit, batch["signal_prob"]
-            )
         return range_loss(layer.estimate(state), batch["tof"], layer.time_unit)
-
-    def _tracker_loss(
-        self, candidates: Candidates, truth: Tensor, signal_prob: Tensor, other: Tensor | None = None
-    ) -> Tensor:
-        loss = candidate_loss(candidates, truth, signal_prob, other)
-        return loss + self.calibration * coverage_loss(candidates, truth) if self.calibration else loss
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         loss = self._loss(batch)

@@ -47,11 +47,10 @@ def test_the_bench_reports_speed_cost_and_accuracy(tmp_path):
     )
     assert results["cost"]["state_bytes_per_pixel"] == {
         "o3dsp": 12,
-        "tracker": 256,
         "histogram": 1024,
         "pyramid": 4 * (8 * 143 + 18),
     }
-    assert {"pyramid", "tracker", "histogram_tuned", "o3dsp_tuned"} <= set(
+    assert {"pyramid", "histogram_tuned", "o3dsp_tuned"} <= set(
         results["accuracy"]["table"]["1 random scenes"]
     )
     assert (tmp_path / "comparison.png").exists()

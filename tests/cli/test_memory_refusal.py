@@ -35,7 +35,7 @@ def test_the_need_follows_the_filter(tmp_path, monkeypatch, model, status):
 
 
 def test_two_filters_must_fit_together(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "memory_left", lambda _: memory.memory_beside((40, 40), None, 0) + 6e6)
+    monkeypatch.setattr(memory, "memory_left", lambda _: memory.memory_beside((40, 40), None, 0) + 6e7)
     arguments = ["run", "model=tracker", "data.frames=2", "data.scene.shape=[40,40]", *QUIET]
     assert main([*arguments, "compare=tracker", f"out={tmp_path}"]) == 2
     assert main([*arguments, f"out={tmp_path}"]) == 0
@@ -46,7 +46,6 @@ def test_two_filters_must_fit_together(tmp_path, monkeypatch):
     [
         ("model=pyramid data.scene.shape=[120,160] data.frames=800", 1.18e9),
         ("model=pyramid data.scene.shape=[240,320] data.frames=600 maps=4", 3.83e9),
-        ("model=tracker data.scene.shape=[240,320] data.frames=800", 0.85e9),
         ("model=o3dsp data.scene.shape=[240,320] data.frames=1900 every=16", 0.88e9),
     ],
 )
@@ -78,10 +77,10 @@ def test_a_run_that_only_just_passes_the_check_finishes(tmp_path):
 
 
 def test_a_default_that_does_not_fit_gives_way_to_the_tracker_with_a_note(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(memory, "memory_left", lambda _: memory.memory_beside((40, 40), None, 0) + 1e7)
+    monkeypatch.setattr(memory, "memory_left", lambda _: memory.memory_beside((40, 40), None, 0) + 6e7)
     arguments = ["data.frames=2", "data.scene.shape=[40,40]", *QUIET]
     assert o3dsp("run", tmp_path / "default", *arguments)["model"] == "SurfaceTracker"
-    assert "so the tracker runs in its place" in capsys.readouterr().out
+    assert "so the slower tracker runs in its place" in capsys.readouterr().out
     assert main(["run", "model=pyramid", *arguments, f"out={tmp_path / 'named'}"]) == 2
     assert "model=tracker" in capsys.readouterr().err
 

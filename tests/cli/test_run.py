@@ -95,9 +95,9 @@ def test_the_pyramid_is_the_default_and_a_seed_fixes_the_result(tmp_path):
 
 @pytest.mark.parametrize(
     ("captures", "given", "model"),
-    [((), [], "SurfaceTracker"), ((), ["model=pyramid"], "PyramidFilter"), ((3,), [], "PyramidFilter")],
+    [((), [], "PyramidFilter"), ((), ["model=tracker"], "SurfaceTracker"), ((3,), [], "PyramidFilter")],
 )
-def test_a_still_scan_goes_to_the_tracker_unless_a_model_is_named(tmp_path, captures, given, model):
+def test_histograms_go_to_the_pyramid_unless_a_model_is_named(tmp_path, captures, given, model):
     np.save(tmp_path / "f.npy", cube(np.broadcast_to(step_scene() / 20, (*captures, 12, 14)), 200, 50))
     arguments = ["data=recording", f"data.path={tmp_path / 'f.npy'}", *given, *QUIET]
     assert o3dsp("run", tmp_path / "out", *arguments)["model"] == model
@@ -180,7 +180,7 @@ def test_a_users_mistake_is_one_line(tmp_path, capsys, arguments, text):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("model", ["o3dsp", "tracker"])
+@pytest.mark.parametrize("model", ["o3dsp", "tracker", "pyramid"])
 def test_a_run_goes_on_from_a_saved_state_bit_for_bit(tmp_path, model):
     common = [f"model={model}", f"sensor.pulse_std={STD}"]
     o3dsp("run", tmp_path / "whole", *recording(tmp_path), *common)

@@ -1,7 +1,6 @@
 """`forward_counts`, for every filter."""
 
 import math
-import sys
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from o3dsp_torch import O3DSP, PooledHistogram, Pulse, PyramidFilter, SurfaceTracker
 
-from helpers import FILTERS, assert_same, cube, gross, photons, python, step_scene
+from helpers import FILTERS, assert_same, cube, gross, photons, step_scene
 
 BINS, WIDTH = 128.0, 1.5
 TRUTH = step_scene(16, 18) / 20
@@ -129,24 +128,6 @@ def test_nothing_depends_on_the_counts_values(kind):
         assert layer.forward_counts(torch.empty(2, 5, 6, 100))[0].shape[-2:] == (5, 6)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_a_large_cube_takes_little_memory():
-    peak = python("""
-import resource, torch, o3dsp_torch
-torch.set_grad_enabled(False)
-tracker = o3dsp_torch.SurfaceTracker(1024.0, 1.2)
-tracker.estimate(tracker.forward_counts(torch.ones(4, 4, 1024)))
-counts = torch.empty(128, 128, 1024).exponential_().floor_()
-with open("/proc/self/statm") as file:
-    before = int(file.read().split()[1]) * resource.getpagesize()
-with open("/proc/self/clear_refs", "w") as file:
-    file.write("5")
-tracker.estimate(tracker.forward_counts(counts))
-with open("/proc/self/status") as file:
-    print(1024 * int(file.read().split("VmHWM:")[1].split()[0]) - before)""")
-    assert 50e6 < int(peak) < 300e6
-
-
 @each_filter
 def test_errors_say_what_was_expected(kind):
     layer = kind(BINS, WIDTH)
@@ -158,25 +139,25 @@ def test_errors_say_what_was_expected(kind):
         layer.forward_counts(torch.ones(3, 4, 8), layer(torch.zeros(3, 3)))
 
 
-def tracked(*cubes, **keywords):
-    tracker, state = SurfaceTracker(float(cubes[0].shape[-1]), **{"pulse_std": WIDTH, **keywords}), None
+def mapped(*cubes, **keywords):
+    layer, state = PyramidFilter(float(cubes[0].shape[-1]), **{"pulse_std": WIDTH, **keywords}), None
     for counts in cubes:
-        state = tracker.forward_counts(counts, state)
-    return tracker.estimate(state), tracker.extra_maps(state)
+        state = layer.forward_counts(counts, state)
+    return layer.estimate(state), layer.extra_maps(state)
 
 
 def test_nine_zones_keep_nine_ranges_and_follow_a_jump_at_once():
     first, second = (np.random.default_rng(seed).uniform(20, 30, (3, 3)) for seed in (1, 2))
     before, after = (cube(tof, 8e5, 2e4) for tof in (first, second))
-    assert abs(tracked(before)[0].tof.numpy() - first).max() < 0.05
-    assert abs(tracked(before, before, before, after)[0].tof.numpy() - second).max() < 0.05
+    assert abs(mapped(before)[0].tof.numpy() - first).max() < 0.05
+    assert abs(mapped(before, before, before, after)[0].tof.numpy() - second).max() < 0.05
 
 
 @pytest.mark.parametrize("gap", [6.0, 11.0, 50.0])
 def test_a_zone_with_two_surfaces_reports_the_stronger_and_no_blend(gap):
     near = np.array([[3e4, 7e4, 2e4, 6e4]])
     counts = cube(np.full((1, 4), 30.0), near, 1e4) + cube(np.full((1, 4), 30 + gap), 1e5 - near, 0)
-    estimate, extras = tracked(counts)
+    estimate, extras = mapped(counts)
     assert abs(estimate.tof.numpy() - np.where(near > 5e4, 30, 30 + gap)).max() < 0.3
     if gap > 6 * WIDTH:
         assert abs(extras["second_tof"].numpy() - np.where(near > 5e4, 30 + gap, 30)).max() < 0.3
@@ -185,7 +166,7 @@ def test_a_zone_with_two_surfaces_reports_the_stronger_and_no_blend(gap):
 
 def test_pools_a_faint_scene_and_leaves_no_spike():
     truth = step_scene(32, 32) / 4
-    estimate = tracked(cube(truth, 2, 80, 600))[0]
+    estimate = mapped(cube(truth, 2, 80, 600))[0]
     assert gross(estimate.tof, truth, WIDTH) < 0.04
     assert ((estimate.tof - 200).abs().minimum((estimate.tof - 435).abs()) < 25).all()
 
@@ -195,21 +176,21 @@ def test_a_floor_of_any_shape_is_no_surface(photons):
     times = torch.arange(256.0)
     for floor in (torch.exp(-times / 60), times * torch.exp(-times / 25), (times < 110).float()):
         counts = torch.poisson((photons * floor / floor.sum()).expand(12, 12, -1))
-        assert (tracked(counts)[0].presence > 0.5).float().mean() < 0.01
+        assert (mapped(counts)[0].presence > 0.5).float().mean() < 0.01
 
 
 @pytest.mark.parametrize("std", [0.15, 3.0], ids=["within a bin", "wider than told"])
 def test_std_stays_honest_when_photons_are_not_the_limit(std):
     truth = np.random.default_rng(0).uniform(20, 100, (8, 8))
     counts = cube(truth, 1e6, 1e4, std=std) + (cube(truth + 3, 3e5, 0, std=std) if std > 1 else 0)
-    estimate = tracked(counts, pulse_std=min(std, WIDTH))[0]
+    estimate = mapped(counts, pulse_std=min(std, WIDTH))[0]
     assert np.mean(abs(estimate.tof.numpy() - truth) < 1.96 * estimate.std.numpy()) > 0.88
     assert estimate.std.median() < 1.5
 
 
 def test_reflectivity_is_in_counts():
     returns = np.where(TRUTH < 50, 9000.0, 1000.0)
-    extras = tracked(cube(TRUTH, returns, 2000))[1]
+    extras = mapped(cube(TRUTH, returns, 2000))[1]
     np.testing.assert_allclose(extras["reflectivity"], returns, rtol=0.15)
     assert extras["ambient"].median() == pytest.approx(2000, rel=0.05)
 
@@ -218,5 +199,5 @@ def test_clutter_and_per_pixel_delays():
     delays = torch.empty(TRUTH.shape).uniform_(-4, 4)
     glass = cube(10 + delays, 3000, 0)
     counts = cube(TRUTH + delays.numpy(), 100, 200) + cube(10 + delays, 3000, 0, seed=1)
-    estimate = tracked(counts, pulse_std=None, pulse=Pulse.gaussian(WIDTH, delays), clutter=glass)[0]
+    estimate = mapped(counts, pulse_std=None, pulse=Pulse.gaussian(WIDTH, delays), clutter=glass)[0]
     assert abs(estimate.tof.numpy() - TRUTH).max() < 1

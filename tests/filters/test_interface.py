@@ -84,7 +84,7 @@ def test_a_time_outside_the_period_is_no_photon(kind, backend, value):
     assert_same(layer.advance(frames.nan_to_num(value)), layer.advance(frames))
 
 
-@pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker, PyramidFilter])
+@pytest.mark.parametrize("kind", [O3DSP, PyramidFilter])
 @pytest.mark.parametrize("detect", [0.0, 0.5, 1.0])
 def test_a_million_frames_leave_the_state_finite(kind, detect):
     layer, state = kind(PERIOD, STD), None
@@ -143,7 +143,7 @@ def test_the_predictive_density_integrates_to_one_and_is_zero_where_empty(kind):
     assert not layer.log_likelihood(torch.full((6, 6), torch.nan, dtype=dtype), state).any()
 
 
-@pytest.mark.parametrize("kind", [O3DSP, pytest.param(SurfaceTracker, marks=pytest.mark.slow), PyramidFilter])
+@pytest.mark.parametrize("kind", [O3DSP, PyramidFilter])
 def test_the_torch_path_compiles_as_one_graph(kind):
     layer, frames = kind(PERIOD, STD, backend="torch"), photons(step_scene(), 12)
     state = layer.advance(frames[:-1])
@@ -206,14 +206,15 @@ def test_errors_say_what_was_expected_and_what_came(kind):
         (lambda: kind(PERIOD), ValueError, "neither"),
         (lambda: kind(1e-7, STD), ValueError, "same unit"),
         (lambda: kind(PERIOD, STD, backend="cuda"), ValueError, "'fused', got 'cuda'"),
-        (
-            lambda: kind(PERIOD, STD, backend="fused")(frame.to("meta")),
-            RuntimeError,
-            "CPU tensors, got Tensor on meta",
-        ),
     ]:
         with pytest.raises(error, match=text):
             call()
+
+
+@pytest.mark.parametrize("kind", [O3DSP, PooledHistogram, PyramidFilter])
+def test_the_fused_backend_says_what_it_cannot_take(kind):
+    with pytest.raises(RuntimeError, match="CPU tensors, got Tensor on meta"):
+        kind(PERIOD, STD, backend="fused")(torch.zeros(4, 5, device="meta"))
 
 
 def test_another_filters_state_is_refused():
@@ -224,7 +225,7 @@ def test_another_filters_state_is_refused():
 
 def test_importing_the_layers_loads_nothing_heavy():
     loaded = python(
-        "import sys, o3dsp_torch; o3dsp_torch.SurfaceTracker(100.0, 1.0); print(*sys.modules)"
+        "import sys, o3dsp_torch; o3dsp_torch.PyramidFilter(100.0, 1.0); print(*sys.modules)"
     ).split()
     assert "torch" in loaded
     assert not {"lightning", "hydra", "matplotlib", "numba", "scipy"} & set(loaded)

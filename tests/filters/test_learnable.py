@@ -60,9 +60,8 @@ def test_learnable_starts_at_the_given_values():
     )
 
 
-@pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker])
-def test_learned_values_reach_the_fused_path_at_once(kind):
-    layer, frames = kind(PERIOD, STD, learnable=True), photons(step_scene(), 8).double()
+def test_learned_values_reach_the_fused_path_at_once():
+    layer, frames = O3DSP(PERIOD, STD, learnable=True), photons(step_scene(), 8).double()
     plain = copy.copy(layer)  # with the same parameters
     plain.backend = "torch"
     for _ in range(2):

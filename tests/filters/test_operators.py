@@ -77,15 +77,6 @@ def test_an_overflowed_loss_is_not_hidden():
     assert not layer.walk.raw.grad.isfinite()
 
 
-def test_the_tracker_has_the_gradients_of_its_torch_path():
-    frames = photons(step_scene(6, 7), 59).double()
-    fused, plain = (SurfaceTracker(PERIOD, STD, learnable=True, backend=name) for name in ("fused", "torch"))
-    state = fused.advance(frames[:35])
-    found, expected = (gradients(x, frames[35:], state, SurfaceTracker.estimate) for x in (fused, plain))
-    assert expected[0].any()
-    assert_near(found, expected, 1e-4)
-
-
 @pytest.mark.parametrize(("kind", "most"), [(O3DSP, 8), (SurfaceTracker, 30)])
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_few_bytes_are_kept_for_a_pixel_and_frame(kind, most, backend):
@@ -106,7 +97,7 @@ def use_everything(layer, frames, counts):
     return layer.estimate(layer.advance(frames, layer.forward_counts(counts, layer.advance(frames)))).tof
 
 
-@pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker, PooledHistogram])
+@pytest.mark.parametrize("kind", [O3DSP, PooledHistogram])
 def test_every_operator_passes_opcheck(kind, monkeypatch):
     calls, call = {}, Operator.__call__
 
@@ -116,13 +107,13 @@ def test_every_operator_passes_opcheck(kind, monkeypatch):
 
     monkeypatch.setattr(Operator, "__call__", noted)
     use_everything(kind(PERIOD, STD), photons(step_scene(4, 5), 9), cube(step_scene(4, 5) / 20, 9, 5, 125))
-    assert len(calls) == {O3DSP: 2, PooledHistogram: 3, SurfaceTracker: 4}[kind]
+    assert len(calls) == {O3DSP: 2, PooledHistogram: 3}[kind]
     for operator, (inputs, *rest) in calls.items():
         leaves = [x.nan_to_num(-1.0).requires_grad_() for x in inputs]
         assert set(torch.library.opcheck(operator, (leaves, *rest)).values()) == {"SUCCESS"}
 
 
-@pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker, PooledHistogram])
+@pytest.mark.parametrize("kind", [O3DSP, PooledHistogram])
 def test_compiling_keeps_the_operators_and_exporting_does_not(kind):
     torch.compiler.reset()
     model, frames, graphs = FramesToMaps(kind(PERIOD, STD)), photons(step_scene(), 9), []
@@ -133,14 +124,12 @@ def test_compiling_keeps_the_operators_and_exporting_does_not(kind):
 
     assert_same([torch.compile(model, backend=backend, fullgraph=True)(frames)], [model(frames)])
     assert "ops.o3dsp_torch" in graphs[0]
-    if kind is not SurfaceTracker:  # whose export has tests of its own
-        assert "ops.o3dsp_torch" not in torch.export.export(model, (frames[:2],)).graph_module.code
+    assert "ops.o3dsp_torch" not in torch.export.export(model, (frames[:2],)).graph_module.code
 
 
-@pytest.mark.parametrize("kind", [O3DSP, pytest.param(SurfaceTracker, marks=pytest.mark.slow)])
-def test_a_compiled_model_learns_as_it_does_outside(kind):
+def test_a_compiled_model_learns_as_it_does_outside():
     torch.compiler.reset()
-    model = torch.nn.Sequential(FramesToMaps(kind(PERIOD, STD, learnable=True)), torch.nn.Conv2d(4, 2, 3))
+    model = torch.nn.Sequential(FramesToMaps(O3DSP(PERIOD, STD, learnable=True)), torch.nn.Conv2d(4, 2, 3))
     frames = photons(step_scene(), 19)[None]
     inside, outside = (
         torch.autograd.grad(run(frames).square().sum(), list(model.parameters()))

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
-from o3dsp_torch import O3DSP, PooledHistogram, Pulse, SurfaceTracker
+from o3dsp_torch import O3DSP, PooledHistogram, Pulse, PyramidFilter
 from o3dsp_torch.recordings.readers.containers import read_array
 
 from helpers import shared
@@ -56,12 +56,12 @@ def bias_in_fwhm(kind, response, **options):
     return abs(tof.median().item() - 1500) / (response > response.max() / 2).sum()
 
 
-@pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker, PooledHistogram])
+@pytest.mark.parametrize("kind", [O3DSP, PyramidFilter, PooledHistogram])
 def test_a_skewed_pulse_leaves_little_bias(kind):
     assert bias_in_fwhm(kind, skewed_response()) < 0.1
 
 
-@pytest.mark.parametrize(("kind", "limit"), [(O3DSP, 0.1), (SurfaceTracker, 0.25)])
+@pytest.mark.parametrize(("kind", "limit"), [(O3DSP, 0.1), (PyramidFilter, 0.25)])
 @pytest.mark.parametrize(
     "name", ["irf_tres-8ps_tlen-10000ps.npy", "unimodal-irf_tres-8ps_tlen-10000ps.npy", "irf_real.mat"]
 )

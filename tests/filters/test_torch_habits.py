@@ -30,14 +30,14 @@ def test_a_parents_initialiser_leaves_frozen_weights_alone():
             nn.init.zeros_(module.weight)
 
     frozen, learning, frames = (
-        SurfaceTracker(PERIOD, STD),
-        SurfaceTracker(PERIOD, STD, learnable=True),
+        PyramidFilter(PERIOD, STD),
+        PyramidFilter(PERIOD, STD, learnable=True),
         photons(step_scene(), 20),
     )
     before, model = frozen.scan(frames)[0], nn.ModuleList([frozen, learning, nn.Linear(2, 2)])
     model.apply(initialise)
     assert_same(frozen.scan(frames)[0], before)
-    assert not model[2].weight.any() and not learning.readout.encode.weight.any()
+    assert not model[2].weight.any() and not learning.readout.second.ponder.weight.any()
 
 
 @pytest.mark.parametrize("from_learnable", [False, True])
@@ -72,7 +72,7 @@ def test_a_layer_built_on_meta_comes_to_life(kind):
 
 
 def test_frames_to_maps():
-    layer, counts = SurfaceTracker(128.0, 1.5), cube(step_scene() / 20, 30, 10)
+    layer, counts = PyramidFilter(128.0, 1.5), cube(step_scene() / 20, 30, 10)
     maps = FramesToMaps(layer, ("presence", "tof"), histograms=True)(counts[None])
     estimate = layer.estimate(layer.forward_counts(counts))
     assert_same(maps[0], [estimate.presence, estimate.tof / 128])

@@ -47,7 +47,7 @@ import torch, o3dsp_torch as o
 frames = 40 + torch.randn(20, 4, 4)
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
-    maps = [kind(100.0, 1.0).scan(frames)[0] for kind in (o.SurfaceTracker, o.PooledHistogram)]
+    maps = [kind(100.0, 1.0).scan(frames)[0] for kind in (o.PyramidFilter, o.PooledHistogram)]
 print(*(round(one.tof.median().item()) for one in maps))
 print(*(warning.message for warning in caught))
 try:

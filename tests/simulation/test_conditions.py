@@ -7,9 +7,7 @@ from scipy import integrate, stats
 
 from o3dsp_torch import Pulse
 from o3dsp_torch.simulation.conditions import Conditions
-from o3dsp_torch.simulation.episodes import random_episode
 from o3dsp_torch.simulation.outdoors import Outdoors
-from o3dsp_torch.simulation.random_scenes import RandomScenes
 from o3dsp_torch.simulation.simulator import Simulation
 
 from helpers import Still, assert_same
@@ -148,17 +146,3 @@ def test_the_stream_does_not_depend_on_its_chunks():
 def test_a_wrong_value_is_named(keys):
     with pytest.raises(ValueError, match=next(iter(keys))):
         Conditions(**keys)
-
-
-@pytest.mark.parametrize("shape", [(1, 1), (1, 7), (6, 5)])
-def test_random_episodes_repeat_and_fit_their_moments(shape):
-    kinds = set()
-    for seed in range(12):
-        episode, again = (
-            random_episode(RandomScenes(shape, frames=200, period=(30, 300)), seed) for _ in range(2)
-        )
-        stretches = list(episode.stretches())
-        np.testing.assert_equal(stretches, list(again.stretches()))
-        assert np.cumsum([len(stretch) for stretch in stretches]).tolist() == episode.moments
-        kinds.add(stretches[0].ndim)
-    assert kinds == {3, 4}

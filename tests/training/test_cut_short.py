@@ -97,7 +97,7 @@ def files_of_at_most(size):
 @pytest.mark.parametrize("size", [4000, 10**5])
 def test_a_write_that_fails_is_one_line(tmp_path, capsys, size):
     """TensorBoard's log reaches the lower limit first, and a checkpoint the higher."""
-    arguments = [*TINY, "model=tracker", "trainer.max_epochs=1"]
+    arguments = [*TINY, "model=tracker", "data.frames=4", "learning.optimizer=soap", "trainer.max_epochs=1"]
     o3dsp("train", tmp_path / "compiled", *arguments)
     with files_of_at_most(size):
         status = main(["train", *arguments, f"out={tmp_path / 'out'}"])

@@ -1,40 +1,30 @@
 """Training the pyramid from nothing, and adapting it to a sensor."""
 
 import json
-import os
-import shutil
 import subprocess
-import sys
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
-from o3dsp_torch import PyramidFilter, save_filter
-from o3dsp_torch.cli.config import compose
+from o3dsp_torch import PyramidFilter
 from o3dsp_torch.cli.main import main
-from o3dsp_torch.data.examples import Example, Labels, varied_examples
+from o3dsp_torch.data.examples import Example, varied_examples
+from o3dsp_torch.data.labels import Labels
 from o3dsp_torch.data.lessons import Scenes, lessons_of, packed
 from o3dsp_torch.filters.pyramid.paths import settled
 from o3dsp_torch.filters.pyramid.state import as_volume
-from o3dsp_torch.simulation.rare.episodes import KINDS
+from o3dsp_torch.simulation.episodes.generator import KINDS
 from o3dsp_torch.training import pyramid_training
 from o3dsp_torch.training.pyramid_losses import overconfidence_loss
 from o3dsp_torch.training.pyramid_training import PyramidModule
 
-from helpers import ROOT, assert_same, command, o3dsp, real_photons, step_scene
+from helpers import assert_same, command, o3dsp, real_photons, step_scene
 
 TINY = ["loader.episodes=4", "loader.batch_size=3", "loader.val_sequences=4", "progress=false", "threads=1"]
-FROM_NOTHING = [
-    "experiment=train/pyramid",
-    *TINY,
-    "loader.passes=3",
-    "trainer.devices=1",
-    "trainer.strategy=auto",
-]
+FROM_NOTHING = ["experiment=train/pyramid", "model.weights=null", *TINY, "loader.passes=3"]
 
 
 def weights(folder):
@@ -56,9 +46,9 @@ def test_episodes_follow_from_their_seed_and_their_labels_lie_on_their_photons()
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_each_rare_kind_puts_its_labels_on_its_photons(kind):
+def test_each_kind_puts_its_labels_on_its_photons(kind):
     on_surfaces = by_chance = 0.0
-    ends = (list(varied_examples((4, seed), 1.0, {kind: 1.0}))[-1] for seed in range(40))
+    ends = (list(varied_examples((4, seed), {kind: 1.0}))[-1] for seed in range(40))
     for state, sensor, labels, _ in islice((x for x in ends if x.labels.tof.isfinite().any()), 4):
         assert not (labels.free > 0)[labels.tof.isfinite()].any()
         counts, there = (
@@ -70,41 +60,6 @@ def test_each_rare_kind_puts_its_labels_on_its_photons(kind):
         on_surfaces += (shares * (gaps < 2)).sum() / (gaps < 2).sum().clamp(min=1)
         by_chance += (shares * (gaps > 6)).sum() / (gaps > 6).sum().clamp(min=1)
     assert on_surfaces > 1.3 * by_chance
-
-
-def test_one_command_starts_from_nothing_draws_every_rare_kind_and_resumes(tmp_path):
-    """With a stand-in for `o3dsp`, which prints its arguments, and one for `python`, which does nothing."""
-    (tmp_path / "bin").mkdir()
-    (tmp_path / "installed-base").write_bytes((ROOT / "pyproject.toml").read_bytes())
-    (tmp_path / "bin" / "o3dsp").write_text('#!/bin/sh\necho "$@"\n')
-    (tmp_path / "bin" / "o3dsp").chmod(0o755)
-    (tmp_path / "bin" / "python").symlink_to(shutil.which("true"))
-
-    def stages():
-        arguments = [ROOT / "scripts" / "train_pyramid", tmp_path, "loader.passes=2"]
-        said = subprocess.check_output(arguments, env=os.environ | {"VENV": str(tmp_path)}, text=True)
-        return [compose("train", line.split()[1:]) for line in said.splitlines()]
-
-    first, second, third = stages()
-    assert (first.model.weights, first.model.checkpoint, first.loader.passes) == (None, None, 2)
-    for before, stage in ((first, second), (second, third)):
-        assert stage.model.checkpoint == f"{before.out}/model.ckpt"
-    assert {kind for kind, odds in third.data.odds.items() if odds} == set(KINDS)
-    Path(first.out).mkdir()
-    Path(second.model.checkpoint).touch()
-    assert stages() == [second, third]
-
-
-def test_checkpoints_are_averaged_and_none_is_overwritten(tmp_path):
-    layers = [PyramidFilter(200.0, 1.0), PyramidFilter(200.0, 1.0, weights=None)]
-    first, second, mean = (tmp_path / f"{name}.ckpt" for name in ("first", "second", "mean"))
-    save_filter(first, layers[0])
-    save_filter(second, layers[1])
-    average = [sys.executable, ROOT / "scripts" / "average_weights.py", first, second, "--out"]
-    subprocess.run([*average, mean], check=True)
-    for name, value in PyramidFilter(200.0, 1.0, weights=mean).state_dict().items():
-        torch.testing.assert_close(value, sum(layer.state_dict()[name] for layer in layers) / 2)
-    assert "exists" in subprocess.run([*average, first], capture_output=True, text=True).stderr
 
 
 def test_one_pack_cannot_drown_its_batch():
@@ -134,8 +89,8 @@ def test_only_a_scene_that_is_overconfident_as_a_whole_pays_for_it():
 def test_a_pack_has_the_losses_of_its_lessons_one_by_one():
     layer, rng = PyramidFilter(200.0, 1.0, learnable=True), np.random.default_rng(0)
     kinds = ("shallow_scan", "few_zones", "open_sky", "rough_planes")
-    examples = [next(varied_examples((6, 0), 1.0, {kind: 1.0})) for kind in kinds]
-    module, both = PyramidModule(layer), zip(*(lessons_of(x, layer.readout) for x in examples), strict=True)
+    examples = [next(varied_examples((6, 0), {kind: 1.0})) for kind in kinds]
+    module, both = PyramidModule(layer), zip(*(lessons_of(x, layer) for x in examples), strict=True)
     for lessons, loss_of in zip(both, (module._first_loss, module._second_loss), strict=True):
         lessons = sorted((lesson.varied(rng) for lesson in lessons), key=lambda lesson: lesson.memories)
         (pack,) = packed(lessons)
@@ -164,13 +119,13 @@ def test_random_weights_learn_a_lesson():
     layer = PyramidFilter(200.0, 1.0, weights=None, learnable=True)
     truth = torch.from_numpy(step_scene(16, 16) / 12.5).float()
     state = layer.advance(real_photons(truth.numpy(), 0.1, 0.2, 200))
-    unknown = torch.full((256,), torch.nan)
-    labels = Labels(truth.flatten(), unknown, unknown, unknown, torch.zeros(256), unknown)
+    unknown, none = torch.full((256,), torch.nan), torch.zeros(256)
+    labels = Labels(truth.flatten(), none, unknown, none, unknown, unknown, none, none, unknown)
     module, optimizer = PyramidModule(layer), torch.optim.Adam(layer.parameters(), 0.003)
     assert (layer.estimate(state).std > 1).all()
     example = Example(settled(state, layer.sensor(state), 1.0, "auto"), layer.sensor(state), labels)
     for _ in range(40):
-        first, second = lessons_of(example, layer.readout)
+        first, second = lessons_of(example, layer)
         optimizer.zero_grad()
         (module._first_loss(first)["loss"] + module._second_loss(second)["loss"]).sum().backward()
         optimizer.step()

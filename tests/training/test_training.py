@@ -160,7 +160,6 @@ def test_the_shipped_settings_beat_the_papers_on_unseen_scenes():
     [
         ["learning.loss=supervised"],
         ["learning.loss=likelihood"],
-        ["loader.states=3", "learning.calibration=0.4", "learning.optimizer=soap"],
         ["data.bins=64", "data.exposure=30", "data.frames=4", "data.conditions.fog=0.01"],
     ],
 )

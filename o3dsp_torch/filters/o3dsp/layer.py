@@ -134,14 +134,6 @@ class O3DSP(PhotonFilter[O3DSPState]):
         )
         self._cached_values: tuple[Any, Tensor] | None = None
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
-        if version == 1:
-            names = ("_walk_variance", "_stay_prob", "_signal_rate", "_offsets", "_blur_taps", "_plan")
-            walk, stay, rate, offsets, *_ = (vars(self).pop(name) for name in names)
-            self.gather = "auto"
-            self._start_from(walk / self.time_unit**2, stay, rate, len(offsets))
-
     def runs_fused(self, *tensors: Tensor) -> bool:
         return self.gather == "auto" and super().runs_fused(*tensors)
 

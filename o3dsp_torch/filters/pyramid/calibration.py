@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .. import checks
 from ..pulse import Pulse
-from ..tracker.clutter import checked
 from .counting import in_cells
 from .evidence import WINDOW
 from .state import WIDEST_CELL, Sensor, cells_in, memories_for
@@ -52,7 +51,7 @@ def sensor_of(
     """From the arguments of `PyramidFilter`, on the CPU."""
     with torch.device("cpu"):
         period, delay = period / pulse.std, window_delay(pulse).float()
-        table = None if clutter is None else clutter_in_cells(checked(clutter).float(), period, delay)
+        table = None if clutter is None else clutter_in_cells(checks.clutter(clutter).float(), period, delay)
         memories = torch.tensor(memories_for(motion), dtype=torch.float32)
         return Sensor(
             period, memories, pulse.table(pulse.std).float(), delay, table, pulses_per_frame, motion == 0

@@ -37,6 +37,9 @@ def widened(
                 "leave that as it is, or train from weights=None"
             )
 
+    if config == trained:
+        return weights
+
     def with_zeros(weight: Tensor, at: int, count: int) -> Tensor:
         return torch.cat([weight[:, :at], weight.new_zeros(len(weight), count), weight[:, at:]], 1)
 

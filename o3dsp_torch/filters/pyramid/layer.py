@@ -153,11 +153,6 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             self._register_derived(name, table)
             setattr(self, name, table.to(self.pulse_table, copy=True))
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
-        self.time_offset, self.usual_return = 0.0, None
-        self._derive_detector()
-
     def requires_grad_(self, requires_grad: bool = True) -> "PyramidFilter":
         """As `learnable`. The first pass learns only through its own `requires_grad_`."""
         super().requires_grad_(requires_grad).readout.first.requires_grad_(False)
@@ -293,7 +288,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         if self.period > LONGEST * self.time_unit and not frame.is_meta:
             raise InputError(
                 f"PyramidFilter takes a period of at most {LONGEST:g} pulse widths; check the units of both, "
-                "or use SurfaceTracker (model=tracker)"
+                "or keep a part of the period (data.gate)"
             )
         if can_peek(frame):
             needed = frame.numel() * len(self.memories) * self._cells * frame.element_size()
@@ -301,7 +296,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             fitting(
                 what,
                 needed,
-                "shorten the period, or use SurfaceTracker (model=tracker), which takes 256 bytes a pixel",
+                "shorten the period (data.gate), or give a motion, which keeps fewer memories",
             )
         return fresh_state(frame, len(self.memories), self._cells)
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..named import replaced
-from ..tracker.walk import walk
 from .behind import next_return
 from .cfar import MERGED, Detector, Histograms, dispersion
 from .clearance import brightness, neighbours, ranked
@@ -13,6 +12,7 @@ from .obstacles import Counted
 from .readout import SAME
 from .returns import Returns, start_of
 from .significance import NOISE, SHOWS, box_at, height_of, pick, shortfall
+from .walk import walk
 
 _SHINY = 5.0  # times the brightness that a tenth of the image exceeds: a reflector, which can cause glare
 _OUTSHONE = 8.0  # times fainter than such a source, a return at its range may be its glare

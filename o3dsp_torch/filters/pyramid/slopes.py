@@ -57,7 +57,7 @@ def slopes_of(tof: Tensor, beliefs: Tensor, around: Neighbours, shape: tuple[int
         return torch.stack([torch.cat([*values[:2, :, k : k + 2]], 1) for k in (4, 0)], 1)
 
     steps = pairs(around.rings(nearest, 2) - nearest.unsqueeze(1)) / pairs(
-        rises(torch.ones_like(tof[:, :2]), 2)
+        rises(tof.new_ones(len(tof), 2), 2)
     )
     weights = pairs(around.rings(belief, 2).masked_fill(around.outside[:2], 0)) * belief[:, None, None] / 4
     place = (_KNEE * torch.asinh(steps / _KNEE)).clamp(-_BINS, _BINS - 1e-3) + _BINS

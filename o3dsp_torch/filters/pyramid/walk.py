@@ -3,11 +3,18 @@
 import torch
 from torch import Tensor
 
-from ..tracker.walk import walk
 from .pyramid import Pyramid
 from .state import Sensor
 
 _BEFORE, _AFTER = 5.0, 3.0  # pulse widths around a range that hold its photons
+
+
+def walk(photons: Tensor) -> Tensor:
+    """How early, in pulse widths, the first of a Poisson number of photons comes, given that there is one.
+
+    A fit to where the window balances for a Gaussian pulse, good to 0.03 up to 20 photons.
+    """
+    return 0.4293 * torch.log1p(photons * (0.5483 + 0.6208 * photons) / (1 + 0.1202 * photons))
 
 
 def pulses_watched(pyramid: Pyramid, pulses: int) -> Tensor:

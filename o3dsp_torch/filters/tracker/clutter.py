@@ -1,13 +1,12 @@
 """A sensor's fixed reflections, as what they add to the tally of a candidate at any time of flight."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .. import checks
 from .background import FLANK, WINDOW
 from .elementwise import Value, maximum
 from .model import Tally, closeness
@@ -23,24 +22,6 @@ class Glint(NamedTuple):
     pull: Value
     before: Value
     after: Value
-
-
-def checked(clutter: Any) -> Tensor:
-    """Rates (bins,) or (H, W, bins) as float64."""
-    checks.fixed("clutter", clutter)
-    if hasattr(clutter, "astype"):  # NumPy arrays may be reversed, read-only or big-endian
-        clutter = clutter.astype("float64", order="C")
-    try:
-        rates = torch.as_tensor(clutter, dtype=torch.float64, device="cpu").detach()
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(
-            f"clutter must be an array of photons a frame, got {type(clutter).__name__}"
-        ) from error
-    if rates.ndim not in (1, 3) or not rates.numel():
-        raise ValueError(f"clutter must be (bins,) or (H, W, bins), got {tuple(rates.shape)}")
-    if not rates.isfinite().all() or (rates < 0).any():
-        raise ValueError("clutter must be finite and not negative; divide a capture's counts by its frames")
-    return rates
 
 
 def table(rates: Tensor, period: float, delay: Tensor) -> Tensor:

@@ -109,7 +109,7 @@ def weigh_histogram(state: TrackerState, counts: Tensor, delays: Tensor, sensor:
     `delays` are where the usual window balances on the pulse, and where the `peaks.NARROW` one does.
     """
     grid = Grid.of(sensor.setting.period, counts.shape[-1])
-    survey = search.survey(counts, delays[0], sensor.glints, grid, search.SCANS)
+    survey = search.survey(counts, delays[0], sensor.glints, grid)
     (slots, pixel, _), photons = unpack(state), survey.photons
     frames, due = torch.ones_like(photons), torch.maximum(photons, model.photon_rate(pixel))
     opened = neighbours.open_round(slots, pixel, state.background, (frames, photons, due), math.inf, sensor)

@@ -1,10 +1,10 @@
-"""All that the tracker's equations use besides arithmetic. The kernels bring their own of each name."""
+"""All that the tracker's equations use besides arithmetic."""
 
 from typing import Any
 
 import torch
 
-Value = Any  # a number for each pixel: a tensor, or a vector of lanes in a kernel
+Value = Any  # a number for each pixel: a tensor, or one for all
 
 where = torch.where
 sqrt = torch.sqrt

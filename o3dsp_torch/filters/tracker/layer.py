@@ -1,24 +1,23 @@
 """`SurfaceTracker`: several candidate surfaces in each pixel, and a learned choice among them."""
 
 import math
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .. import checks
 from ..backends import can_peek
-from ..base import Estimate
+from ..base import Estimate, has_photon
 from ..learned import LearnedFilter
 from ..named import by_name, replaced
-from ..networks import replace_network
-from ..operators import Function, Tensors
 from ..pulse import Pulse
 from ..weights import trained_entry
 from . import clutter as glints
-from . import gaps, maps, operators, peaks, phantoms
+from . import counts, gaps, maps, peaks, phantoms, rounds
 from .absence import absence
 from .chance import Sensor
 from .lobes import lobes, without_echoes
@@ -28,32 +27,18 @@ from .readout import ALARM, Candidates, Readout, choose
 from .screens import stronger_of_two
 from .state import AXES, NO_PHOTON, VACANT, TrackerState, blur_of, frames_pending, fresh_state
 from .v1 import maps as v1_maps
-from .v1 import operators as v1_operators
 from .v1 import readout as v1_readout
 from .v1 import states as v1_states
+from .v1 import step as v1_step
 from .v1 import tuning as v1_tuning
 
 _TUNING = Tuning()
 
 
-def network_for(weights: dict[str, Tensor], prefix: str = "") -> type[nn.Module] | None:
-    """The read-out that a `state_dict` holds, if any."""
-    first = weights.get(f"{prefix}readout.encode.weight")
-    return (
-        None if first is None else v1_readout.Readout if first.shape[-1] == v1_readout.FEATURES else Readout
-    )
-
-
-def load_trained(layer: "SurfaceTracker", entry: dict[str, Any]) -> None:
-    """Take a checkpoint's weights. Version 0.2 trained the network of version 1 on with today's update."""
-    layer.load_state_dict(entry["weights"])
-    if isinstance(layer.readout, v1_readout.Readout):
-        trained_on_own = entry["options"]["own_update"]
-        layer.readout.own_update = layer.own_update and trained_on_own
-
-
 class SurfaceTracker(LearnedFilter[TrackerState]):
     """An online filter that keeps edges sharp, works in sun and fog and knows where nothing is.
+
+    It is no longer developed, and `PyramidFilter` is both faster and safer.
 
     >>> tracker = SurfaceTracker(period=2500.0, pulse_std=14.0)
     >>> frames = 900 + 14 * torch.randn(50, 8, 8, generator=torch.Generator().manual_seed(0))
@@ -72,12 +57,11 @@ class SurfaceTracker(LearnedFilter[TrackerState]):
         pulses_per_frame: laser pulses in a frame, to correct range walk. None is many weak ones.
         learnable: let the read-out's weights take gradients.
         weights: "shipped", a checkpoint of `o3dsp train`, or None for random ones.
-        backend: "fused" (the CPU kernels), "torch", or "auto" for the kernels wherever they can run.
-        own_update: weights of version 0.1 run on the update that they were trained on. False runs them
-            on today's, as version 0.2 did.
+        backend: has no effect, since the tracker always runs in torch.
     """
 
     state_type = TrackerState
+    states_held = 100
     delay: Tensor
     narrow_delay: Tensor
     v1_delay: Tensor
@@ -96,27 +80,29 @@ class SurfaceTracker(LearnedFilter[TrackerState]):
         learnable: bool = False,
         weights: str | Path | None = "shipped",
         backend: str = "auto",
-        own_update: bool = True,
     ) -> None:
         super().__init__(period, pulse_std, pulse, backend)
-        self.motion, self.own_update = checks.motion(motion), checks.switch("own_update", own_update)
+        self.motion = checks.motion(motion)
         self.pulses_per_frame = (
             None if pulses_per_frame is None else checks.count("pulses_per_frame", pulses_per_frame)
         )
         delay = self._register_delays()
         with torch.device("cpu"):
-            rates = None if clutter is None else glints.checked(clutter)
+            rates = None if clutter is None else checks.clutter(clutter)
             table = None if rates is None else glints.table(rates, self.period / self.time_unit, delay)
         if table is None:
             self.register_buffer("glints", None, persistent=False)
-        else:  # each pixel's entries lie together, as the kernels read them
-            self._register_derived("glints", table.permute(2, 3, 1, 0).contiguous().permute(3, 2, 0, 1))
+        else:
+            self._register_derived("glints", table)
             self._pixels = self._pixels if table.shape[2:] == (1, 1) else ("clutter", tuple(table.shape[2:]))
         # Weights that are about to be replaced must not use up the caller's random numbers.
         with torch.random.fork_rng(devices=[], enabled=weights is not None), torch.device("cpu"):
-            self.readout = Readout()
+            self.readout = Readout().requires_grad_(False)
             if weights is not None:
-                load_trained(self, trained_entry(weights, "SurfaceTracker"))
+                entry = trained_entry(weights, "SurfaceTracker")
+                self.load_state_dict(entry["weights"])
+                if isinstance(self.readout, v1_readout.Readout):
+                    self.readout.own_update = entry["options"]["own_update"]
         self.to(torch.empty(0).device).requires_grad_(bool(learnable))
 
     def _register_delays(self) -> Tensor:
@@ -128,30 +114,18 @@ class SurfaceTracker(LearnedFilter[TrackerState]):
             self._register_derived(name, table)
         return delay
 
-    def _upgrade(self, version: int) -> None:
-        super()._upgrade(version)
-        self._register_delays()
-        self.own_update = True
-        if version == 1:
-            self.pulses_per_frame = None
-            self.register_buffer("glints", None, persistent=False)
-        elif isinstance(self.readout, v1_readout.Readout):
-            self.own_update = self.readout.own_update = False
-
     def _load_from_state_dict(self, state_dict: Any, prefix: Any, *rest: Any, **more: Any) -> None:
-        """Weights of version 1 bring their own network, in a user's larger model too."""
-        kind = network_for(state_dict, prefix)
-        if kind is not None and type(self.readout) is not kind:
+        """Weights of release 0.1 bring their own network, in a user's larger model too."""
+        old, first = self.readout.encode.weight, state_dict.get(f"{prefix}readout.encode.weight")
+        kind: Any = (
+            v1_readout.Readout if first is not None and first.shape[-1] == v1_readout.FEATURES else Readout
+        )
+        if first is not None and type(self.readout) is not kind:
             with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-                network = kind()
-            if isinstance(network, v1_readout.Readout):
-                network.own_update = self.own_update
-            replace_network(self, "readout", network)
+                self.readout = kind().to(old).requires_grad_(old.requires_grad).train(self.training)
+            if old.requires_grad:
+                warnings.warn("These weights bring other parameters; build the optimiser anew.", stacklevel=2)
         super()._load_from_state_dict(state_dict, prefix, *rest, **more)
-
-    def candidates(self, state: TrackerState) -> Candidates:
-        """The read-out's own result, in pulse widths: what it chose from, and how it scored them."""
-        return self._run_network(self.settled(state))
 
     def settled(self, state: TrackerState) -> TrackerState:
         """The state as the read-out takes it: with the frames of its unfinished round weighed."""
@@ -244,39 +218,38 @@ class SurfaceTracker(LearnedFilter[TrackerState]):
     def _initial_state(self, frame: Tensor) -> TrackerState:
         return fresh_state(frame)
 
-    def _call(self, operator: Function, *inputs: Tensor) -> Tensors:
-        tables = [self.delay, self.narrow_delay, *([] if self.glints is None else [self.glints])]
-        return operator(inputs, tables, operators.numbers_of(self.period, self.time_unit, self.sensor))
+    def runs_fused(self, *tensors: Tensor) -> bool:
+        return False
 
     def _torch_steps(self, frames: Tensor, state: TrackerState) -> TrackerState:
         if self._steps_as_version_1:
-            return self._v1_steps(v1_operators.steps.plain, frames, state)
-        return TrackerState(*self._call(operators.steps.plain, frames, *state))
+            return self._v1_steps(frames, state)
+        times = torch.where(has_photon(frames, self.period), frames * (1 / self.time_unit), NO_PHOTON)
+        return rounds.advance(state, times, self.delay.to(frames), self.sensor, can_peek(frames))
 
-    def _fused_steps(self, frames: Tensor, state: TrackerState) -> TrackerState:
-        if self._steps_as_version_1:
-            return self._v1_steps(v1_operators.steps, frames, state)
-        return TrackerState(*self._call(operators.steps, frames, *state))
-
-    def _v1_steps(self, operator: Function, frames: Tensor, state: TrackerState) -> TrackerState:
-        setting = self.sensor.setting
+    def _v1_steps(self, frames: Tensor, state: TrackerState) -> TrackerState:
+        period, motion, _ = setting = self.sensor.setting
         state = v1_states.recounted(self._settle(state), setting)
-        numbers = [self.period, self.time_unit, setting.motion]
-        after = operator([frames, *v1_operators.fields_of(state)], [self.v1_delay], numbers)
-        return v1_states.completed(replaced(state, **v1_operators.named(after)), setting.period)
+        for frame in frames.unbind(-3):
+            seen = has_photon(frame, self.period)
+            time = torch.where(seen, frame, 0.0) * (1 / self.time_unit) - self.v1_delay.to(frame)
+            after = v1_step.step(time, seen, state, period, motion, v1_tuning.TUNING)
+            state = replaced(state, **{name: getattr(after, name) for name in v1_states.UPDATED})
+        return v1_states.completed(state, period)
 
     def _settle(self, state: TrackerState) -> TrackerState:
-        if self._steps_as_version_1 and can_peek(state.pending) and not frames_pending(state.pending).any():
+        like = state.pending
+        if self._steps_as_version_1 and can_peek(like) and not frames_pending(like).any():
             return state
-        settle = operators.settle if self.runs_fused(*state) else operators.settle.plain
-        return TrackerState(*self._call(settle, *state))
+        return rounds.settle(state, self.delay.to(like), self.sensor, can_peek(like))
 
     def _weigh_histogram(self, histogram: Tensor, state: TrackerState) -> TrackerState:
-        weigh = operators.histogram if self.runs_fused(histogram) else operators.histogram.plain
-        return TrackerState(*self._call(weigh, histogram, *self._settle(state)))
+        delays = torch.stack([self.delay, self.narrow_delay]).to(histogram)
+        return counts.weigh_histogram(self._settle(state), histogram, delays, self.sensor)
 
     def _read(self, state: TrackerState) -> tuple[Candidates, list[phantoms.Phantom]]:
-        found, sensor = self._run_network(state), self.sensor
+        sensor = self.sensor
+        found = self.readout(self.readout.evidence(state, sensor))
         if not isinstance(self.readout, Readout):
             return found, []
         found = cautious(found, state, sensor.setting.period)
@@ -288,11 +261,6 @@ class SurfaceTracker(LearnedFilter[TrackerState]):
         for phantom in suspects:
             found = phantoms.without_phantom(found, phantom, state, sensor)
         return found, suspects
-
-    def _run_network(self, state: TrackerState) -> Candidates:
-        if self.runs_fused(*state) and isinstance(self.readout, Readout):
-            return Candidates(*self._call(operators.read, *state, *self.readout.parameters()))
-        return self.readout(self.readout.evidence(state, self.sensor))
 
     def _choose(self, state: TrackerState, found: Candidates) -> Estimate:
         std = (found.std**2 + blur_of(state) ** 2).sqrt()

@@ -1,8 +1,4 @@
-"""The tracker's update as equations for one pixel and one candidate. docs/tracker.md explains them.
-
-They use only arithmetic and `elementwise`, so one text serves twice: `rounds` and `counts` call it
-with tensors, and the kernels compile it for vectors of pixels. Times are in pulse widths.
-"""
+"""The tracker's update as equations for one pixel and one candidate. Times are in pulse widths."""
 
 from typing import Any, NamedTuple
 

@@ -9,7 +9,6 @@
 Within this file, channels are the first axis and the rivals the second.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -100,16 +99,6 @@ def hidden_layer(layer: nn.Module, first: Tensor, second: Tensor, residual: bool
     return (result + first if residual else result).relu()
 
 
-class Operators(NamedTuple):
-    """The two that take most of the time, and have fused twins with a backward pass."""
-
-    listen: Callable[[Evidence, Tensor, int, float], Tensor] = listen
-    hidden_layer: Callable[[nn.Module, Tensor, Tensor, bool], Tensor] = hidden_layer
-
-
-PLAIN_OPERATORS = Operators()
-
-
 def winner_of(logits: Tensor, places: Tensor) -> Tensor:
     winner = torch.zeros_like(logits[:1], dtype=torch.long)
     for rival in range(1, len(logits)):
@@ -161,15 +150,14 @@ class Readout(nn.Module):
         self.reflect = nn.Linear(2 * WIDTH, WIDTH)
         self.conclude = nn.Linear(WIDTH, 3)
 
-    def forward(self, evidence: Evidence, operators: Operators = PLAIN_OPERATORS) -> Candidates:
+    def forward(self, evidence: Evidence) -> Candidates:
         with full_precision(evidence.traits):
-            return self._read(evidence, operators)
+            return self._read(evidence)
 
-    def _read(self, evidence: Evidence, operators: Operators) -> Candidates:
-        layer_of = operators.hidden_layer
-        hidden = layer_of(self.encode, evidence.traits[:WIDTH], evidence.traits[WIDTH:], False)
+    def _read(self, evidence: Evidence) -> Candidates:
+        hidden = hidden_layer(self.encode, evidence.traits[:WIDTH], evidence.traits[WIDTH:], False)
         for (distance, tolerance), layer in zip(DEBATES, self.debate, strict=True):
-            hidden = layer_of(layer, hidden, operators.listen(evidence, hidden, distance, tolerance), True)
+            hidden = hidden_layer(layer, hidden, listen(evidence, hidden, distance, tolerance), True)
         logits, real_logits = (3 * _apply(self.score, hidden)).unbind()
         logits = logits - OUTSHONE * evidence.traits[0]
         options = Position(*evidence.position.unbind()).place
@@ -179,7 +167,9 @@ class Readout(nn.Module):
             for x in (hidden, evidence.traits, evidence.position)
         )
         at = Position(*position.unbind())
-        hidden = entered = layer_of(self.enter, hidden, torch.cat([known, polish.squash(merit / 3)]), False)
+        hidden = entered = hidden_layer(
+            self.enter, hidden, torch.cat([known, polish.squash(merit / 3)]), False
+        )
         carried, merit = (
             torch.stack([polish.placed(at, *_apply(self.place, hidden).unbind()), at.backing]),
             merit[0],
@@ -189,10 +179,10 @@ class Readout(nn.Module):
         (tof, backing), own, unit = carried.unbind(), at.centre + at.shift, polish.precision(at)
         for reaches, mix, gate in zip(POLISHES, self.polish, self.gate, strict=True):
             seen, mass, pull, weight = look_around(tof, hidden[: 1 + GOSSIP], own, unit, reaches)
-            hidden = layer_of(mix, hidden, seen, True)
+            hidden = hidden_layer(mix, hidden, seen, True)
             gates = polish.gate(_apply(gate, hidden))
             tof = tof + (gates * pull).sum(0) / ((gates * mass).sum(0) + weight)
-        hidden = layer_of(self.reflect, hidden, entered, True)
+        hidden = hidden_layer(self.reflect, hidden, entered, True)
         final = polish.concluded(at, tof, logits.amax(0), *_apply(self.conclude, hidden).unbind())
         options, logits, real_logits = (field.movedim(0, -3) for field in (options, logits, real_logits))
         return Candidates(*[options, logits, *final, real_logits, backing])

@@ -1,7 +1,6 @@
 """Finds candidates in a histogram: a matched filter over a learned floor, pooled at several scales."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -169,22 +168,12 @@ def peaks(
     return level.squeeze(-1), best(own), torch.cat([highest[..., :3].log(), highest[..., 3:]], -1)
 
 
-class Scans(NamedTuple):
-    """The passes over a histogram's bins. Each has a fused twin."""
-
-    responses: Callable[[Tensor, Tensor, Grid], tuple[Tensor, Tensor]] = responses
-    peaks: Callable[[Tensor, Tensor, Tensor | None, Grid], tuple[Tensor, Tensor, Tensor]] = peaks
-
-
-SCANS = Scans()
-
-
-def survey(counts: Tensor, delay: Tensor, glints: Tensor | None, grid: Grid, scans: Scans) -> Survey:
+def survey(counts: Tensor, delay: Tensor, glints: Tensor | None, grid: Grid) -> Survey:
     """Its cells keep the mean `delay`, and have the rest taken off."""
     common = delay.mean()
-    response, photons = scans.responses(counts, ((delay - common) / grid.cell_width).round().long(), grid)
+    response, photons = responses(counts, ((delay - common) / grid.cell_width).round().long(), grid)
     floor = floor_of(block_sums(response), grid)
-    level, own, pooled = scans.peaks(
+    level, own, pooled = peaks(
         response, floor, None if glints is None else glint_cells(glints, common, grid), grid
     )
     left, heights, right, cells = torch.cat([own, pooled], -2).movedim(-2, -4).unbind(-1)

@@ -1,16 +1,9 @@
 """Range walk: of a bright return, the detector times only the first photon. Equations as in `model`."""
 
+from ..pyramid.walk import walk as walk
 from .elementwise import Value, log2, maximum, minimum, power_of_half, sqrt, where
 from .model import LN2
 from .state import Pixel
-
-
-def walk(photons: Value) -> Value:
-    """How early the first of a Poisson number of photons comes, given that there is one.
-
-    A fit to where the window balances for a Gaussian pulse, good to 0.03 up to 20 photons.
-    """
-    return 0.4293 * LN2 * log2(1.0 + photons * (0.5483 + 0.6208 * photons) / (1.0 + 0.1202 * photons))
 
 
 def fired_per_pulse(pixel: Pixel, pulses: float) -> Value:

@@ -59,7 +59,6 @@ function mapAt(index) {
     frame: packed.frame,
     brightest: packed.brightest,
     status: decoded(packed.status),
-    background: packed.background && each(packed.background, (x) => x * x),
     surfaces: packed.surfaces.map((surface) => {
       return {
         ...distances(decoded(surface.tof, Float32Array)),
@@ -113,18 +112,6 @@ function pointAt(pixel, range) {
 // The normal distribution function, to 2e-4.
 const normal = (x) => 1 / (1 + Math.exp(-x * (1.5976 + 0.070566 * x * x)));
 
-function backgroundShape(map, pixel, times) {
-  if (!map.background) return times.map(() => 1 / times.length);
-  const across = Math.ceil(run.width / run.block);
-  const knots = map.background.length / (across * Math.ceil(run.height / run.block));
-  const block = Math.floor(pixel / run.width / run.block) * across + Math.floor((pixel % run.width) / run.block);
-  const heights = map.background.subarray(block * knots, (block + 1) * knots);
-  const places = Array.from(heights, (_, knot) => knot / (knots - 1));
-  const shape = times.map((time) => interpolate(Math.sqrt(Math.max(time, 0) / run.period), places, heights) + 1e-6);
-  const total = shape.reduce((a, b) => a + b);
-  return shape.map((height) => height / total);
-}
-
 // The photons of the pixels within `reach`, and the sum of what each pixel's own fit expects of them.
 function evidenceAround(map, row, column, reach) {
   const { start, width, cells, starts, cell, count, unit } = map.photons;
@@ -150,7 +137,7 @@ function evidenceAround(map, row, column, reach) {
         }
       });
       const left = photons * (1 - shares.reduce((a, b) => a + b) / returning);
-      backgroundShape(map, pixel, times).forEach((share, k) => (background[k] += left * share));
+      times.forEach((_, k) => (background[k] += left / cells));
     }
   }
   return { times, seen, background, peaks };

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...filters.tracker.background import KNOT_SHARES
 from ..writer import Snapshot
 
 STD_OCTAVES = 20  # that a byte spans, half of them below a pulse width
-BLOCK = 4  # shown pixels a side that share a background's shape
 _MOST_CELLS = 4096
 _UNKNOWN, _EMPTY, _SURFACE = range(3)
 
@@ -103,14 +101,6 @@ def _photons(snapshot: Snapshot, budget: Budget, pixels: int) -> dict[str, Any]:
     }
 
 
-def _background(counts: np.ndarray) -> str:
-    """(blocks, knots): the density at each knot, as a share of the block's highest."""
-    for axis in (1, 2):
-        counts = np.add.reduceat(counts, np.arange(0, counts.shape[axis], BLOCK), axis)
-    density = np.moveaxis(counts, 0, -1) / KNOT_SHARES + 8
-    return _bytes(np.sqrt(density / density.max(-1, keepdims=True)))
-
-
 def _times(tof: np.ndarray, present: np.ndarray) -> str:
     return _text(np.where(present, tof, np.nan), "<f4")
 
@@ -180,8 +170,6 @@ def pack(snapshot: Snapshot, budget: Budget) -> dict[str, Any]:
         packed["velocity"] = _velocity(snapshot, shown, found)
     if "clear_tof" in snapshot.extras:
         packed["clear"] = _text(snapshot.extras["clear_tof"].numpy()[shown] - sensor.origin, "<f4")
-    if snapshot.background is not None:
-        packed["background"] = _background(snapshot.background.numpy()[shown])
     if snapshot.photons is not None:
         packed["photons"] = _photons(snapshot, budget, found.size)
     return packed

@@ -68,7 +68,7 @@ function drawPixel(view, { times, seen, background, peaks }) {
   const above = (peak) => peak.map((value, k) => (value > 0.01 * background[k] + 1e-4 ? value + background[k] : null));
   const traces = [
     line("photons", seen, "", { fill: "tozeroy", fillcolor: "#b9c4d2", line: { shape: "hvh", color: "#66758a", width: 1 } }),
-    line(view.map.background ? "fitted background" : "background, drawn as even", background, "#0b7285"),
+    line("background, drawn as even", background, "#0b7285"),
     ...peaks.map((peak, layer) => line(layer ? "second surface" : "strongest surface", above(peak), layer ? "#9c36b5" : "#e8590c")),
   ];
   const least = Math.min(0.5, ...seen.filter((count) => count > 0));

@@ -99,7 +99,6 @@ class ReportWriter(Writer):
             "height": -(-height // step),
             "width": -(-width // step),
             "step": step,
-            "block": packing.BLOCK,
             "stdOctaves": packing.STD_OCTAVES,
             "origin": sensor.origin,
             "period": sensor.period,

@@ -90,7 +90,7 @@ class Builder:
         return Rotation.from_euler("ZYX", angles).as_matrix().T
 
     def thing(self, centre: np.ndarray, largest: float, albedo: float | None = None) -> None:
-        """A box, a ball, a cylinder, a lump, a pole, a fence or a table, of up to `largest` pixels each way."""
+        """A box, a ball, a drum, a lump, a pole, a fence or a table, up to `largest` pixels each way."""
         rng, tof, axes = self.rng, float(np.linalg.norm(centre)), self.turned()
         pixel, kind = tof * self.lens.pitch, rng.choice(7, p=[0.32, 0.15, 0.11, 0.15, 0.16, 0.04, 0.07])
         long = min(pixel * log_uniform(rng, 1.5, largest), 0.35 * tof)

@@ -171,7 +171,7 @@ def trace(
     lighting: Lighting,
     found: Any,
 ) -> None:
-    """Fills `found` (steps, rays, 8): the range, returns, span, solid and albedo, then the bounce's first three.
+    """Fills `found` (steps, rays, 8): range, returns, span, solid, albedo, and the bounce's first three.
 
     centres: (steps, N, 3) of the solids.
     camera: its places (steps, 3) and its axes (steps, 3, 3).

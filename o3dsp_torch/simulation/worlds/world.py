@@ -48,8 +48,8 @@ class World:
     solids: Solids
     centres: np.ndarray  # (N, 3)
     moves: Swing  # (N, 3)
-    drive: Swing  # (3,), as is the next
-    turn: Swing
+    drive: Swing  # (3,)
+    turn: Swing  # (3,): the rotation vector of the world, as the camera sees it
     lighting: Lighting
     now: float
     rng: np.random.Generator

@@ -90,7 +90,7 @@ def test_a_still_scan_keeps_one_memory_and_no_state_takes_over_32_bytes_a_pulse_
 
 
 def test_a_state_that_cannot_fit_is_refused_before_it_is_made():
-    with pytest.raises(InputError, match="model=tracker"):
+    with pytest.raises(InputError, match="data.gate"):
         PyramidFilter(1e5, 1.0, weights=None)(torch.zeros(1000, 1000))
     with pytest.raises(InputError, match="at most 1e.06 pulse widths"):
         PyramidFilter(1e12, 1.0, weights=None)(torch.zeros(1, 1))

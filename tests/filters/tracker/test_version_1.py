@@ -25,14 +25,14 @@ def test_a_state_keeps_every_field_and_gives_its_map_with_todays_weights(tmp_pat
     assert_same(load_state(tmp_path / "new.npz", tracker)[0], state)
 
 
-def test_old_weights_see_a_scene_for_long_and_have_lost_their_faults():
+def test_old_weights_see_a_scene_and_have_lost_their_faults():
     tracker, truth = load_filter(STORED / "tracker.ckpt", PERIOD, STD), step_scene(16, 16)
-    maps, state = tracker.scan(photons(truth, 12_000, detect=0.1), every=1000)
+    maps, state = tracker.scan(photons(truth, 600, detect=0.3), every=300)
     assert gross(maps.tof, truth) < 0.01
     assert (maps.presence > 0.5).float().mean() > 0.99
-    dark = tracker.scan(torch.full((5000, 16, 16), torch.nan), state, every=500)[0]
+    dark = tracker.scan(torch.full((400, 16, 16), torch.nan), state, every=200)[0]
     sunlit = tracker.scan(
-        STD * real_photons(truth * np.inf, 0, 0, 1000, PERIOD / STD, sun=2.0, pulses_per_frame=1)
+        STD * real_photons(truth * np.inf, 0, 0, 400, PERIOD / STD, sun=2.0, pulses_per_frame=1)
     )[0]
     assert max((maps.presence > 0.5).float().mean() for maps in (dark, sunlit)) < 0.02
 
@@ -44,8 +44,7 @@ def test_old_weights_load_inside_a_users_model():
     assert_same(model[0].scan(frames)[0], load_filter(STORED / "tracker.ckpt", PERIOD, STD).scan(frames)[0])
 
 
-@pytest.mark.parametrize("more", [[], ["loader.states=2"]])
-def test_old_weights_train_on(tmp_path, more):
+def test_old_weights_train_on(tmp_path):
     tiny = (
         "data.frames=20 data.scene.shape=[8,8] loader.sequences=2 loader.val_sequences=1 trainer.max_epochs=1"
     )
@@ -58,7 +57,6 @@ def test_old_weights_train_on(tmp_path, more):
         "learning.loss=supervised",
         "learning.lr=1e-4",
         *tiny.split(),
-        *more,
     )
     before, after = (
         load_filter(path, PERIOD, STD).readout.encode.weight

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from o3dsp_torch import O3DSP, Pulse, SurfaceTracker
+from o3dsp_torch import O3DSP, Pulse
 from o3dsp_torch.kernels.simd import LANES, half_to_the, kernel, load_within, log2, store
 
 from helpers import PERIOD, STD, assert_same, frame_near, photons, python, random_state, step_scene
@@ -41,11 +41,10 @@ def test_strided_inputs_read_the_same():
     )
 
 
-@pytest.mark.parametrize("kind", [O3DSP, SurfaceTracker])
 @pytest.mark.parametrize(("batch", "height"), [(1, 301), (2, 150), (5, 40)])
-def test_every_thread_count_gives_the_same_bits(kind, batch, height):
+def test_every_thread_count_gives_the_same_bits(batch, height):
     frames = torch.stack([photons(step_scene(height, 259), 23, seed=seed) for seed in range(batch)])
-    layer, results = kind(PERIOD, STD), []
+    layer, results = O3DSP(PERIOD, STD), []
     for threads in (1, 2, 3, 4):
         torch.set_num_threads(threads)
         maps, state = layer.scan(frames)

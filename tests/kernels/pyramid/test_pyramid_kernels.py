@@ -1,10 +1,12 @@
-"""The pyramid's fused read-out against the plain one, with every option and awkward sizes."""
+"""The pyramid's fused stages against the plain ones, with every option and awkward sizes."""
 
 import numpy as np
 import pytest
 import torch
 
 from o3dsp_torch import Pulse, PyramidFilter
+from o3dsp_torch.filters.pyramid.fused.agreement import side_by_side
+from o3dsp_torch.filters.pyramid.readout import Stages
 
 from helpers import cube, real_photons, step_scene
 
@@ -27,14 +29,16 @@ def both(period, told, **keywords):
 
 @pytest.mark.parametrize(("shape", "period", "told"), CASES.values(), ids=CASES)
 @torch.no_grad()
-def test_the_maps_agree(shape, period, told):
-    tof = step_scene(*shape) * period / 2500
-    frames = torch.stack([real_photons(tof, 0.1, 0.2, 300, period, seed) for seed in range(2)])
-    fused, plain = (layer.all_maps(layer.advance(frames), features=True) for layer in both(period, told))
-    for name in fused:
-        # Rounding may swap two candidates that tie, and those around them feel it.
-        close = np.isclose(fused[name], plain[name], rtol=5e-3, atol=5e-3)
-        assert close.mean() > 0.97, name
+def test_every_stage_agrees_in_every_value(shape, period, told):
+    rows = np.arange(shape[0])[:, None]
+    tof = (step_scene(*shape) - 50 * rows) * period / 2500
+    frames = torch.stack([real_photons(tof, 0.1, 0.2, 240, period, seed) for seed in range(2)])
+    layer = PyramidFilter(period, config={"slopes": True}, **({"pulse": Pulse.gaussian(1.0)} | told))
+    state = layer.advance(frames)
+    results = side_by_side(layer.readout, state, layer.sensor(state))
+    assert {name.partition(".")[0] for name, *_ in results} == {"build", *Stages._fields} - {"neighbours"}
+    for name, fused, plain in results:
+        np.testing.assert_allclose(fused, plain, rtol=3e-3, atol=3e-3, err_msg=name)
 
 
 def test_the_gradients_to_the_weights_agree():

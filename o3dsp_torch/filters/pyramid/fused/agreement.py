@@ -48,7 +48,7 @@ def _structure(readout: Readout) -> list[Any]:
 
 def _has_room(scorer: Any) -> bool:
     """The kernels take whole vectors of any processor, and rows that fit their work space."""
-    read, weigh, enter = *scorer.recall.read[::2], scorer.enter[0]
+    read, weigh, enter = scorer.recall.read[0], scorer.recall.read[2], scorer.enter[0]
     message = max((x.speak.out_features for x in scorer.exchanges), default=0)
     whole = (read.out_features, weigh.out_features, enter.out_features)
     rows = (*whole, enter.in_features + 16, enter.out_features + (LINKS + 1) * message)
@@ -59,7 +59,7 @@ def _pairs(name: str, fused: Any, plain: Any, where: Tensor | None) -> Iterator[
     if isinstance(plain, Tensor):
         exists = where is not None and plain.shape[:2] == where.shape
         yield name, *((x[where] if exists else x).to(torch.float32, copy=True) for x in (fused, plain))  # type: ignore[misc]
-    elif plain is not None:
+    elif isinstance(plain, tuple):
         for key, *both in zip(getattr(plain, "_fields", range(len(plain))), fused, plain, strict=True):
             yield from _pairs(f"{name}.{key}", *both, where)  # type: ignore[call-arg]
 
@@ -86,7 +86,7 @@ def side_by_side(readout: Readout, state: PyramidState, sensor: Sensor) -> list[
         refined=both("refined", lambda *_: None),
     )
     pyramid, _ = twin.build(state, sensor, 1.0)
-    found.extend(_pairs("build", *(x._replace(shape=None) for x in (pyramid, build(state, sensor))), None))  # type: ignore[arg-type]
+    found.extend(_pairs("build", pyramid, build(state, sensor), None))
     count = readout.config.own_inputs
     looks = readout(pyramid, sensor, stages, lambda place: place.sin().unsqueeze(2).expand(-1, -1, count))
     maps.read(readout, looks, pyramid, state.unseen.view(-1, 1), sensor, stages)

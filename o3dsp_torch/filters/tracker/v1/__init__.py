@@ -1,12 +1,5 @@
 """The tracker of version 0.1, for the weights that were trained on it. Its answers do not change.
 
 Its frames go through its own `step`. Histograms, clutter and range walk need today's update, whose
-counts `states` translates. Pickles name the classes below by this package's path.
+counts `states` translates.
 """
-
-from ..readout import Candidates
-from ..state import TrackerState
-from .readout import Readout
-from .tuning import Tuning
-
-__all__ = ["Candidates", "Readout", "TrackerState", "Tuning"]

@@ -166,7 +166,7 @@ class Readout(nn.Module):
     def evidence(self, state: TrackerState, sensor: Sensor) -> Evidence:
         return evidence(state, sensor, self.own_update)
 
-    def forward(self, evidence: Evidence, operators: Any = None) -> Candidates:
+    def forward(self, evidence: Evidence) -> Candidates:
         planes, at = evidence.traits.movedim((0, 1), (-3, -4)), evidence.position.movedim(1, -3).unbind()
         with full_precision(planes):
             return self._read(planes, Position(*at))

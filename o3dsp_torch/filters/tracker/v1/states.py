@@ -13,6 +13,7 @@ from .step import CORNERS, SIDES, closeness, coast, forgetting, usual_count
 from .tuning import TUNING
 
 FIELDS = TrackerState._fields[:10]
+UPDATED = (*FIELDS, "silence", "background")  # by its step
 
 
 def completed(state: TrackerState, period: float) -> TrackerState:

@@ -1,5 +1,6 @@
 import pytest
 
+from o3dsp_torch import PyramidFilter
 from o3dsp_torch.benchmarks import accuracy
 
 
@@ -13,8 +14,8 @@ def rival(trials):
     return accuracy.summary([trial.score(trial.best(accuracy.histograms(trial))) for trial in trials])
 
 
-def test_beats_the_tuned_histogram_with_calibrated_intervals(learned, trials, rival):
-    ours = accuracy.summary([trial.score(trial.maps(learned(trial.period, 1.0))) for trial in trials])
+def test_beats_the_tuned_histogram_with_calibrated_intervals(trials, rival):
+    ours = accuracy.summary([trial.score(trial.maps(PyramidFilter(trial.period, 1.0))) for trial in trials])
     assert ours["gross"] < 0.85 * rival["gross"]
     assert ours["fine"] < 0.9 * rival["fine"]
     assert 0.9 < ours["coverage"] < 0.99

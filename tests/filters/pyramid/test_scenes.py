@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from o3dsp_torch import SurfaceTracker, TrackerState
-from o3dsp_torch.resources import shipped
+from o3dsp_torch import PyramidFilter
 
 from helpers import PERIOD, STD, gross, photons, step_scene
 
@@ -11,48 +10,14 @@ TRUTH = step_scene(32, 32)
 
 
 def last_map(frames, motion="auto"):
-    tracker = SurfaceTracker(PERIOD, STD, motion)
-    state = tracker.advance(frames)
-    return tracker.estimate(state), tracker.extra_maps(state)
-
-
-def test_in_float32_they_differ_only_where_a_decision_is_a_tie():
-    frames, (fused, plain) = (
-        photons(TRUTH, 60),
-        (SurfaceTracker(PERIOD, STD, backend=name) for name in ("fused", "torch")),
-    )
-    state = fused.advance(frames[:-1])
-    for ours, theirs in zip(
-        (*fused(frames[-1], state), *fused.estimate(state)),
-        (*plain(frames[-1], state), *plain.estimate(state)),
-        strict=True,
-    ):
-        assert torch.isclose(ours, theirs, rtol=1e-3, atol=1e-3).float().mean() > 0.998
-
-
-def test_gradcheck_through_a_step_and_the_read_out():
-    tracker, frames = SurfaceTracker(PERIOD, STD), photons(step_scene(4, 5), 30, detect=0.9).double()
-    state, empty = tracker.advance(frames[:-1]), frames[-1].isnan()
-    state = TrackerState(*(field + 0.01 * torch.rand_like(field) for field in state))  # clear of ties
-
-    def outputs(times, centre, hits):
-        return tracker.estimate(
-            tracker(torch.where(empty, torch.nan, times), state._replace(centre=centre, hits=hits))
-        )
-
-    inputs = [value.clone().requires_grad_() for value in (frames[-1].nan_to_num(), state.centre, state.hits)]
-    assert torch.autograd.gradcheck(outputs, inputs, fast_mode=True)
-
-
-def test_it_is_small_whatever_the_period():
-    for period in (50.0, 5e4):
-        assert sum(field.nbytes for field in SurfaceTracker(period, 1.0)(torch.zeros(4, 4))) <= 256 * 16
-    assert (shipped("checkpoints") / "tracker.ckpt").stat().st_size < 1e6
+    layer = PyramidFilter(PERIOD, STD, motion)
+    state = layer.advance(frames)
+    return layer.estimate(state), layer.extra_maps(state)
 
 
 def test_building_it_draws_no_random_numbers():
     before = torch.get_rng_state()
-    SurfaceTracker(PERIOD, STD)
+    PyramidFilter(PERIOD, STD)
     assert torch.equal(before, torch.get_rng_state())
 
 

@@ -1,11 +1,11 @@
-"""The learned filters on a sensor as it really is."""
+"""The pyramid on a sensor as it really is."""
 
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
-from o3dsp_torch import Pulse
+from o3dsp_torch import Pulse, PyramidFilter
 
 from helpers import cube, gross, real_photons, step_scene
 
@@ -15,9 +15,9 @@ SKY = np.where(np.arange(20)[:, None] < 5, np.inf, ROOM)
 
 
 @pytest.fixture
-def watched(learned):
+def watched():
     def maps(frames, **told):
-        layer = learned(PERIOD, 1.0, **told)
+        layer = PyramidFilter(PERIOD, 1.0, **told)
         state = layer.advance(frames)
         return layer.estimate(state), layer.extra_maps(state)
 
@@ -54,9 +54,9 @@ def test_a_flat_wall_is_never_background(watched, tof):
     assert abs(estimate.tof.mean() - tof) < 0.15
 
 
-def test_the_predictive_density_follows_the_background(learned):
+def test_the_predictive_density_follows_the_background():
     frames = real_photons(np.full((12, 12), np.inf), 0, 0, 600, fog=0.6, fog_scale=20.0).double()
-    layer = learned(PERIOD, 1.0)
+    layer = PyramidFilter(PERIOD, 1.0)
     state, last = layer.advance(frames[:-10]), frames[-10:]
     ours = sum(layer.log_likelihood(frame, state).sum() for frame in last) / last.isfinite().sum()
     assert stats.gamma(2, scale=20).logpdf(last[last.isfinite()]).mean() - 0.1 < ours > 0.5 - np.log(PERIOD)
@@ -100,7 +100,7 @@ def test_a_still_scene_needs_no_motion_and_neither_does_a_moving_one(watched):
     assert abs(lag) < 0.15  # a filter that never forgot would trail by 1.5
 
 
-@pytest.mark.pyramid_falls_short("absence is only 0.65 in a lit pixel beside the dazzled ones")
+@pytest.mark.xfail(reason="absence is only 0.65 in a lit pixel beside the dazzled ones", strict=True)
 def test_tells_nothing_there_from_no_evidence(watched):
     frames = real_photons(np.full((12, 30), np.inf), 0, 0.3, 800)
     frames[:, :, :5] = torch.nan  # dead
@@ -122,13 +122,13 @@ def test_tells_nothing_there_from_no_evidence(watched):
     [
         pytest.param(
             7.5,
-            marks=pytest.mark.pyramid_falls_short("std misses the nearest's bias"),
+            marks=pytest.mark.xfail(reason="std misses the nearest's bias", strict=True),
         ),
         40.0,
     ],
 )
-def test_the_nearest_surface_need_not_be_the_strongest(learned, gap):
-    layer = learned(PERIOD, 1.0)
+def test_the_nearest_surface_need_not_be_the_strongest(gap):
+    layer = PyramidFilter(PERIOD, 1.0)
     state = layer.advance(
         real_photons(np.full((14, 14), 90.0), 0.2, 0.1, 800, screen=0.05, screen_tof=90 - gap)
     )
@@ -171,13 +171,13 @@ def test_the_second_surfaces_presence_is_calibrated(watched):
         ({"clutter": np.ones((3, 3, 50)), "pulse": Pulse.gaussian(1.0, torch.zeros(4, 4))}, "the pulse for"),
     ],
 )
-def test_what_it_is_told_is_checked(learned, keywords, text):
+def test_what_it_is_told_is_checked(keywords, text):
     with pytest.raises(ValueError, match=text):
-        learned(PERIOD, **{"pulse": Pulse.gaussian(1.0), **keywords})(torch.zeros(4, 4))
+        PyramidFilter(PERIOD, **{"pulse": Pulse.gaussian(1.0), **keywords})(torch.zeros(4, 4))
 
 
 @pytest.mark.parametrize("on_a_wall", [False, True])
-def test_glare_is_doubtful_but_the_wall_that_holds_a_sign_is_not(learned, on_a_wall):
+def test_glare_is_doubtful_but_the_wall_that_holds_a_sign_is_not(on_a_wall):
     rng, (row, column) = np.random.default_rng(0), np.mgrid[:28, :28]
     scene, squared = (
         np.where(row < 7, np.inf, 30.0 if on_a_wall else 90.0),
@@ -190,7 +190,7 @@ def test_glare_is_doubtful_but_the_wall_that_holds_a_sign_is_not(learned, on_a_w
         frames = np.where(
             rng.poisson(rate, shape) > 0, np.minimum(frames, tof + rng.standard_normal(shape)), frames
         )
-    layer = learned(128.0, 1.0)
+    layer = PyramidFilter(128.0, 1.0)
     maps = layer.all_maps(layer.advance(torch.from_numpy(frames).float()))
     for prefix in ("", "nearest_"):
         found = np.where(maps[f"{prefix}presence"] > 0.5, maps[f"{prefix}tof"], np.inf)
@@ -198,18 +198,18 @@ def test_glare_is_doubtful_but_the_wall_that_holds_a_sign_is_not(learned, on_a_w
         assert right[sign].all() and right.mean() > 0.97
 
 
-def test_a_weak_peak_on_a_high_floor_does_not_spread_into_the_sky(learned):
+def test_a_weak_peak_on_a_high_floor_does_not_spread_into_the_sky():
     peaks = stats.norm.pdf(np.arange(200) + 0.5, np.nan_to_num(SKY, posinf=-99)[..., None], 1.0)
     counts = torch.from_numpy(np.random.default_rng(0).poisson(35 + 100 * peaks)).float()
-    layer = learned(PERIOD, 1.0, 0)
+    layer = PyramidFilter(PERIOD, 1.0, 0)
     assert wrong(layer.estimate(layer.forward_counts(counts)), SKY) < 0.02
 
 
-@pytest.mark.pyramid_falls_short("it fills the black pixels in as a sure surface")
-def test_a_black_patch_lies_on_the_dimmer_surface_and_is_unknown_to_a_robot(learned):
+@pytest.mark.xfail(reason="it fills the black pixels in as a sure surface", strict=True)
+def test_a_black_patch_lies_on_the_dimmer_surface_and_is_unknown_to_a_robot():
     tof, returns = np.full((16, 16), 150.0), np.full((16, 16), 0.03)
     tof[:, :7], returns[:, :7], returns[5:11, 7] = 60, 0.3, 0
-    layer = learned(PERIOD, 1.0, 0)
+    layer = PyramidFilter(PERIOD, 1.0, 0)
     state = layer.advance(real_photons(tof, returns, 0.1, 1500))
     assert gross(layer.estimate(state).tof, tof, 1.0) < 0.01
     nearest = layer.nearest(state)
@@ -225,23 +225,23 @@ def test_an_untold_tail_widens_std_to_cover_its_bias(watched):
     assert np.mean(abs(tailed.tof.numpy() - ROOM) < 1.96 * tailed.std.numpy()) > 0.9
 
 
-def two_bright_peaks(learned, period):
+def two_bright_peaks(period):
     first, gap = np.meshgrid([1.5, 3, 6, period - 13.0], np.arange(4, 11.6, 0.5))
     times = np.arange(period) + 0.5
     peaks = sum(stats.norm.pdf(times, x.reshape(-1, 1, 1, 1), 1.0) for x in (first, first + gap))
     counts = np.random.default_rng(0).poisson(100 + 25_000 * np.tile(peaks, (1, 3, 3, 1)))
-    layer = learned(float(period), 1.0, 0)
+    layer = PyramidFilter(float(period), 1.0, 0)
     return layer.all_maps(layer.forward_counts(torch.from_numpy(counts).float()))
 
 
 @pytest.mark.parametrize("period", [24, 30, 60, 200])
-def test_two_bright_peaks_are_never_free_space_wherever_they_lie(learned, period):
-    assert two_bright_peaks(learned, period)["absence"].max() < 0.1
+def test_two_bright_peaks_are_never_free_space_wherever_they_lie(period):
+    assert two_bright_peaks(period)["absence"].max() < 0.1
 
 
 @pytest.mark.parametrize("period", [24, 30, 60, 200])
-def test_two_bright_peaks_are_found_wherever_they_lie(learned, period):
-    assert (two_bright_peaks(learned, period)["presence"] > 0.5).float().mean() > 0.98
+def test_two_bright_peaks_are_found_wherever_they_lie(period):
+    assert (two_bright_peaks(period)["presence"] > 0.5).float().mean() > 0.98
 
 
 @pytest.mark.parametrize(
@@ -253,10 +253,10 @@ def test_two_bright_peaks_are_found_wherever_they_lie(learned, period):
     ],
     ids=["sun", "fierce sun", "water"],
 )
-def test_the_start_of_a_steep_decay_is_no_surface_but_an_obstacle_there_is(learned, period, conditions):
+def test_the_start_of_a_steep_decay_is_no_surface_but_an_obstacle_there_is(period, conditions):
     tof = np.full((16, 16), np.inf)
     tof[:, :5] = 4.0
-    layer = learned(period, 1.0)
+    layer = PyramidFilter(period, 1.0)
     near = layer.nearest(layer.advance(real_photons(tof, 0.7, 0, 2000, period, **conditions)))
     empty = layer.scan(real_photons(tof + np.inf, 0, 0, 2000, period, **conditions), every=250)[0]
     assert (empty.presence > 0.5).float().mean() < 0.01
@@ -276,15 +276,15 @@ def test_fog_that_could_hide_the_scenes_surfaces_is_not_free_space(watched):
     assert free(fog=1.0, fog_scale=10.0) < 0.05
 
 
-def test_an_obstacle_that_has_just_left_is_not_the_nearest_surface(learned):
-    layer = learned(PERIOD, 1.0)
+def test_an_obstacle_that_has_just_left_is_not_the_nearest_surface():
+    layer = PyramidFilter(PERIOD, 1.0)
     state = layer.advance(real_photons(np.full((12, 12), 40.0), 0.2, 0.3, 300))
     state = layer.advance(real_photons(np.full((12, 12), 150.0), 0.2, 0.3, 40, seed=1), state)
     assert gross(layer.nearest(state).tof, 150, 1.0) < 0.05
 
 
 @pytest.mark.parametrize("start", [100, 29_800])
-def test_a_steep_scene_that_fills_little_of_a_very_long_period_is_found(learned, start):
+def test_a_steep_scene_that_fills_little_of_a_very_long_period_is_found(start):
     tof = start + 9.0 * np.arange(8) + 4 * np.arange(8)[:, None]
-    layer = learned(30_000.0, 1.0)
+    layer = PyramidFilter(30_000.0, 1.0)
     assert wrong(layer.estimate(layer.forward_counts(cube(tof, 30, 0, 30_000, 1.0))), tof) == 0

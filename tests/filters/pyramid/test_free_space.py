@@ -11,14 +11,14 @@ from helpers import cube, real_photons
 PERIOD = 180.0
 
 
-def calibrated(learned, **options):
+def calibrated(**options):
     """The pyramid calls nothing free unless it knows how bright a surface would be."""
-    return learned(PERIOD, 1.0, **options, **{"usual_return": (0.1, 60)} if learned is PyramidFilter else {})
+    return PyramidFilter(PERIOD, 1.0, usual_return=(0.1, 60), **options)
 
 
 @pytest.fixture
-def layer(learned):
-    return calibrated(learned)
+def layer():
+    return calibrated()
 
 
 def daylight(shape, count, seed=0):
@@ -75,8 +75,8 @@ def test_a_camera_that_is_dazzled_stops_saying_free(layer):
 
 
 @pytest.mark.parametrize("period", [8, 12, 25, 40, 60])
-def test_in_a_short_period_even_light_is_no_surface_and_a_weak_peak_is(learned, period):
-    layer, tof = learned(float(period), 1.0), np.full((20, 3, 3), 32.0)
+def test_in_a_short_period_even_light_is_no_surface_and_a_weak_peak_is(period):
+    layer, tof = PyramidFilter(float(period), 1.0), np.full((20, 3, 3), 32.0)
     for returns, found in ((0, False), (400, True)):
         state = layer.forward_counts(cube(tof, returns, 2000, 64, 64 / period))
         assert ((layer.nearest(state).presence > 0.5) == found).float().mean() > 0.97
@@ -84,10 +84,8 @@ def test_in_a_short_period_even_light_is_no_surface_and_a_weak_peak_is(learned, 
 
 @pytest.mark.parametrize(("period", "bins"), [(180, 32), (180, 64), (100, 24), (60, 18), (40, 64)])
 @pytest.mark.parametrize("ambient", [1e4, 1e6])
-def test_in_coarse_bins_bright_daylight_is_no_surface_and_a_tenth_more_light_is(
-    learned, period, bins, ambient
-):
-    layer = learned(float(period), 1.0)
+def test_in_coarse_bins_bright_daylight_is_no_surface_and_a_tenth_more_light_is(period, bins, ambient):
+    layer = PyramidFilter(float(period), 1.0)
     tof = np.random.default_rng(0).uniform(0.4, 0.45, (24, 24)) * bins
     for returns, found in ((0, False), (0.1 * ambient, True)):
         state = None
@@ -97,9 +95,9 @@ def test_in_coarse_bins_bright_daylight_is_no_surface_and_a_tenth_more_light_is(
 
 
 @pytest.mark.parametrize("place", [8, 9.5, 11, 12.5, 14])
-def test_a_surface_half_as_bright_as_the_glass_is_not_free_just_behind_it(learned, place):
+def test_a_surface_half_as_bright_as_the_glass_is_not_free_just_behind_it(place):
     glass, zones = cube(6.0, 1e8, 0, 250, 1.4) / 1e4, np.ones((3, 3))
-    layer, state, clear = calibrated(learned, clutter=glass), None, None
+    layer, state, clear = calibrated(clutter=glass), None, None
     for seed in range(10):
         counts = cube(6 * zones, 1e4, 2000, 250, 1.4, seed)
         clear = layer.forward_counts(counts, clear)
@@ -110,7 +108,7 @@ def test_a_surface_half_as_bright_as_the_glass_is_not_free_just_behind_it(learne
 
 @pytest.mark.parametrize(("tof", "depth"), [(PERIOD - 2, 0.0), (100.0, 25.0)], ids=["at the end", "deep"])
 def test_the_guard_lets_go_of_a_hump_that_has_left(tof, depth):
-    layer = calibrated(PyramidFilter)
+    layer = calibrated()
     state = layer.advance(real_photons(np.full((12, 12), tof), 0.3, 0.1, 1000, PERIOD, depth=depth))
     assert not free(layer, state).any()
     layer.readout.second.otherwise.bias[1:] = 300  # so that the guard alone decides

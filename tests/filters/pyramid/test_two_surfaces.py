@@ -25,12 +25,12 @@ def as_histogram(frames):
 
 @pytest.mark.parametrize(
     "in_one_histogram",
-    [pytest.param(False, marks=pytest.mark.pyramid_falls_short("6% of near ties go wrong")), True],
+    [pytest.param(False, marks=pytest.mark.xfail(reason="6% of near ties go wrong", strict=True)), True],
 )
-def test_behind_a_screen_the_stronger_comes_first_and_the_screen_stays_the_nearest(learned, in_one_histogram):
+def test_behind_a_screen_the_stronger_comes_first_and_the_screen_stays_the_nearest(in_one_histogram):
     wave = torch.sin(torch.arange(48) / 3.5)
     far = 0.43 + 0.2 * wave[:, None] * wave
-    layer, frames = learned(PERIOD, STD), frames_of(250, 0.8 * (1 - far), 0.8 * far, 0)
+    layer, frames = PyramidFilter(PERIOD, STD), frames_of(250, 0.8 * (1 - far), 0.8 * far, 0)
     state = layer.forward_counts(as_histogram(frames)) if in_one_histogram else layer.advance(frames)
     found, nearest = layer.estimate(state), layer.nearest(state)
     wrong = (found.tof - torch.where(far > 0.5, FAR, NEAR)).abs() > 3 * STD
@@ -39,8 +39,8 @@ def test_behind_a_screen_the_stronger_comes_first_and_the_screen_stays_the_neare
     assert nearest.presence.min() > 0.5
 
 
-def test_in_daylight_a_wall_is_back_a_return_or_two_after_something_has_passed(learned):
-    layer = learned(PERIOD, STD)
+def test_in_daylight_a_wall_is_back_a_return_or_two_after_something_has_passed():
+    layer = PyramidFilter(PERIOD, STD)
     state = layer.advance(frames_of(4000, 0, 0.1, 0))
     state = layer.advance(frames_of(120, 0.1, 0, 1), state)
     assert (layer.estimate(state).tof - NEAR).abs().median() < STD
@@ -48,8 +48,8 @@ def test_in_daylight_a_wall_is_back_a_return_or_two_after_something_has_passed(l
     assert ((layer.estimate(state).tof - FAR).abs() < 3 * STD).float().mean() > 0.9
 
 
-def test_in_daylight_chance_does_not_bring_back_a_wall_that_has_left(learned):
-    layer = learned(PERIOD, STD)
+def test_in_daylight_chance_does_not_bring_back_a_wall_that_has_left():
+    layer = PyramidFilter(PERIOD, STD)
     state = layer.advance(frames_of(4000, 0, 0.1, 0))
     state = layer.advance(frames_of(800, 0, 0, 1), state)
     maps, _ = layer.scan(frames_of(1200, 0, 0, 2), state, every=200)

@@ -1,1 +1,0 @@
-"""The fused twins of `filters.tracker`."""

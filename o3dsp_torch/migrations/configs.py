@@ -1,0 +1,53 @@
+"""Configs that a run saved."""
+
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from .names import MOVED
+
+_RETIRED = (
+    "data.as_frames",
+    "data.rare",
+    "data.repair",
+    "data.scene.skew",
+    "data.scene.skew_share",
+    "loader.states",
+    "outputs.bag_version",
+    "outputs.every_still_map",
+    "outputs.stop_when_blind",
+)
+# What release 0.1 did, by the keys that were added since.
+_OF_THE_FIRST = {"data.keep_reflection": True, "learning.optimizer": "adam", "outputs.report": False}
+
+
+def is_whole(config: Any) -> bool:
+    """As a verb saves it, unlike a group or an experiment that sets a few keys."""
+    sections = isinstance(config, DictConfig) and {"out", "seed", "data", "model", "sensor"} <= config.keys()
+    return sections and "refractive_index" in config.sensor
+
+
+def implied_by(saved: DictConfig) -> dict[str, Any]:
+    """The keys that it lacks, where today's default would change its meaning."""
+    if not is_whole(saved) or "clutter" in saved.sensor:
+        return {}
+    sections = set(saved) - (set() if saved.data.source == "recording" else {"data"})
+    parts = {key: key.split(".") for key in _OF_THE_FIRST}
+    return {
+        key: _OF_THE_FIRST[key]
+        for key, (section, name) in parts.items()
+        if section in sections and name not in saved[section]
+    }
+
+
+def upgrade(config: DictConfig) -> None:
+    """In place. A config of today stays as it is."""
+    for key, value in implied_by(config).items():
+        OmegaConf.update(config, key, value, force_add=True)
+    for key in _RETIRED:
+        path, _, name = key.rpartition(".")
+        if isinstance(section := OmegaConf.select(config, path), DictConfig):
+            with open_dict(section):
+                section.pop(name, None)
+    if (target := OmegaConf.select(config, "data.scene._target_")) in MOVED:
+        config.data.scene._target_ = MOVED[target]
