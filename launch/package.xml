@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>o3dsp_ros</name>
-  <version>0.2.0</version>
+  <version>0.3.0</version>
   <description>Starts the single-photon lidar node of o3dsp_torch, which pip installs.</description>
   <!-- The format demands a maintainer's address and a licence, and the project states neither. -->
   <maintainer email="none@example.invalid">o3dsp_torch</maintainer>

@@ -165,12 +165,18 @@ def main(config: DictConfig) -> None:
 def _fit(
     trainer: lightning.Trainer, module: FilterModule, data: SequenceData, last: Path
 ) -> tuple[Scores, Scores]:
-    before = dict(trainer.validate(module, datamodule=data, verbose=False)[0])
+    def validated() -> Scores:
+        return dict(trainer.validate(module, datamodule=data, verbose=False)[0])
+
+    before = validated()
     resumed = trainer.strategy.broadcast(last.exists())
     if resumed and trainer.is_global_zero:
         say(f"Resuming after epoch {read_checkpoint(last)['epoch'] + 1}")
     trainer.fit(module, datamodule=data, ckpt_path=last if resumed else None, weights_only=True)
-    return before, dict(trainer.validate(module, datamodule=data, verbose=False)[0])
+    while note := module.retreat(before, after := validated()):
+        if trainer.is_global_zero:
+            say(f"warning: {note}")
+    return before, after
 
 
 def _finish(

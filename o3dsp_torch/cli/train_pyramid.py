@@ -1,15 +1,18 @@
 """What `o3dsp train model=pyramid` learns from, and what it says of the result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from omegaconf import DictConfig
 
 from ..data.clips import Clip, RecordedClips, SimulatedClips
-from ..data.examples import Source, varied_examples
+from ..data.collections import CollectedClips, paired
+from ..data.examples import Example, Source, varied_examples
 from ..data.lessons import LessonData
+from ..data.modules import SPLITS
 from ..data.teaching import Taught
 from ..errors import InputError
 from ..filters import checks
@@ -26,17 +29,22 @@ from .models import make_filter, told_of
 from .sources import bins_to_read, clutter_of, conditions_of, make_pulse, read_options, scene_maker
 
 
-def _recorded(config: DictConfig, told: dict[str, Any]) -> RecordedClips:
-    recording = open_recording(**read_options(config))
-    pulse = make_pulse(config.sensor, recording.shape, lambda: recording.pulse or recording.pulse_std)
-    bins, truth = bins_to_read(recording, config, pulse), None
-    if config.data.get("truth") is not None:
-        origin = recording.histogram_origin if bins else recording.origin
-        truth = torch.from_numpy(read_array(str(config.data.truth)).astype(float) - origin).float()
-    told = clutter_of(recording, config) | told
-    told = {"motion": 0.0 if recording.still else "auto", **told}
-    sensor = sensor_of(recording.period, pulse, **told)
-    return RecordedClips(recording, sensor, pulse.std, bins, config.loader.frames, truth)
+def _recorded(config: DictConfig, told: dict[str, Any]) -> Callable[..., Clip]:
+    def clips(path: Any, truth: Any, is_split: bool = True) -> RecordedClips:
+        recording = open_recording(**(read_options(config) | {"path": str(path)}))
+        pulse = make_pulse(config.sensor, recording.shape, lambda: recording.pulse or recording.pulse_std)
+        bins = bins_to_read(recording, config, pulse)
+        if truth is not None:
+            origin = recording.histogram_origin if bins else recording.origin
+            truth = torch.from_numpy(read_array(str(truth)).astype(float) - origin).float()
+        known = {"motion": 0.0 if recording.still else "auto"} | clutter_of(recording, config) | told
+        sensor = sensor_of(recording.period, pulse, **known)
+        return RecordedClips(recording, sensor, pulse.std, bins, config.loader.frames, truth, is_split)
+
+    path, truth = config.data.path, config.data.get("truth")
+    if truth is not None and Path(str(truth)).expanduser().is_dir():
+        return CollectedClips(paired(*(Path(str(x)).expanduser() for x in (path, truth))), clips)
+    return clips(path, truth)
 
 
 def _simulated(config: DictConfig, told: dict[str, Any]) -> SimulatedClips:
@@ -63,6 +71,12 @@ def _varied(data: DictConfig) -> Source:
     return partial(varied_examples, odds=odds)
 
 
+def _with_panes(source: Source, seed: tuple[int, ...]) -> Iterator[Example]:
+    """A pane before a wall is the easiest obstacle to unlearn, so it gets more than its share."""
+    often = 8 if seed[1] == SPLITS["train"] else 3
+    return varied_examples(seed, {"veil": 1}) if seed[-1] // 2 % often == 0 else source(seed)
+
+
 def assemble(config: DictConfig) -> tuple[PyramidModule, LessonData]:
     """Any data but the varied episodes are mixed with as many of those, so that nothing is forgotten."""
     layer = make_filter(
@@ -82,7 +96,7 @@ def assemble(config: DictConfig) -> tuple[PyramidModule, LessonData]:
         make: Callable[..., Callable[..., Clip]] = (
             _recorded if config.data.source == "recording" else _simulated
         )
-        sources = {"": Taught(make(config, told), layer), "fixed_": sources[""]}
+        sources = {"": Taught(make(config, told), layer), "fixed_": partial(_with_panes, sources[""])}
     sizes = {key: config.loader[key] for key in ("episodes", "batch_size", "passes", "val_sequences")}
     data = LessonData(sources, layer, seed=config.seed, **sizes)
     return PyramidModule(layer, tuple(sources), one_sensor=False, **plain(config.learning)), data

@@ -59,6 +59,7 @@ class RecordedClips:
     bins: int | None
     longest: int  # frames
     truth: Tensor | None = None
+    is_split: bool = True  # False gives clips from all of it
 
     def __post_init__(self) -> None:
         self._length = self.recording.histogram_count if self.bins else len(self.recording)
@@ -78,7 +79,7 @@ class RecordedClips:
         self._by_time = (
             self.recording.shape[0] < _ROWS_TO_SPLIT and self._length >= 4 and len(self._ends) >= 4
         )
-        if not self._by_time:
+        if self.is_split and not self._by_time:
             split_rows(self.recording.shape[0], "train")
 
     @cached_property
@@ -106,10 +107,10 @@ class RecordedClips:
             self.recording.shape,
         )
         ends, first, rows = np.arange(len(self._ends)), 0, range(height)
-        if self._by_time:
+        if self.is_split and self._by_time:
             cut = 3 * len(ends) // 4
             ends, first = (ends[:cut], 0) if training else (ends[cut:], self._ends[cut - 1])
-        else:
+        elif self.is_split:
             rows = split_rows(height, "train" if training else "val")
         down, across = _window(rng, rows), _window(rng, range(width))
         room = self._ends[ends[-1]] - first

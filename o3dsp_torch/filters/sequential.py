@@ -27,7 +27,8 @@ class FramesToMaps(nn.Module):
             `PyramidFilter` also "features", which gives many channels.
         normalise: divide times of flight and their `std` by the period, so that they lie between 0 and 1,
             and velocities by the pulse width.
-        histograms: the input is one histogram (..., H, W, bins).
+        histograms: True takes one histogram (..., H, W, bins), and "sequence" takes several in turn,
+            as (..., N, H, W, bins).
     """
 
     def __init__(
@@ -36,7 +37,7 @@ class FramesToMaps(nn.Module):
         fields: Sequence[str] = Estimate._fields,
         *,
         normalise: bool = True,
-        histograms: bool = False,
+        histograms: bool | str = False,
     ) -> None:
         super().__init__()
         if not isinstance(layer, PhotonFilter):
@@ -46,10 +47,10 @@ class FramesToMaps(nn.Module):
             checks.choice(
                 "each of fields", field, (*layer.map_names, *["features"] * hasattr(layer, "features"))
             )
-        self.normalise, self.histograms = (
-            checks.switch("normalise", normalise),
-            checks.switch("histograms", histograms),
-        )
+        self.normalise = checks.switch("normalise", normalise)
+        if not isinstance(histograms, bool) and histograms != "sequence":
+            raise ValueError(f"histograms must be True, False or 'sequence', got {histograms!r}")
+        self.histograms = histograms
 
     @property
     def channels(self) -> int:
@@ -59,9 +60,19 @@ class FramesToMaps(nn.Module):
         )
 
     def forward(self, photons: Tensor) -> Tensor:
-        return self.of_state(
-            self.layer.forward_counts(photons) if self.histograms else self.layer.advance(photons)
-        )
+        if not self.histograms:
+            return self.of_state(self.layer.advance(photons))
+        if self.histograms is True:
+            return self.of_state(self.layer.forward_counts(photons))
+        checks.histograms("photons", photons)
+        if photons.ndim < 4 or not photons.shape[-4]:
+            raise ValueError(
+                f"photons must be (..., N, H, W, bins) with N of 1 or more, got {tuple(photons.shape)}"
+            )
+        state = None
+        for counts in photons.unbind(-4):
+            state = self.layer.forward_counts(counts, state)
+        return self.of_state(state)
 
     def of_state(self, state: Any) -> Tensor:
         """The same channels, from a state that you keep yourself."""

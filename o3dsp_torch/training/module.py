@@ -125,6 +125,10 @@ class FilterModule(lightning.LightningModule):
         """In words, the figures of two validations that got worse by more than chance."""
         return []
 
+    def retreat(self, before: dict[str, float], after: dict[str, float]) -> str | None:
+        """Moves the weights back towards their start if those were safer, and says so."""
+        return None
+
     def on_validation_epoch_end(self) -> None:
         self._log_figures("val")
 

@@ -11,7 +11,17 @@ from ..filters.pyramid.maps import Reading
 from .pyramid_losses import from_strongest
 
 GROSS = 3.0  # pulse widths
-FIGURES = ("gross", "sure_and_wrong", "false_surfaces", "missed_surfaces", "useful", "coverage", "fine")
+FIGURES = (
+    "gross",
+    "sure_and_wrong",
+    "false_surfaces",
+    "missed_surfaces",
+    "missed_nearest",
+    "useful",
+    "coverage",
+    "fine",
+)
+SAFETY = ("sure_and_wrong", "missed_surfaces", "missed_nearest")  # the errors that could hurt a robot
 
 
 def is_worse(figure: str, before: float, after: float) -> bool:
@@ -39,11 +49,16 @@ class MapQuality(Metric):
         error = from_strongest(found.tof[:, :1], labels, share=0.0)[:, 0]
         right = present & (from_strongest(found.tof[:, :1], labels)[:, 0] <= GROSS)
         wrong = torch.where(sky, present, ~right)
+        screened = labels.other < labels.tof - GROSS  # a weaker surface stands before the strongest
+        passed = (found.presence[:, 2] <= 0.5) | (
+            found.tof[:, 2] > labels.other + labels.other_extent + GROSS
+        )
         shares = [
             (wrong, surface | sky),
             (wrong & present & (std < 1), surface | sky),
             (present, sky),
             (free, surface),
+            (passed, screened),
             (torch.where(sky, free, right & (std < 1)), surface | (labels.free > 0)),
             (error < 1.96 * std, right),
             (error.square(), right),

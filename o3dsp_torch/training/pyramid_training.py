@@ -19,10 +19,11 @@ from ..filters.pyramid.readout import choose
 from ..filters.pyramid.scorer import Graph, Scorer, Scores
 from . import pyramid_losses as losses
 from .module import FilterModule
-from .pyramid_metrics import MapQuality, is_worse
+from .pyramid_metrics import SAFETY, MapQuality, is_worse
 
 # Weights in the loss.
 _FIRST_PASS, _PRESENCE, _FREE, _SHIFT, _RANGE, _VELOCITY = 0.6, 0.3, 0.15, 0.05, 0.1, 0.06
+_RETREAT = 0.25  # of the way from the first weights to the trained ones, for each try
 _CLIP = 1.5  # the largest gradient of a pack of lessons, over the usual one
 
 Terms = dict[str, Tensor]
@@ -79,6 +80,7 @@ class PyramidModule(FilterModule):
         self._quality = {source: MapQuality() for source in sources}
         self.quality = nn.ModuleList(self._quality.values())  # so that they follow the device
         self.register_buffer("usual_norms", torch.zeros(2))
+        self._start, self._kept = {name: x.clone() for name, x in layer.state_dict().items()}, 1.0
 
     def _scored(self, scorer: Scorer, evidence: Evidence, graph: Graph) -> Scores:
         return stages_for(self.layer.readout, self.layer.backend, evidence.place).scored(
@@ -157,3 +159,15 @@ class PyramidModule(FilterModule):
             if is_worse(name.removeprefix("val/").removeprefix("fixed_"), before[name], after[name])
         )
         return [f"{name} got worse, from {before[name]:.3g} to {after[name]:.3g}" for name in worse]
+
+    def retreat(self, before: dict[str, float], after: dict[str, float]) -> str | None:
+        """Only in adapting to a sensor, which is judged on simulated scenes too."""
+        unsafe = [line for line in self.regressions(before, after) if line.split()[0].endswith(SAFETY)]
+        now = self.layer.state_dict()
+        if not unsafe or not self._kept or len(self._quality) == 1:
+            return None
+        if any(x.shape != self._start[name].shape for name, x in now.items()):  # an earlier release began it
+            return None
+        share, self._kept = 1 - _RETREAT / self._kept, self._kept - _RETREAT
+        self.layer.load_state_dict({name: self._start[name].to(x).lerp(x, share) for name, x in now.items()})
+        return f"{unsafe[0]}, so the weights keep only {self._kept:.0%} of their change"

@@ -76,6 +76,11 @@ def test_frames_to_maps():
     maps = FramesToMaps(layer, ("presence", "tof"), histograms=True)(counts[None])
     estimate = layer.estimate(layer.forward_counts(counts))
     assert_same(maps[0], [estimate.presence, estimate.tof / 128])
+    later = cube(step_scene() / 21, 30, 10, seed=1)
+    both = FramesToMaps(layer, "std", normalise=False, histograms="sequence")(torch.stack([counts, later]))
+    assert_same(both, [layer.estimate(layer.forward_counts(later, layer.forward_counts(counts))).std])
+    with pytest.raises(ValueError, match="N, H, W, bins"):
+        FramesToMaps(layer, histograms="sequence")(counts)
     with pytest.raises(ValueError, match="each of fields.*'depth'"):
         FramesToMaps(layer, ["depth"])
 

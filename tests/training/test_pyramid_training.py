@@ -19,9 +19,10 @@ from o3dsp_torch.filters.pyramid.state import as_volume
 from o3dsp_torch.simulation.episodes.generator import KINDS
 from o3dsp_torch.training import pyramid_training
 from o3dsp_torch.training.pyramid_losses import overconfidence_loss
+from o3dsp_torch.training.pyramid_metrics import SAFETY, MapQuality
 from o3dsp_torch.training.pyramid_training import PyramidModule
 
-from helpers import assert_same, command, o3dsp, real_photons, step_scene
+from helpers import assert_same, command, cube, o3dsp, real_photons, step_scene
 
 TINY = ["loader.episodes=4", "loader.batch_size=3", "loader.val_sequences=4", "progress=false", "threads=1"]
 FROM_NOTHING = ["experiment=train/pyramid", "model.weights=null", *TINY, "loader.passes=3"]
@@ -178,11 +179,45 @@ def test_with_a_truth_it_learns_a_flaw_and_reports_what_it_kept(tmp_path, echoin
         assert figure in said and figure in events.Tags()["tensors"]
 
 
-def test_without_a_truth_a_run_that_does_harm_says_so(tmp_path, echoing, capsys):
-    o3dsp(
-        "train", tmp_path / "out", "model=pyramid", *echoing, *TINY, "trainer.max_epochs=1", "learning.lr=0.1"
-    )
-    assert "warning: val/fixed_" in capsys.readouterr().out
+def test_a_run_that_does_harm_says_so_and_ends_no_less_safe(tmp_path, echoing, capsys):
+    more = "trainer.max_epochs=1", "learning.lr=0.1"
+    metrics = o3dsp("train", tmp_path / "out", "model=pyramid", *echoing, *TINY, *more)
+    assert "of their change" in capsys.readouterr().out
+    for name in (f"val/{source}{figure}" for source in ("", "fixed_") for figure in SAFETY):
+        assert metrics["after"][name] <= 1.15 * metrics["before"][name] + 0.003
+
+
+def test_weights_that_have_lost_a_pane_show_it_and_go_back():
+    layer, example = PyramidFilter(200.0, 1.0), next(varied_examples((0, 2, 1), {"veil": 1}))
+    module = PyramidModule(layer, ("", "fixed_"))
+
+    @torch.no_grad()
+    def figures():
+        (quality := MapQuality()).update(layer.read(example.state, example.sensor)[1], example.labels)
+        return {f"val/fixed_{name}": float(x) for name, x in quality.compute().items()}
+
+    before = figures()
+    layer.readout.second.verdict.weight.data[1] = -1  # no candidate but the winner is a surface
+    harmed = figures()
+    assert harmed["val/fixed_gross"] == before["val/fixed_gross"]
+    assert before["val/fixed_missed_nearest"] < 0.1 and harmed["val/fixed_missed_nearest"] > 0.9
+    while module.retreat(before, figures()):
+        pass
+    assert figures()["val/fixed_missed_nearest"] < 0.12
+
+
+def test_a_folder_of_recordings_trains_and_a_whole_one_is_withheld(tmp_path, capsys):
+    for room in range(4):
+        truth = step_scene() / 20 + room
+        np.save(tmp_path / f"room{room}.npy", cube(truth, 100, 50, seed=room))
+        np.save(tmp_path / f"Room{room}_truth.npy", truth + 20 * (room == 3))  # the withheld one's is wrong
+    folder = ["model=pyramid", "data=recording", f"data.path={tmp_path}", f"data.truth={tmp_path}"]
+    arguments = [*folder, "data.gate=[0,127]", "sensor.pulse_std=1.5", *TINY, "trainer.max_epochs=1"]
+    metrics = o3dsp("train", tmp_path / ".out", *arguments)
+    assert metrics["before"]["val/gross"] == metrics["after"]["val/gross"] == 1
+    (tmp_path / "Room2_truth.npy").unlink()
+    assert main(["train", *arguments, f"out={tmp_path / '.again'}"]) == 2
+    assert "room2.npy needs one truth" in capsys.readouterr().err
 
 
 def test_a_truth_that_does_not_fit_is_refused(tmp_path, echoing, capsys):
