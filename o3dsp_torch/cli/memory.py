@@ -11,7 +11,7 @@ from ..filters.pyramid.layer import PyramidFilter
 from ..memory import memory_left
 
 # The pyramid's bytes for a pixel and for each of its cells: a fixed part, and one for each memory.
-_BY_PIXEL, _BY_CELL = (9000, 1800), (13, 14)
+_BY_PIXEL, _BY_CELL = (9500, 1900), (14, 15)
 _SLACK = 1.15  # frames that wait to be counted, and freed blocks that the allocator cannot use again
 # Bytes beside the filter: its kernels and the libraries that draw; a pixel's share of the source and the
 # writers; a histogram's bin, in all its copies; and a pixel of each map that is kept for the pictures.

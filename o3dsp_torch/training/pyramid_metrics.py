@@ -49,10 +49,8 @@ class MapQuality(Metric):
         error = from_strongest(found.tof[:, :1], labels, share=0.0)[:, 0]
         right = present & (from_strongest(found.tof[:, :1], labels)[:, 0] <= GROSS)
         wrong = torch.where(sky, present, ~right)
-        screened = labels.other < labels.tof - GROSS  # a weaker surface stands before the strongest
-        passed = (found.presence[:, 2] <= 0.5) | (
-            found.tof[:, 2] > labels.other + labels.other_extent + GROSS
-        )
+        screened = (labels.other < labels.tof - GROSS) & (labels.other_extent == 0)  # by a pane, and no edge
+        passed = (found.presence[:, 2] <= 0.5) | (found.tof[:, 2] > labels.other + GROSS)
         shares = [
             (wrong, surface | sky),
             (wrong & present & (std < 1), surface | sky),

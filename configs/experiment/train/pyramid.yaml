@@ -18,5 +18,5 @@ loader:
   passes: 5
   val_sequences: 20
 trainer:
-  max_epochs: 30
+  max_epochs: 26
   log_every_n_steps: 50

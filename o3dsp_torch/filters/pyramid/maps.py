@@ -13,6 +13,7 @@ from .pyramid import Pyramid
 from .readout import SAME, Choice, Looks, Readout, Stages, choose
 from .refiner import Surface
 from .scorer import Scores
+from .slopes import SLOPED_HEIGHTS
 from .state import Sensor
 from .walk import coates, pulses_watched
 
@@ -61,8 +62,9 @@ def guard(pyramid: Pyramid, looks: Looks) -> tuple[Tensor, Tensor]:
     peak = torch.maximum(pyramid.best[:, 0].gather(1, newest) / _PLAIN, hump)
     lit = light.steady_photons.unsqueeze(1) / (2 * _PHOTONS_TO_BE_FREE)
     height = looks.measures.height.amax((2, 3))
-    if looks.evidence.traits.shape[3] > TRAITS:  # the first two more are the heights along the slope
-        height = torch.maximum(height, looks.evidence.traits[..., TRAITS : TRAITS + 2].amax((2, 3)))
+    if looks.evidence.traits.shape[3] > TRAITS:
+        heights = (looks.evidence.traits[..., TRAITS + k].amax(2) for k in SLOPED_HEIGHTS)
+        height = torch.stack([height, *heights]).amax(0)
     return height.relu(), torch.minimum((1.5 - peak).relu(), lit)
 
 

@@ -40,6 +40,8 @@ class Opinions(NamedTuple):
     winner: Tensor  # (P,), as are the next two
     belief: Tensor  # in it
     common: Tensor  # the commonest winner far around
+    wide: Tensor  # (P, 2): more offers, and the next is their votes
+    wide_votes: Tensor
     slope: Tensor  # (P, 2)
 
 
@@ -115,9 +117,11 @@ def _consensus(tof: Tensor, sure: Tensor, pyramid: Pyramid, sensor: Sensor) -> T
 def gathered(first: Opinions, around: Neighbours, sensor: Sensor) -> Gathered:
     """The ranges on which most offers agree: a pixel's own candidates, its neighbours' and the commonest."""
     theirs, trust = _offers(first, around)
-    offers = torch.cat([first.tof, *theirs, first.common.unsqueeze(1)], 1).clamp(0.0, sensor.period)
+    offers = torch.cat([first.tof, *theirs, first.common.unsqueeze(1), first.wide], 1).clamp(
+        0.0, sensor.period
+    )
     own = first.beliefs.mean(2)
-    trust.append(GUESS * (1 - first.belief.unsqueeze(1)))
+    trust += [GUESS * (1 - first.belief.unsqueeze(1)), first.wide_votes]
 
     with torch.no_grad():
         weights, cell = torch.cat([OWN_SAY * own.sqrt(), *trust], 1), (offers / sensor.cell).round().long()
@@ -138,6 +142,7 @@ def propagated(
     tof: Tensor,
     beliefs: Tensor,
     slope: Tensor,
+    wide: tuple[Tensor, Tensor],
     pyramid: Pyramid,
     around: Neighbours,
     sensor: Sensor,
@@ -152,7 +157,9 @@ def propagated(
     sure = (PROPOSED * belief.detach()) ** 3  # 1 where the first pass could only guess
     consensus = _consensus(winner.detach(), sure, pyramid, sensor)
     common = consensus[..., 0].argmax(1).index_select(0, pyramid.region).to(tof) * sensor.cell
-    place, votes, cell, told = gathered(Opinions(tof, beliefs, winner, belief, common, slope), around, sensor)
+    place, votes, cell, told = gathered(
+        Opinions(tof, beliefs, winner, belief, common, *wide, slope), around, sensor
+    )
     index = pyramid.region.unsqueeze(1) * sensor.cells + cell
     support = consensus.flatten(0, 1).index_select(0, index.flatten()).view(*cell.shape, 4)
     absent = votes <= CREDIBLE * belief.unsqueeze(1) ** 3

@@ -20,6 +20,7 @@ from .refiner import Refiner, Smoother, Surface
 from .scorer import Graph, Scorer, Scores, graph_of
 from .slopes import SLOPE_CONTEXT, SLOPED, slope_context, sloped, slopes_of
 from .state import Sensor
+from .wide import wide, wide_offers
 
 SAME = 3.0  # pulse widths within which two ranges are one surface's
 
@@ -33,6 +34,7 @@ class Stages(NamedTuple):
     peaks: Callable[..., tuple[Tensor, Tensor]] = peaks
     summed: Callable[..., Sums] = summed
     scored: Callable[..., Scores] = lambda scorer, *inputs: scorer(*inputs)
+    wide: Callable[..., tuple[Tensor, Tensor]] = wide
     gathered: Callable[..., Gathered] = gathered
     sloped: Callable[..., Tensor] = sloped
     refined: Callable[..., Surface] = lambda refiner, *inputs: refiner(*inputs)
@@ -96,7 +98,10 @@ class Readout(nn.Module):
     ) -> Looks:
         """Propose, score and propagate. Unless the first pass is learning, its proposals are constants."""
         light, around = light_of(pyramid, sensor), stages.neighbours(pyramid.shape, pyramid.counts.device)
-        graph = graph_of(around, light.tone, torch.zeros_like(light.tone))
+        none = torch.zeros_like(light.tone)
+        graph, offers = graph_of(around, light.tone, none), (none, none)
+        if self.config.slopes:
+            boxes, highest = stages.wide(pyramid, sensor)
 
         with torch.set_grad_enabled(self.learns_to_propose()):
             candidates = proposed(pyramid, sensor, stages.peaks)
@@ -107,11 +112,14 @@ class Readout(nn.Module):
             if self.config.slopes:
                 slopes = slopes_of(first.tof, beliefs, around, pyramid.shape)
                 graph = replaced(graph, slope=slopes.slope)
-            candidates = propagated(first.tof, beliefs, graph.slope, pyramid, around, sensor, stages.gathered)
+                offers = wide_offers(highest, first.tof, beliefs, sensor)
+            candidates = propagated(
+                first.tof, beliefs, graph.slope, offers, pyramid, around, sensor, stages.gathered
+            )
 
         along, context = None, []
         if self.config.slopes:
-            along = stages.sloped(pyramid, candidates, graph.slope, around, sensor)
+            along = stages.sloped(pyramid, candidates, graph.slope, around, sensor, boxes)
             context.append(slope_context(slopes, candidates.place, first.tof, beliefs))
         if own_inputs is not None:
             context.append(own_inputs(candidates.place))

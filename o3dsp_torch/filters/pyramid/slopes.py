@@ -14,8 +14,10 @@ from .neighbours import Neighbours, rises
 from .proposals import Candidates
 from .pyramid import Pyramid, root
 from .state import Sensor
+from .wide import box_at
 
-SLOPED, SLOPE_CONTEXT = 6, 4  # the traits that slopes add at each memory, and the context
+SLOPED, SLOPE_CONTEXT = 11, 4  # the traits that slopes add at each memory, and the context
+SLOPED_HEIGHTS = (0, 1, 6)  # those traits that show more photons than the background's
 WIDEST_WINDOW = 3.5  # pulse widths: the largest standard deviation that the taps hold
 _KNEE = 4.0  # pulse widths a pixel. Slopes are counted in bins of 1 below it, which grow in proportion above
 _BINS = 13  # to each side of a level surface; the last lies at 50 pulse widths a pixel
@@ -91,9 +93,12 @@ def window_variance(slope: Tensor) -> Tensor:
 
 
 def sloped(
-    pyramid: Pyramid, candidates: Candidates, slope: Tensor, around: Neighbours, sensor: Sensor
+    pyramid: Pyramid, candidates: Candidates, slope: Tensor, around: Neighbours, sensor: Sensor, boxes: Tensor
 ) -> Tensor:
-    """(P, K, L, SLOPED): what the pixel and two rings around it hold where each candidate's plane lies."""
+    """(P, K, L, SLOPED): what the pixel and two rings around it hold where each candidate's plane lies.
+
+    `boxes` are the heights that `wide` gave.
+    """
     pixel = torch.cat([around.number, *around.index[:2]], 1)  # (P, 17)
     inside = functional.pad(~torch.cat([*around.outside[:2]], 1), (1, 0), value=True)
     place = candidates.place.unsqueeze(2) + functional.pad(
@@ -130,6 +135,14 @@ def sloped(
     each = root(seen[:, :, 1:]) - root(due[:, :, 1:])
     support = (each / (1 + each.abs())).sum(2) / 4
     own, adjacent, farther, whole = slice(1), slice(1, 9), slice(9, 17), slice(17)
-    return squashed(
-        torch.stack([height(adjacent), height(farther), height(own), support, lean(own), lean(whole)], 3)
-    )
+    traits = [height(adjacent), height(farther), height(own), support, lean(own), lean(whole)]
+
+    def box(rows: Tensor, which: Tensor) -> Tensor:
+        index = rows * boxes.shape[1] + which.clamp(0, boxes.shape[1] - 1)
+        return boxes.flatten(0, 1).index_select(0, index.flatten()).view(*index.shape, boxes.shape[2])
+
+    nearest = box_at(place, sensor)
+    each = box(pixel.unsqueeze(1), nearest) * inside[:, None, :, None]
+    traits += [each[:, :, 0], each[:, :, adjacent].sum(2) / 3, each[:, :, farther].sum(2) / 3]
+    traits += [box(around.number, nearest[:, :, 0] + side) for side in (-2, 2)]
+    return squashed(torch.stack(traits, 3))

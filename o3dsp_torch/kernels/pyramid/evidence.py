@@ -25,8 +25,8 @@ _HALF_LOG2_E, _LN_2 = math.log2(math.e) / 2, math.log(2)
 _EXPOSURE, _BACKGROUND, _BEST = 1, 2, 3  # of the four totals of each scale
 _WINDOWS = 6 * _TAPS  # floats of a candidate: its five windows, and how early it is of each tap
 _SUMS = 5 * _SCALES  # rows of a candidate: the photons in each window, and as many that are due
-# Rows of its record: the floors, the glint, the purity, the traits, room for six along a slope, the measures.
-TRAITS, _MORE, _SLOPED, MEASURES = 3, 6 + 6 * _SCALES, 9 + 8 * _SCALES, 15 + 8 * _SCALES
+# Rows of its record: the floors, the glint, the purity, the traits, room for the slope's, the measures.
+TRAITS, _MORE, _SLOPED, MEASURES = 3, 6 + 6 * _SCALES, 9 + 8 * _SCALES, 20 + 8 * _SCALES
 RECORD = MEASURES + 4 * _SCALES
 _FLOORS = RECORD + 2  # the floor's five sums, two rows apart
 _FIRST = _FLOORS + 10

@@ -24,9 +24,12 @@ def offer(
     """Fills `offers` (P, 2, OFFERS) with ranges and their pulls, and `votes` (P, padded cells).
 
     `own` are the first pass's ranges and beliefs, the winners, the belief in those, the commonest range,
-    and the rises (rings, P, 8) of the slope.
+    two wide offers with their votes, and the rises (rings, P, 8) of the slope.
     """
-    (tof, beliefs, winner, belief, common, rise), (period, cell, trust, steepest, side, guess, say, pull) = (
+    (
+        (tof, beliefs, winner, belief, common, wide, wide_votes, rise),
+        (period, cell, trust, steepest, side, guess, say, pull),
+    ) = (
         own,
         constants,
     )
@@ -51,6 +54,8 @@ def offer(
             for n in range(8):
                 work[count + 8 * ring + n] -= rise[ring, pixel, n]
         work[at + 12], work[OFFERS + at + 12] = common[pixel], guess - guess * belief[pixel]
+        for k in range(2):
+            work[at + 13 + k], work[OFFERS + at + 13 + k] = wide[pixel, k], wide_votes[pixel, k]
         for k in range(count):
             work[k], work[OFFERS + k] = (
                 tof[pixel, k],
@@ -59,7 +64,7 @@ def offer(
         for j in range(0, OFFERS, LANES):
             store(offers, 2 * pixel * OFFERS + j, minimum(maximum(load(work, j), 0.0), period))
             store(offers, (2 * pixel + 1) * OFFERS + j, load(work, OFFERS + j))
-        for k in range(at + 13):
+        for k in range(at + 15):
             work[uint64(line + int(offers[pixel, 0, k] / float32(cell) + float32(0.5)))] += work[OFFERS + k]
         for j in range(line, line + cells, LANES):
             store(

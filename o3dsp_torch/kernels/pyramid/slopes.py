@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from numpy import float32
+
 from ..simd import (
     LANES,
     Vector,
@@ -22,7 +24,7 @@ from .lanes import total
 
 _TAPS = 16  # a window's taps are padded
 _RAMP, _USED, _WINDOW, _MOMENT = (k * _TAPS for k in range(4))
-WORK = 4 * _TAPS
+WORK, _TRAITS = 4 * _TAPS, 11
 
 
 @inlined
@@ -74,6 +76,13 @@ def _lean(seen: Vector, due: Vector, moment: Vector, least: float, fewest: float
     return moment / (maximum(seen - due, fewest) + 2.0 * math.sqrt(due + least))
 
 
+@inlined
+def _box(boxes: tuple[Any, int, float, float], pixel: int, place: float, side: int, memories: int) -> Vector:
+    heights, count, scale, shift = boxes
+    nearest = int(min(max(float32(place) * float32(scale) - float32(shift), 0), count - 1))
+    return load(heights, pixel * heights.shape[1] + min(max(nearest + side, 0), count - 1) * memories)
+
+
 @kernel
 def sloped(
     first: int,
@@ -83,13 +92,15 @@ def sloped(
     candidates: tuple[Any, ...],
     sizes: tuple[int, int, int, int],
     constants: tuple[float, ...],
+    boxes: tuple[Any, int, float, float],
     traits: Any,
 ) -> None:
-    """Fills `traits` (P, K, 6, LANES) for the candidates that exist.
+    """Fills `traits` (P, K, _TRAITS, LANES) for the candidates that exist.
 
     tables: the counts, floors and clutter (or no rows), then each pixel's region, background and exposure.
     candidates: their places and absence, each pixel's window, and its neighbours and their rises (2, P, 8).
     sizes: the memories, the taps, those before a place, and the last cell at which they may start.
+    boxes: their heights, their number, and the scale and shift that turn a place into one.
     """
     (place, absent, variance, index, rise), (cell, least, fewest, largest) = candidates, constants
     zero = full(work, 0.0)
@@ -100,10 +111,10 @@ def sloped(
         for k in range(place.shape[1]):
             if absent[pixel, k]:
                 continue
-            at, support = (pixel * place.shape[1] + k) * 6 * LANES, zero
+            at, support = (pixel * place.shape[1] + k) * _TRAITS * LANES, zero
             all_seen = all_due = all_moment = zero
             for ring in range(3):  # the last is the pixel itself
-                seen = due = moment = zero
+                seen = due = moment = wide = zero
                 for n in range(8 if ring < 2 else 1):
                     other, there = pixel, place[pixel, k]
                     if ring < 2:
@@ -112,15 +123,19 @@ def sloped(
                             continue
                     found = _looked_up(work, tables, other, there, sharpness, cell, sizes)
                     seen, due, moment = seen + found[0], due + found[1], moment + found[2]
+                    wide += _box(boxes, other, there, 0, sizes[0])
                     if ring < 2:
                         height = _height(found[0], found[1], least)
                         support += height / (1.0 + abs(height))
                 store(traits, at + ring * LANES, _height(seen, due, least))
+                store(traits, at + (7 + ring if ring < 2 else 6) * LANES, wide * (1 / 3 if ring < 2 else 1.0))
                 all_seen, all_due, all_moment = all_seen + seen, all_due + due, all_moment + moment
             store(traits, at + 3 * LANES, support * 0.25)
             store(traits, at + 4 * LANES, _lean(seen, due, moment, least, fewest))
             store(traits, at + 5 * LANES, _lean(all_seen, all_due, all_moment, least, fewest))
-            for j in range(at, at + 6 * LANES, LANES):
+            for j in range(2):
+                store(traits, at + (9 + j) * LANES, _box(boxes, pixel, place[pixel, k], 4 * j - 2, sizes[0]))
+            for j in range(at, at + _TRAITS * LANES, LANES):
                 value = load(traits, j)
                 size = minimum(log2(abs(value) + 1.0) * math.log(2), largest)
                 store(traits, j, where(value < 0.0, -size, size))

@@ -13,7 +13,7 @@ ODDS: dict[Callable[[Rng], Kind], float] = {
     ordinary.ordinary: 230,
     optics.handheld: 70,
     optics.steep_room: 30,
-    optics.glossy_floor: 22,
+    optics.glossy_floor: 28,
     optics.ramp: 12,
     optics.driving: 16,
     surfaces.shallow_scan: 28,

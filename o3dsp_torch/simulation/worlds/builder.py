@@ -60,6 +60,7 @@ class Builder:
         bump = pixel * log_uniform(rng, 1, 12)
         relief = bump * self.bumpiness * rng.random() * (rng.random() < 0.7), bump
         albedo = self.albedo() if albedo is None else albedo
+        albedo /= 1 + gloss  # what a surface mirrors, it does not scatter back
         radius = math.inf if kind == PLANE else float(np.linalg.norm(half))
         self.rows.append((kind, axes, np.asarray(half, float), radius, albedo, gloss, paint, relief))
         self.centres.append(centre)

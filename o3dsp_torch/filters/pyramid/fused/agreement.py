@@ -81,6 +81,7 @@ def side_by_side(readout: Readout, state: PyramidState, sensor: Sensor) -> list[
         peaks=both("peaks", lambda result, *_: result[0] > 1e-3),
         summed=both("summed", lambda _, pyramid, light, candidates, *rest: ~candidates.absent),
         scored=both("scored", lambda _, scorer, evidence, graph: ~evidence.absent),
+        wide=both("wide", lambda *_: None),
         gathered=both("gathered", lambda result, *_: result.votes > 1e-3),
         sloped=both("sloped", lambda _, pyramid, candidates, *rest: ~candidates.absent),
         refined=both("refined", lambda *_: None),

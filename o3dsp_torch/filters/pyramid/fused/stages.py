@@ -6,7 +6,7 @@ from .evidence import summed
 from .proposals import gathered, peaks
 from .refiner import refined
 from .scorer import scored
-from .slopes import sloped
+from .slopes import sloped, wide
 from .space import cached
 
-FUSED = Stages(cached(Neighbours), peaks, summed, scored, gathered, sloped, refined)
+FUSED = Stages(cached(Neighbours), peaks, summed, scored, wide, gathered, sloped, refined)
