@@ -44,10 +44,12 @@ def test_the_pyramids_features_segment_moving_figures_best(tmp_path):
     assert len(list(tmp_path.glob("*/version_0/events*"))) == 4
 
 
+@pytest.mark.slow
 def test_the_warp_halves_gross_errors_on_a_turning_camera():
     assert numbers(r"ratio ([\d.]+)", script("turning_camera", "--rooms", 2))[0] < 0.5
 
 
+@pytest.mark.slow
 def test_a_short_soak_keeps_its_accuracy_and_its_memory():
     report = script("soak", "--frames", 100_000, "--scene", "dim")
     assert max(numbers(r"([\d.]+)%", report.splitlines()[0])) < 0.5

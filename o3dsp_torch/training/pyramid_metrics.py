@@ -49,14 +49,18 @@ class MapQuality(Metric):
         error = from_strongest(found.tof[:, :1], labels, share=0.0)[:, 0]
         right = present & (from_strongest(found.tof[:, :1], labels)[:, 0] <= GROSS)
         wrong = torch.where(sky, present, ~right)
-        screened = (labels.other < labels.tof - GROSS) & (labels.other_extent == 0)  # by a pane, and no edge
-        passed = (found.presence[:, 2] <= 0.5) | (found.tof[:, 2] > labels.other + GROSS)
+        is_pane = (
+            ((labels.other - labels.tof).abs() > GROSS) & labels.other.isfinite() & (labels.other_extent == 0)
+        )
+        passed = (found.presence[:, 2] <= 0.5) | (
+            found.tof[:, 2] > torch.fmin(labels.tof, labels.other) + GROSS
+        )
         shares = [
             (wrong, surface | sky),
             (wrong & present & (std < 1), surface | sky),
             (present, sky),
             (free, surface),
-            (passed, screened),
+            (passed, is_pane),
             (torch.where(sky, free, right & (std < 1)), surface | (labels.free > 0)),
             (error < 1.96 * std, right),
             (error.square(), right),

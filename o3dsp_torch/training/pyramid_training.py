@@ -162,7 +162,9 @@ class PyramidModule(FilterModule):
 
     def retreat(self, before: dict[str, float], after: dict[str, float]) -> str | None:
         """Only in adapting to a sensor, which is judged on simulated scenes too."""
-        unsafe = [line for line in self.regressions(before, after) if line.split()[0].endswith(SAFETY)]
+        unsafe = [
+            line for line in self.regressions(before, after) if line.split()[0].endswith((*SAFETY, "/gross"))
+        ]
         now = self.layer.state_dict()
         if not unsafe or not self._kept or len(self._quality) == 1:
             return None

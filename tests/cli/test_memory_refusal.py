@@ -35,7 +35,7 @@ def test_the_need_follows_the_filter(tmp_path, monkeypatch, model, status):
 
 
 def test_two_filters_must_fit_together(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "memory_left", lambda _: memory.memory_beside((40, 40), None, 0) + 6e7)
+    monkeypatch.setattr(memory, "memory_left", lambda _: memory.memory_beside((40, 40), None, 0) + 3e7)
     arguments = ["run", "model=tracker", "data.frames=2", "data.scene.shape=[40,40]", *QUIET]
     assert main([*arguments, "compare=tracker", f"out={tmp_path}"]) == 2
     assert main([*arguments, f"out={tmp_path}"]) == 0

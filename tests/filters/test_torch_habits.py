@@ -117,8 +117,9 @@ def test_a_default_dtype_of_float64_changes_no_map(kind, backend):
         torch.set_default_dtype(torch.float32)
 
 
-def test_the_most_counts_give_finite_maps_and_more_are_refused(learned):
-    layer, counts = learned(200.0, 1.0), torch.full((5, 5, 200), 1e10)
+@pytest.mark.parametrize("kind", [PyramidFilter, SurfaceTracker])
+def test_the_most_counts_give_finite_maps_and_more_are_refused(kind):
+    layer, counts = kind(200.0, 1.0), torch.full((5, 5, 200), 1e10)
     counts[..., 80], counts[0, 0, :2] = 1e12, torch.tensor([torch.inf, torch.nan])
     state = None
     for _ in range(30):

@@ -1,5 +1,7 @@
 """With the node's defaults, a sensor that cannot see sends no obstacles, and one that can is left alone."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -53,9 +55,10 @@ def test_haze_sun_and_nightfall_are_no_blindness(monkeypatch):
 def test_a_view_with_no_surface_is_blind_unless_the_pyramid_knows_a_usual_return(monkeypatch, groups):
     show = camera(Bench(monkeypatch, {"period": 300}, *groups), period=300)
     assert not any("scan" in messages for messages in show(8, ambient=0.7))
-    show = camera(Bench(monkeypatch, {"period": 300, "sensor.usual_return": [0.3, 1]}, *groups), period=300)
-    last = show(30, ambient=0.7)[-1]
-    assert "scan" not in last if groups else np.isposinf(last["scan"].ranges).all()
+    told = {"period": 300, "sensor.usual_return": [0.3, 1]}
+    with pytest.raises(InputError, match="for the pyramid") if groups else nullcontext():
+        show = camera(Bench(monkeypatch, told, *groups), period=300)
+        assert np.isposinf(show(30, ambient=0.7)[-1]["scan"].ranges).all()
 
 
 @pytest.mark.parametrize("masked", [False, True])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from o3dsp_torch import O3DSP, Camera, PyramidFilter
+from o3dsp_torch import O3DSP, Camera, SurfaceTracker
 from o3dsp_torch.cli import ros_pipeline
 
 from robot.bench import TICK, Bench, pixels
@@ -14,7 +14,9 @@ FRAMES, VELOCITY, DOUBT = 50, -0.2, 0.03
 SPEED, STD = "depth/closing_speed", "depth/closing_speed_std"
 
 
-class Approached(PyramidFilter):
+class Approached(SurfaceTracker):
+    map_names = (*SurfaceTracker.map_names, "velocity", "velocity_std")
+
     def all_maps(self, state):
         maps = super().all_maps(state)
         ones = torch.ones_like(maps["tof"])

@@ -26,7 +26,7 @@ def _faded(state: PyramidState, frames: int, bin_width: float, sensor: Sensor) -
     elapsed = state.unseen + frames
     weights, kept = _kept(sensor.memories, ages), _kept(sensor.memories, elapsed)
     counts = functional.threshold(as_volume(state.counts) * kept.unsqueeze(-2), _FADED, 0.0).contiguous()
-    kept, age = kept.movedim(-1, -3), state.age + state.exposure * elapsed.unsqueeze(-3)
+    kept, age = kept.movedim(-1, -3), torch.addcmul(state.age, state.exposure, elapsed.unsqueeze(-3))
     return PyramidState(
         kept * state.exposure + weights.sum(0).view(-1, 1, 1),
         kept * age + (ages @ weights).view(-1, 1, 1),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .neighbours import mean_around
 from .pyramid import Pyramid, earlier, root
 from .state import Sensor
 
@@ -33,9 +34,8 @@ def light_of(pyramid: Pyramid, sensor: Sensor) -> Light:
     own, frames, overlap = photons[:, 0], exposure[:, 0], (earlier(exposure) / exposure).sqrt()
     novelty = (4 * (_REPEATS - overlap[:, 0])).clamp(1e-12, 1.0)
     change = earlier(root(own)) - root(own) * overlap[:, 0]
-    flicker = change.square().clamp(max=_LARGEST_FLICKER).view(*pyramid.shape, -1).movedim(-1, 1)
-    flicker = functional.avg_pool2d(flicker, 5, 1, 2, count_include_pad=False)
-    flicker = flicker.movedim(1, -1).reshape(own.shape)
+    flicker = change.square().clamp(max=_LARGEST_FLICKER)
+    flicker = mean_around(flicker.view(*pyramid.shape, -1), 5).reshape(own.shape)
 
     # The tone is that of the memories over which the light around has stayed the same.
     steady = functional.logsigmoid(24 * (_STEADY - flicker)).cumsum(1).exp() * novelty

@@ -65,3 +65,11 @@ def rises(slope: Tensor, count: int = len(DISTANCES)) -> Tensor:
     along = torch.stack([down * slope[:, 0] + across * slope[:, 1] for down, across in AXES], 1)
     facing = torch.stack([along, -along], 2).flatten(1)
     return torch.stack([distance * facing for distance in DISTANCES[:count]])
+
+
+def mean_around(images: Tensor, side: int, inside: bool = True) -> Tensor:
+    """Of so many pixels a side in `images` (B, H, W, C): of those `inside`, or with zeros beyond."""
+    planes = images.movedim(-1, 1)
+    if not planes.is_cpu:  # CUDA's gradient is wrong for padded planes whose channels come last
+        planes = planes.clone(memory_format=torch.contiguous_format)
+    return functional.avg_pool2d(planes, side, 1, side // 2, count_include_pad=not inside).movedim(1, -1)

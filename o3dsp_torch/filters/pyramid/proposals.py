@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .neighbours import DISTANCES, Neighbours, geometric, rises
+from .neighbours import DISTANCES, Neighbours, geometric, mean_around, rises
 from .pyramid import SCALES, Pyramid, grids, matched
 from .state import Sensor
 
@@ -106,8 +106,7 @@ def _consensus(tof: Tensor, sure: Tensor, pyramid: Pyramid, sensor: Sensor) -> T
     index = torch.cat([start + (tof / sensor.cell).clamp(0, cells - 1).long(), start + cells])
     values = torch.cat([sure, sure * pyramid.best[:, 1].amax(1)])
     counts = tof.new_zeros(len(pyramid.floors) * (cells + 1)).scatter_add_(0, index, values)
-    counts = counts.view(*grids(pyramid.shape)[-1], -1).movedim(-1, 1)
-    counts = functional.avg_pool2d(counts, 9, 1, 4, count_include_pad=False).movedim(1, -1)
+    counts = mean_around(counts.view(*grids(pyramid.shape)[-1], -1), 9)
     counts, height = counts.reshape(-1, 1, cells + 1).split([cells, 1], 2)
     there, anywhere = functional.avg_pool1d(counts, 4, 1, 2)[..., :-1], counts.sum(2, keepdim=True)
     near = functional.max_pool1d(there, 33, 1, 16)

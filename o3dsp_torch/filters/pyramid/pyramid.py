@@ -1,6 +1,5 @@
 """A state as experts: each memory, summed over 1, 3x3, 6x6 and 12x12 pixels, against its background."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .background import floors_of, running_median
+from .neighbours import mean_around
 from .state import PyramidState, Sensor, as_volume
 
 SCALES = 4
@@ -18,6 +18,7 @@ PEAK_CAUGHT = 0.74  # the share of a pulse that it takes in
 DIRTY = 1.2  # how much more clutter than was told is still no surface
 _SHOWS_FLOOR = 1500  # photons in each cell of a region
 _SHOWS_BACKGROUND = 20  # photons at which a histogram's own background counts as much as its region's
+_HOT = 0.6  # the log of a pixel's light over that around it, from which it is weighted down
 _FAINT = 0.7  # the height of a peak that gets a sixteenth of a full vote
 SUPERSEDED = 0.2  # how much the best of the memory before takes from a memory's votes
 STRAY = (0.3, 1.4)  # a peak gets no vote under both this share of the longest memory's best and this height
@@ -56,24 +57,21 @@ def earlier(values: Tensor, dim: int = -1, first: float = 0.0) -> Tensor:
 
 def pooled(volume: Tensor, weight: Tensor) -> Tensor:
     """`volume` (B, H, W, C, L) at all scales, as (rows, C, L). `weight` is each pixel's in the sums."""
-    blocks, scales = (volume.flatten(3) * weight).movedim(-1, 1), [volume]
+    blocks, scales = volume.flatten(3) * weight, [volume]
     for scale in range(1, SCALES):
         if scale > 1:
-            height, width = blocks.shape[-2:]
-            even = (
-                functional.pad(blocks, (0, width % 2, 0, height % 2)) if height % 2 or width % 2 else blocks
-            )
-            blocks = even.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).sum((3, 5))
-        scales.append(functional.avg_pool2d(blocks, 3, 1, 1).movedim(1, -1))
+            even = functional.pad(blocks, (0, 0, 0, blocks.shape[2] % 2, 0, blocks.shape[1] % 2))
+            blocks = even.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).sum((2, 4))
+        scales.append(mean_around(blocks, 3, inside=False))
     return torch.cat([x.reshape(-1, *volume.shape[3:]) for x in scales])
 
 
 def pooling_weight(photons: Tensor) -> Tensor:
     """(B, H, W, 1): less for a pixel far brighter than those around, since a hot one would drown them."""
-    level = (photons + 4).log()
-    usual = functional.avg_pool2d(level.unsqueeze(1), 5, 1, 2, count_include_pad=False).squeeze(1)
-    whole = math.log(9)  # turns the mean of a 3x3 block into its sum
-    return (usual - level + (0.6 + whole)).clamp(max=whole).exp().unsqueeze(-1)
+    level = (photons.unsqueeze(-1) + 4).log()
+    return (
+        9 * (mean_around(level, 5) - level + _HOT).clamp(max=0).exp()
+    )  # 9 turns a block's mean into its sum
 
 
 def grids(shape: tuple[int, ...]) -> list[tuple[int, int, int]]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .evidence import TAPS, WINDOW, bell, first_tap, squashed
-from .neighbours import Neighbours, rises
+from .neighbours import Neighbours, mean_around, rises
 from .proposals import Candidates
 from .pyramid import Pyramid, root
 from .state import Sensor
@@ -30,17 +30,6 @@ class Slopes(NamedTuple):
     slope: Tensor  # (P, 2): pulse widths a pixel, down and across
     agreement: Tensor  # (P,): the share of the pairs around that have this slope
     nearest: Tensor  # (P,): the range of the surface that has it
-
-
-def _blurred(images: Tensor, side: int) -> Tensor:
-    """The mean of so many pixels a side, with zeros around the image (B, H, W, ...)."""
-    for axis in (1, 2):
-        padded = functional.pad(images, (0, 0) * (images.ndim - 1 - axis) + (side // 2,) * 2)
-        images = sum(
-            (padded.narrow(axis, k, images.shape[axis]) for k in range(1, side)),
-            padded.narrow(axis, 0, images.shape[axis]),
-        )
-    return images / side**2
 
 
 @torch.no_grad()
@@ -67,8 +56,8 @@ def slopes_of(tof: Tensor, beliefs: Tensor, around: Neighbours, shape: tuple[int
     votes = tof.new_zeros(len(tof), 2, 2 * _BINS + 1)
     votes = votes.scatter_add(2, low, weights * (1 - later)).scatter_add(2, low + 1, weights * later)
 
-    near = _blurred(votes.view(*shape, -1), 3)
-    votes = (near + _blurred(near, 5)).view_as(votes)
+    near = mean_around(votes.view(*shape, -1), 3, inside=False)
+    votes = (near + mean_around(near, 5, inside=False)).reshape(votes.shape)
     bins = torch.arange(-_BINS, _BINS + 1, dtype=tof.dtype, device=tof.device)
     votes = votes + _LEVEL_VOTES * (bins == 0)
     inner = votes[..., :-2] + 1.2 * votes[..., 1:-1] + votes[..., 2:]

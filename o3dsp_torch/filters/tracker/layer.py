@@ -61,7 +61,7 @@ class SurfaceTracker(LearnedFilter[TrackerState]):
     """
 
     state_type = TrackerState
-    states_held = 100
+    states_held = 40
     delay: Tensor
     narrow_delay: Tensor
     v1_delay: Tensor

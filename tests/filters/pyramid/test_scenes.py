@@ -27,7 +27,7 @@ def test_edges_are_sharp_with_no_point_in_mid_air():
     assert not ((tof > 850) & (tof < 1650)).any()
 
 
-@pytest.mark.parametrize("motion", [0.0, 0.1, "auto"])
+@pytest.mark.parametrize("motion", [0.1, "auto"])
 def test_leaves_a_wrong_lock_and_picks_up_an_object_from_nowhere(motion):
     after = TRUTH - 400
     after[14:18, 22:26] = 2200

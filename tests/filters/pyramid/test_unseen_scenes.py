@@ -14,6 +14,7 @@ def rival(trials):
     return accuracy.summary([trial.score(trial.best(accuracy.histograms(trial))) for trial in trials])
 
 
+@pytest.mark.slow
 def test_beats_the_tuned_histogram_with_calibrated_intervals(trials, rival):
     ours = accuracy.summary([trial.score(trial.maps(PyramidFilter(trial.period, 1.0))) for trial in trials])
     assert ours["gross"] < 0.85 * rival["gross"]
