@@ -21,6 +21,8 @@ from .filters.tracker.layer import SurfaceTracker
 from .filters.tracker.state import TrackerState
 from .filters.trained import load_filter, save_filter
 from .geometry import Camera, Timing, to_surface
+from .odometry.layer import OdometryFilter
+from .odometry.state import OdometryState
 from .robot.odometry import StateWarper
 from .robot.streaming import MapStream
 from .simulation.sensor_model import SensorModel
@@ -41,6 +43,8 @@ __all__ = [
     "InputError",
     "MapStream",
     "O3DSPState",
+    "OdometryFilter",
+    "OdometryState",
     "PooledHistogram",
     "Pulse",
     "PyramidConfig",

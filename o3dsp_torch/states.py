@@ -20,11 +20,14 @@ from .filters.o3dsp.step import O3DSPState
 from .filters.pyramid.state import PyramidState
 from .filters.tracker.state import TrackerState
 from .migrations.names import MOVED
+from .odometry.state import OdometryState
 
 STATE_VERSION = 2
 
 # So that the default `torch.load` takes them.
-torch.serialization.add_safe_globals([Estimate, HistogramState, O3DSPState, PyramidState, TrackerState])
+torch.serialization.add_safe_globals(
+    [Estimate, HistogramState, O3DSPState, OdometryState, PyramidState, TrackerState]
+)
 torch.serialization.add_safe_globals(
     [(pkgutil.resolve_name(new), old) for old, new in MOVED.items() if old.endswith("State")]
 )
@@ -93,14 +96,14 @@ def load_state(
             raise InputError(
                 f"{path} was saved with a period of {period!r}, not {layer.period:g}; use the same gate"
             )
-        if kind in ("TrackerState", "PyramidState") and not math.isclose(
+        if kind in ("TrackerState", "PyramidState", "OdometryState") and not math.isclose(
             width, layer.time_unit, rel_tol=1e-6
         ):
             raise InputError(
                 f"{path} counts in pulse widths of {width!r}, not {layer.time_unit:g}; use that pulse_std"
             )
-        if kind == "PyramidState" and (kept := archive["exposure"].shape[-3]) != len(
-            layer.get_buffer("memories")
+        if kind in ("PyramidState", "OdometryState") and (kept := archive["exposure"].shape[-3]) != len(
+            getattr(layer, "layer", layer).get_buffer("memories")
         ):
             raise InputError(
                 f"{path} keeps {kept} memories, which is not this motion's number; use the same motion"

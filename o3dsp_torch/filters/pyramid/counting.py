@@ -14,7 +14,7 @@ _FADED = 1e-12  # less is dropped, before it becomes a slow denormal
 _SLAB = 2**20  # values that a CPU takes at once, so that what is made of them stays small
 
 
-def _kept(memories: Tensor, frames: Tensor) -> Tensor:
+def kept_after(memories: Tensor, frames: Tensor) -> Tensor:
     """(..., memories): the share of a photon that is left after so many `frames`."""
     rate = torch.log1p(-1 / memories).clamp(min=-40)
     return functional.threshold((rate * frames.unsqueeze(-1)).clamp(min=-40).exp(), _FADED, 0.0)
@@ -24,7 +24,7 @@ def _faded(state: PyramidState, frames: int, bin_width: float, sensor: Sensor) -
     """The state after `frames` with no photon, and their weights (frames, memories)."""
     ages = torch.arange(frames - 1, -1, -1, dtype=state.age.dtype, device=state.age.device)
     elapsed = state.unseen + frames
-    weights, kept = _kept(sensor.memories, ages), _kept(sensor.memories, elapsed)
+    weights, kept = kept_after(sensor.memories, ages), kept_after(sensor.memories, elapsed)
     counts = functional.threshold(as_volume(state.counts) * kept.unsqueeze(-2), _FADED, 0.0).contiguous()
     kept, age = kept.movedim(-1, -3), torch.addcmul(state.age, state.exposure, elapsed.unsqueeze(-3))
     return PyramidState(

@@ -165,13 +165,17 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         those are given too, under that name. `clear_tof` is that of `obstacles`, or less where the network
         adds a surface. `first_tof` is its `tof`, with the period in place of infinity.
         """
-        state = self.check_state(state)
+        return self.maps_of(self.check_state(state), None, features)
+
+    def maps_of(self, state: PyramidState, witness: PyramidState | None, features: bool) -> dict[str, Tensor]:
+        """The networks read `state`. The counts of `witness`, or else its own, overrule them."""
         if not state.unseen.numel():
             empty = dict.fromkeys(self.map_names, state.unseen)
             shape = (*state.unseen.shape[:-2], self.feature_count, *state.unseen.shape[-2:])
             return empty | ({"features": state.unseen.new_empty(shape)} if features else {})
         (pyramid, found), image = self.read(state, self.sensor(state)), state.unseen.shape
-        own, detector = histograms_in(pyramid, state), self._detector(state, FALSE_ALARMS)
+        own = histograms_in(pyramid, state) if witness is None else histograms_of(witness)
+        detector = self._detector(state, FALSE_ALARMS)
         with full_precision(state.age):
             counts = counted(own, detector, self.backend)
             found, clear = overruled(found, own, counts, detector)
@@ -206,7 +210,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         A pixel is known to be clear up to `clear_tof`. `tof` is its first significant return, or infinity.
         A pixel that has none reports one in at most the share `false_alarms` of read-outs.
         """
-        state = self._settled(self.check_state(state))
+        state = self.settled(self.check_state(state))
         detector = self._detector(state, checks.number("false_alarms", false_alarms, 1e-30, 0.1))
         if not state.unseen.numel():
             return state.unseen, state.unseen
@@ -233,17 +237,17 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         return other
 
     def reset(self, state: PyramidState, where: Tensor) -> PyramidState:
-        return super().reset(self._settled(self.check_state(state)), where)
+        return super().reset(self.settled(self.check_state(state)), where)
 
     def leading_tof(self, state: PyramidState) -> Tensor:
-        state = self._settled(self.check_state(state))
+        state = self.settled(self.check_state(state))
         volume = as_volume(state.counts)
         # Every memory with some photons has an equal say, so that a new surface soon leads.
         height, cell = (volume / (volume.sum(-2, keepdim=True) + 20)).sum(-1).max(-1)
         return torch.where(height > 0, cell.to(height) * (self.period / (self._cells - 1)), self.period / 2)
 
     def retimed(self, state: PyramidState, change: Callable[[Tensor], Tensor]) -> PyramidState:
-        state, cell = self._settled(self.check_state(state)), self.period / (self._cells - 1)
+        state, cell = self.settled(self.check_state(state)), self.period / (self._cells - 1)
         cells = torch.arange(self._cells, device=state.age.device).to(state.age).view(-1, 1, 1)
         times = (cells * cell).expand(*state.unseen.shape[:-2], -1, *state.unseen.shape[-2:])
         return replaced(state, counts=counting.retimed(state.counts, cells + (change(times) - times) / cell))
@@ -308,7 +312,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             return state
         if self.runs_fused(frames, *state):
             return self._fused_steps(frames, state)
-        return self._torch_steps(frames, self._settled(state))
+        return self._torch_steps(frames, self.settled(state))
 
     def _torch_steps(self, frames: Tensor, state: PyramidState) -> PyramidState:
         with full_precision(frames):
@@ -318,7 +322,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         from .fused.counting import BLOCK, appended, folded
 
         if state.pending.shape[-3] >= BLOCK:
-            state = self._settled(state)
+            state = self.settled(state)
         if (missing := BLOCK - state.pending.shape[-3]) <= (count := frames.shape[-3]):
             full = replaced(state, pending=appended(state.pending, frames[..., :missing, :, :], self.period))
             state, left = (
@@ -328,15 +332,16 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             frames = frames[..., count - left :, :, :]
         return PyramidState(*state[:-1], appended(state.pending, frames, self.period))
 
-    def _settled(self, state: PyramidState) -> PyramidState:
+    def settled(self, state: PyramidState) -> PyramidState:
+        """With its pending frames counted."""
         return paths.settled(state, self.sensor(state), self.time_unit, self.backend)
 
     def _weigh_histogram(self, counts: Tensor, state: PyramidState) -> PyramidState:
         with full_precision(counts):
-            return counting.count_histogram(counts, self._settled(state), self.sensor(state))
+            return counting.count_histogram(counts, self.settled(state), self.sensor(state))
 
     def _coast(self, state: PyramidState, frames: int) -> PyramidState:
-        state = self._settled(state)
+        state = self.settled(state)
         return replaced(state, unseen=state.unseen + frames)
 
     def look(self, state: PyramidState, sensor: Sensor) -> tuple[Pyramid, Looks]:

@@ -140,3 +140,16 @@ def repeated_flashes(rng: Rng) -> Kind:
     count = int(log_uniform(rng, 4, 40))
     draft.moments = list(range(count, count + 4))
     return draft, planes(rng, draft, 0.1, 0.1, 0.9)
+
+
+def passing_sun(rng: Rng) -> Kind:
+    """An empty view, whose first photons crowd the start more or less as clouds pass."""
+    draft = usual_draft(rng, 0.05, 80)
+    draft.side = draft.array_side = 12
+    draft.period, draft.ambient = draft.period * log_uniform(rng, 1, 4), 0.0
+    draft.keys = {"sun": log_uniform(rng, 0.2, 5), "pulses_per_frame": 1, "sun_swing": rng.uniform(0, 1)}
+    draft.moments = sorted({int(log_uniform(rng, 150, 8000)) for _ in range(3)})
+    draft.keys["sun_frames"] = log_uniform(rng, 400, 4000)
+    chart = planes(rng, draft, 0, 0.03, 0.5)
+    chart.tof[~patch(rng, draft.side) | (rng.random() < 0.75)] = np.inf
+    return draft, chart

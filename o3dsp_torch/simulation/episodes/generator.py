@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from . import backgrounds, changes, optics, ordinary, surfaces
+from . import backgrounds, changes, optics, ordinary, surfaces, zones
 from .draft import Kind, Rng
 from .episode import Episode
 
@@ -43,6 +43,11 @@ ODDS: dict[Callable[[Rng], Kind], float] = {
     backgrounds.thick_fog: 11,
     backgrounds.flash_or_obstacle: 3,
     backgrounds.repeated_flashes: 2,
+    backgrounds.passing_sun: 8,
+    zones.split_zones: 12,
+    zones.odd_pulses: 12,
+    zones.behind_glass: 8,
+    zones.lone_pixels: 4,
 }
 KINDS = {kind.__name__: kind for kind in ODDS}
 

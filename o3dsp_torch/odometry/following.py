@@ -1,0 +1,170 @@
+"""One step: align new photons to the key frame, and count them into it. All tensors have one batch axis.
+
+A photon is moved once, into the key frame, and that is renewed only when the camera has left its margin.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..filters.backends import can_peek
+from ..filters.named import replaced
+from ..filters.pyramid.counting import kept_after
+from ..filters.pyramid.neighbours import mean_around
+from ..filters.pyramid.state import PyramidState, Sensor, as_field, as_volume
+from . import motion, poses
+from .alignment import aligned
+from .state import OdometryState
+from .surfaces import compared, surfaces_of
+from .views import Grid, resampled, seen_at
+
+_REMEMBERED = 8  # steps, at least, in the memory that new photons are aligned to
+_FOUND = 0.4  # the share of the returns that were due, under which the camera is lost
+_GAIN_KEPT, _MOST_GAIN = 0.8, 3.0  # of a pixel's gain in each step, and the nats that one step adds at most
+_LEAST_GAIN = 2.5  # nats a pixel, under which the unmoved counts stay
+_ZOOM = (
+    0.05  # the share of the range by which the camera may near the key frame's scene, whose pixels then merge
+)
+_JUMP = 0.25  # radians, and shares of the range, by which the pose of a lost camera may be off
+
+
+class Rig(NamedTuple):
+    sensor: Sensor
+    grid: Grid
+    margin: int  # pixels
+    metres: float  # in a pulse width
+    moves: Tensor  # (cells,): 0 where the sensor's own reflections lie
+
+    @property
+    def key(self) -> Grid:
+        return self.grid.widened(self.margin)
+
+
+def _either(condition: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    return torch.where(condition.view(-1, *[1] * (first.ndim - 1)), first, second)
+
+
+def _in_memory(volume: Tensor, frames: int, sensor: Sensor) -> Tensor:
+    longer = (sensor.memories < _REMEMBERED * frames).sum().clamp(max=len(sensor.memories) - 1)
+    return volume.index_select(-1, longer.view(1)).squeeze(-1)
+
+
+def _moved(state: OdometryState, histograms: Tensor, frames: int, given: Tensor, rig: Rig) -> OdometryState:
+    """With the camera's new pose."""
+    surfaces = surfaces_of(_in_memory(state.key_counts, frames, rig.sensor), rig.key)
+    weight = surfaces.share.sum((1, 2))
+    distance = ((surfaces.distance * surfaces.share).sum((1, 2)) + state.scale[:, 0]) / (weight + 1)
+    usual, is_given = (
+        motion.usual_change(rig.grid, distance.clamp(min=1)),
+        (given[:, 3, 3] * state.given[:, 3, 3]) > 0,
+    )
+    told = poses.twist_of(poses.scaled(poses.inverse(state.given) @ given, 1 / rig.metres))
+    step = _either(is_given, told, motion.KEPT * frames * state.velocity)
+    change, guess = motion.change_of(step, usual), state.in_key @ poses.pose_of(step)
+    broad = torch.diag_embed(change**-2)
+    fit = aligned(histograms, rig.grid, surfaces, rig.key, guess, broad)
+    corrected, prior = motion.with_given(fit, guess, motion.given_error(told, usual), broad)
+
+    tracked = fit.found > _FOUND
+    pose = _either(tracked, _either(is_given, corrected, fit.pose), _either(is_given, guess, state.in_key))
+    step = poses.inverse(state.in_key) @ pose
+    is_first = state.scale[:, 1] == 0
+    noise = torch.diag_embed(change**2)
+    noise = _either(is_given, torch.linalg.inv_ex(prior).inverse, noise) * ~is_first.view(-1, 1, 1)
+    information = motion.true_information(fit, usual) * tracked.view(-1, 1, 1)
+
+    is_lost = (~tracked & ~is_given & ~is_first).view(-1, 1, 1)
+    jump = _JUMP * torch.stack([torch.ones_like(distance), distance], 1).repeat_interleave(3, 1)
+
+    # Where the unmoved counts foretell the photons better, as on what travels with the camera, they stay.
+    unmoved = surfaces_of(_in_memory(as_volume(state.counts), frames, rig.sensor), rig.grid)
+    gain = (fit.odds - compared(histograms, unmoved, rig.grid)[2]).clamp(-_MOST_GAIN, _MOST_GAIN)
+    return replaced(
+        state,
+        pose=poses.orthonormal(state.pose @ poses.scaled(step, rig.metres)),
+        tracked=tracked.to(pose),
+        gain=_GAIN_KEPT * state.gain + gain,
+        in_key=poses.orthonormal(pose),
+        velocity=poses.twist_of(step) / frames,
+        doubt=motion.updated(state.doubt, ~is_given * torch.ones_like(distance), noise, information),
+        key_doubt=state.key_doubt + is_lost * torch.diag_embed(jump**2),
+        given=given,
+        scale=torch.stack([distance, torch.full_like(distance, frames)], 1),
+    )
+
+
+def _times_in(state: OdometryState, grid: Grid, rig: Rig) -> tuple[Tensor, Tensor]:
+    """The key frame's exposure and age for the camera's `grid`, and where it has any."""
+    near = seen_at(grid, rig.key, state.in_key, state.scale[:, :1, None])
+    return state.key_times.flatten(0, 2)[near.pixel], near.inside[..., None, None]
+
+
+def _renewed(state: OdometryState, rig: Rig) -> OdometryState:
+    twist, camera = poses.twist_of(state.in_key), rig.grid.camera
+    turn, aside, ahead = twist[:, :3].norm(dim=1), twist[:, 3:5].norm(dim=1), twist[:, 5].abs()
+    distance = state.scale[:, 0].clamp(min=1)
+    due = ((turn + aside / distance) * camera.fx > rig.margin + 0.5) | (ahead > _ZOOM * distance)
+    if can_peek(due) and not due.any():
+        return state
+    times, inside = _times_in(state, rig.key, rig)
+    back = poses.adjoint(poses.inverse(state.in_key))
+    fresh = {
+        "key_counts": resampled(
+            state.key_counts, rig.key, rig.key, state.in_key, rig.moves, state.scale[:, 0]
+        )
+        * inside,
+        "key_times": times * inside,
+        "in_key": poses.identity(turn).expand_as(state.in_key),
+        "key_doubt": back @ state.key_doubt @ back.mT + state.doubt[:, :6, :6],
+        "doubt": functional.pad(state.doubt[:, 6:, 6:], (6, 0, 6, 0)),
+    }
+    return replaced(state, **{name: _either(due, x, getattr(state, name)) for name, x in fresh.items()})
+
+
+def faded(state: OdometryState, frames: int, sensor: Sensor) -> OdometryState:
+    kept = kept_after(sensor.memories, torch.full_like(sensor.memories[0], frames))
+    exposure, age = state.key_times.unbind(-2)
+    counts = functional.threshold(kept * state.key_counts, 1e-12, 0.0)
+    return replaced(
+        state, key_counts=counts, key_times=kept * torch.stack([exposure, age + frames * exposure], -2)
+    )
+
+
+def followed(state: OdometryState, histograms: Tensor, frames: int, given: Tensor, rig: Rig) -> OdometryState:
+    """After `histograms` (B, H, W, cells) of so many `frames`, which the unmoved state has yet to count."""
+    state = faded(_renewed(_moved(state, histograms, frames, given, rig), rig), frames, rig.sensor)
+    ages, back = torch.arange(frames, device=histograms.device).to(histograms), poses.inverse(state.in_key)
+    weights = kept_after(rig.sensor.memories, ages)
+    inside = seen_at(rig.key, rig.grid, back, state.scale[:, :1, None]).inside[..., None, None]
+    photons = (
+        resampled(histograms.unsqueeze(-1), rig.grid, rig.key, back, rig.moves, state.scale[:, 0]) * inside
+    )
+    carried, unit = poses.adjoint(back), torch.ones_like(state.velocity[0])
+    unit[3:] = rig.metres
+    return replaced(
+        state,
+        key_counts=state.key_counts.addcmul_(photons, weights.mean(0)),
+        key_times=state.key_times + inside * torch.stack([weights.sum(0), ages @ weights]),
+        covariance=(carried @ state.key_doubt @ carried.mT + state.doubt[:, :6, :6])
+        * unit
+        * unit.unsqueeze(1),
+    )
+
+
+def in_view(state: OdometryState, plain: PyramidState, rig: Rig) -> tuple[PyramidState, Tensor]:
+    """`plain` with its long memories from the key frame, and the pixels (B, H, W) in which they are."""
+    gain = mean_around(state.gain.unsqueeze(-1), 5).squeeze(-1) + 0.5 * state.gain.mean((1, 2), keepdim=True)
+    is_moved = (gain > _LEAST_GAIN) & (state.tracked > 0).view(-1, 1, 1)
+    if can_peek(is_moved) and not is_moved.any():
+        return plain, is_moved
+    times, inside = _times_in(state, rig.grid, rig)
+    taken = (
+        is_moved[..., None, None] & inside & (rig.sensor.memories > state.scale[:, 1].view(-1, 1, 1, 1, 1))
+    )
+    counts = resampled(state.key_counts, rig.key, rig.grid, state.in_key, rig.moves, state.scale[:, 0])
+    own = torch.stack([plain.exposure, plain.age], -1).movedim(1, -1)
+    exposure, age = torch.where(taken, times, own).movedim(-1, 1).unbind(-1)
+    counts = as_field(torch.where(taken, counts, as_volume(plain.counts)))
+    return replaced(plain, exposure=exposure, age=age, counts=counts), is_moved
