@@ -39,7 +39,7 @@ def split_zones(rng: Rng) -> Kind:
 
 
 def odd_pulses(rng: Rng) -> Kind:
-    """The photons are many, and the limit is a coarse bin or a pulse that is not as told. Half have neither."""
+    """Photons are many, and the limit is a coarse bin or a pulse other than was told. Half have neither."""
     draft, chart = _zones(rng)
     draft.array_side, flaw = int(rng.choice([3, 4, 12])), rng.random()
     if flaw < 0.22:
