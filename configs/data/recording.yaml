@@ -18,9 +18,7 @@ offsets: null  # a file of per-pixel delays to subtract
 truth: null  # for training the pyramid: a file of true times of flight, (H,W) or a stack of them
 keep_reflection: false  # keep a reflection at the start of the gate
 reverse: null  # true if the timer runs backwards; a number is the time to count back from
-repair: true  # pick a log's profile, leave out the sensor's own counts, and mend counters that wrap or are corrupt
 format: null  # the module that reads the file, as one of your own; by default the one that recognises it
-as_frames: false  # deal the photons of cubes and lists into frames, in place of filtering histograms
 raw: null  # a raw camera's preset: pf32 or princeton_lightwave
 layout:  # of a raw dump; these override the preset
   word_bytes: null  # 1, 2 or 4

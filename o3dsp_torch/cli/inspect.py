@@ -17,7 +17,7 @@ from .sources import describe_faults, read_options
 
 _RESULTS = ("inspect.png", "inspect.json")
 _BINS = 400
-_USUAL = {"data.keep_reflection": False, "data.repair": True, "data.as_frames": False}  # the rest are null
+_USUAL = {"data.keep_reflection": False}  # the rest are null
 
 
 def _count(recording: Recording, shown: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -121,7 +121,7 @@ def scene_maker(data: DictConfig) -> Callable[[Any], Scene]:
 
 
 def conditions_of(data: DictConfig) -> Conditions:
-    """Configs that were saved before a key existed lack it."""
+    """Not every simulated source has them."""
     return Conditions(**plain(data.conditions)) if "conditions" in data else Conditions()
 
 
@@ -139,7 +139,7 @@ def make_simulation(config: DictConfig) -> Simulation:
 def read_options(config: DictConfig) -> dict[str, Any]:
     """Keywords for `open_recording`, the path among them."""
     options = plain(config.data)
-    for key in ("source", "as_frames", "truth", "baud", "send"):
+    for key in ("source", "truth", "baud", "send"):
         options.pop(key, None)
     layout = {key: value for key, value in options.pop("layout").items() if value is not None}
     if layout or options["raw"] is not None:
@@ -157,8 +157,7 @@ def describe_faults(recording: Recording) -> str:
 
 def bins_to_read(recording: Recording, config: DictConfig, pulse: Pulse) -> int | None:
     """Cubes and lists are read as histograms. The other filters take a still one in frames, if it fits."""
-    model, as_frames = config.model, checks.switch("data.as_frames", config.data.get("as_frames", False))
-    if not recording.histogram_count or as_frames or model.get("warm_start"):
+    if not recording.histogram_count or config.model.get("warm_start"):
         return None
     bins = recording.histogram_bins(pulse.std)
     if recording.shape[0] * recording.shape[1] * bins > limits.MAX_CELLS:
@@ -166,7 +165,7 @@ def bins_to_read(recording: Recording, config: DictConfig, pulse: Pulse) -> int 
             "its histograms would be too large, so its photons are dealt into frames (data.gate)"
         )
         return None
-    return bins if names_learned(model) or not recording.still or recording.is_bright else None
+    return bins if names_learned(config.model) or not recording.still or recording.is_bright else None
 
 
 def drop_settled(notes: list[str], sensor: DictConfig) -> None:
@@ -219,7 +218,7 @@ def _recorded(config: DictConfig) -> Source:
             )
             return width
         width, pulses = recording.pulse_std, config.sensor.get("pulses_per_frame")
-        if pulses is not None and recording.histogram_count and config.data.get("repair", True):
+        if pulses is not None and recording.histogram_count:
             width = recording.pulse_std_before_pile_up(checks.count("sensor.pulses_per_frame", pulses))
         recording.notes.append(f"measured a pulse width of {width:.4g} (sensor.pulse_std)")
         if calibration is None and (recording.hot_pixels.any() or recording.dead_pixels.any()):
@@ -233,10 +232,7 @@ def _recorded(config: DictConfig) -> Source:
     drop_settled(recording.notes, config.sensor)
     bins = bins_to_read(recording, config, pulse)
     if bins and recording.histogram_count == 1 and config.get("every") not in (None, 1):
-        recording.notes.append(
-            f"warning: every={config.every} counts histograms, and the file is one; "
-            "data.as_frames=true deals its photons into frames"
-        )
+        recording.notes.append(f"warning: every={config.every} counts histograms, and the file is one")
     sensor = sensor_of(config.sensor, recording.shape, recording.period, pulse, recording, bins)
     if sensor.timing is None:
         recording.notes.append(

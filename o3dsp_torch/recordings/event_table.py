@@ -241,11 +241,11 @@ def _mend_counter(columns: dict[str, np.ndarray], notes: list[str]) -> int:
         return 0
     values, kept, modulus = mended(columns[role], columns["pixel"], role == "timestamp")
     if modulus is not None:
-        notes.append(f"unwrapped the {role} column, which starts again after {modulus:,} (data.repair)")
+        notes.append(f"unwrapped the {role} column, which starts again after {modulus:,}")
     if kept is not None:
         notes.append(
             f"dropped each photon whose {role} lies far from all others, the first being number "
-            f"{kept.argmin() + 1:,} (data.repair)"
+            f"{kept.argmin() + 1:,}"
         )
         columns |= {name: column[kept] for name, column in columns.items()}
     columns[role] = values
@@ -263,7 +263,7 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> Photons:
         raise InputError("the table has no rows of photons; check that it was saved completely")
     heeded = {"columns", "shape", "empty"} | ({"pixel_order"} if {"row", "column"} - set(roles) else set())
     columns["pixel"], shape = _places(columns, options, notes)
-    corrupt = _mend_counter(columns, notes) if options.repair else 0
+    corrupt = _mend_counter(columns, notes)
     untimed, frame_rate = int(np.count_nonzero(np.isnan(columns["time"]))), None
     if "frame" in columns:
         columns["scan"] = _indices(columns.pop("frame"), "frame")

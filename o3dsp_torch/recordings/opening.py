@@ -18,29 +18,16 @@ from .options import ReadOptions
 from .photons import Photons
 from .profiles import zones
 from .profiles.applying import apply_profile, chosen_profile, reading_options
-from .profiles.profile import Profile, load_profile
+from .profiles.profile import Profile
 from .readers import bags, containers, raw, registry, text_lines
 from .readers.variables import UNNAMED, MatlabVariables
-
-
-def _as_stored(photons: Photons, log: Log, notes: list[str]) -> None:
-    """What a JSON log of a TMF8820 gave before there were profiles."""
-    if log.usual_mode and log.shape[1:] == (9, 128):
-        mode = load_profile("tmf8820").modes[log.usual_mode]
-        photons.bin_seconds, photons.time_offset = mode.bin_seconds, mode.zero
-        notes.append(f"took its zones as stored, with bins of {mode.bin_seconds:g} s (data.repair)")
 
 
 def _from_log(
     log: Log, profile: Profile | None, options: ReadOptions, notes: list[str]
 ) -> tuple[Photons, Log, Profile | None]:
     is_given, profile = profile is not None, profile or chosen_profile(options, log)
-    if profile is None:
-        photons = arrays.from_log(log, options, notes)
-        if not options.repair:
-            _as_stored(photons, log, notes)
-        return photons, log, None
-    if not profile.multizone:
+    if profile is None or not profile.multizone:
         return arrays.from_log(log, options, notes), log, profile
     log = zones.only_zones(log, profile, options.zone_map)
     count = log.channels.shape[1]

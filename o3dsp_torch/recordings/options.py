@@ -39,7 +39,6 @@ class ReadOptions:
     keep_reflection: bool = False  # keep a reflection at the gate's start that has a scene behind it
     skip_lines: int | None = None  # of a PTU file's scans, before the image
     reverse: bool | float | None = None  # the timer runs backwards; a number is the time to count back from
-    repair: bool = True  # pick a log's profile, leave out the sensor's own counts, and mend counters
     format: str | None = None  # the module that reads the file
     # On the command line, these three are under `sensor.`
     profile: Any = None  # a shipped profile's name, the folder of one's own, or "none"
@@ -59,7 +58,6 @@ class ReadOptions:
                 f"data.columns must be a list, as in [frame,row,column,time], got {self.columns!r}"
             )
         checks.switch("data.keep_reflection", self.keep_reflection)
-        checks.switch("data.repair", self.repair)
         if not isinstance(self.reverse, int | float | None) or not math.isfinite(self.reverse or 0):
             raise InputError(f"data.reverse must be true or false, or a time, got {self.reverse!r}")
         if self.skip_lines is not None:

@@ -74,14 +74,14 @@ class Recording(Gated):
             notes.append(f"left out the empty bins outside {span[0]:g} to {span[1]:g} (data.gate)")
             first, last = span
         whole = bool((times == np.rint(times)).all())
-        if options.gate is None and options.repair and whole and self._scans:
+        if options.gate is None and whole and self._scans:
             if (span := without_overflow(photons.sample(), first, last)) != (first, last):
                 notes.append("left out a spike at an end of the gate, as the timer's overflow (data.gate)")
             first, last = span
         self._gate = make_gate(options, self.shape, (first, last), whole=whole, widen=options.gate is None)
         if options.gate is None:
             if not (options.keep_reflection or photons.clutter or (self.setup and self.setup.near_is_real)):
-                self._leave_out_reflection(whole, options.repair)
+                self._leave_out_reflection(whole)
             notes.append(f"took the gate as {self.gate[0]:.10g} to {self.gate[1]:.10g} (data.gate)")
         if len(times) and not len(self._sample.time):
             raise InputError(
@@ -91,9 +91,9 @@ class Recording(Gated):
         if options.masks_hot_pixels:
             self._gate = dataclasses.replace(self._gate, mask=self.hot_pixels.ravel())
 
-    def _leave_out_reflection(self, whole: bool, repair: bool) -> None:
-        gate, found = self._gate, find_reflection(self._sample, self.shape, self.period, whole, repair)
-        if found is None or not (repair or found.has_scene):
+    def _leave_out_reflection(self, whole: bool) -> None:
+        gate, found = self._gate, find_reflection(self._sample, self.shape, self.period, whole)
+        if found is None:
             return
         is_calibrated = self.setup is not None and self.setup.profile.calibration is not None
         peak = f"a reflection that nearly every pixel has before {gate.first + found.end:.10g}"
@@ -160,7 +160,7 @@ class Recording(Gated):
         # Withheld copies of a photon would favour any narrow pulse, and so would a wall taken for background.
         if std is None or repeats:
             return std
-        if self._options.repair and verification.is_one_wall(self._sample, std, self.period):
+        if verification.is_one_wall(self._sample, std, self.period):
             return std
         return verification.checked_width(self._withheld, std, tick)
 

@@ -96,9 +96,6 @@ def test_a_log_brings_its_pulse_and_its_bin_width(tmp_path):
     (tmp_path / "log.json").write_text(json.dumps(tmf8820(CAPTURES)), "utf-8-sig")
     result, metrics = run(tmp_path, tmp_path / "log.json")
     assert abs(result["tof"] + 0.5 - ZONES[..., ::-1]).max() < 0.1  # its zones are sent mirrored
-    as_stored = run(tmp_path, tmp_path / "log.json", "data.repair=false", out="stored")[0]
-    assert abs(as_stored["tof"] + 0.5 - ZONES).max() < 0.1
-    assert as_stored["range"] == pytest.approx((as_stored["tof"] - 12.5) * 91e-12 * 299792458 / 2)
     assert (metrics["bin_seconds"], metrics["pulse_std"]) == (91e-12, pytest.approx(1.5, rel=0.05))
     assert any("reference pulse" in note for note in metrics["notes"])
 

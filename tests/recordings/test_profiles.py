@@ -116,17 +116,6 @@ def test_inspect_hands_on_the_profile(tmp_path):
     ]
 
 
-def test_a_config_that_was_saved_before_profiles_keeps_its_meaning(tmp_path):
-    (tmp_path / "log.json").write_text(
-        json.dumps([{"hists": x[1:].tolist()} for x in tmf_captures(sent(ROOM), crosstalk=0)])
-    )
-    today, saved = run(tmp_path, tmp_path / "log.json")["tof"], tmp_path / "out" / "run_config.yaml"
-    (tmp_path / "runs" / "old").mkdir(parents=True)
-    (tmp_path / "runs" / "old" / saved.name).write_text(saved.read_text().replace("  repair: true\n", ""))
-    o3dsp("run", tmp_path / "again", "--config-dir", tmp_path / "runs", "+old@_global_=run_config")
-    assert np.load(tmp_path / "again" / "result.npz")["tof"] == pytest.approx(today[..., ::-1], abs=0.2)
-
-
 def test_a_raw_preset_is_a_profile(tmp_path):
     frames = np.random.default_rng(0).integers(1, 150, (20, 32, 32))
     (tmp_path / "dump.bin").write_bytes(raw_dump(frames))

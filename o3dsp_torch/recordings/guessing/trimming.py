@@ -88,13 +88,10 @@ class Reflection(NamedTuple):
 
 
 def find_reflection(
-    photons: Detections, shape: tuple[int, int], period: float, whole: bool, thorough: bool
+    photons: Detections, shape: tuple[int, int], period: float, whole: bool
 ) -> Reflection | None:
-    """A narrow peak that nearly every pixel has, all along, at the same early time.
-
-    A `thorough` search looks further into the gate, and allows for a bright scene close behind the peak.
-    """
-    reaches = (_EARLY, _FAIRLY_EARLY, _DOUBTFUL) if thorough else (_EARLY,)
+    """A narrow peak that nearly every pixel has, all along, at the same early time."""
+    reaches = (_EARLY, _FAIRLY_EARLY, _DOUBTFUL)
     return next(filter(None, (_early_peak(photons, shape, period, whole, x) for x in reaches)), None)
 
 

@@ -21,7 +21,7 @@ def chosen_profile(options: ReadOptions, log: Log | None = None) -> Profile | No
     """The one that the user gave, or else the one that the log names."""
     given = options.profile
     if given is None:
-        return load_profile(log.sensor) if log and log.sensor and options.repair else None
+        return load_profile(log.sensor) if log and log.sensor else None
     if isinstance(given, Profile):
         return given
     return None if str(given).lower() == "none" else load_profile(given)
