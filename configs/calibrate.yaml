@@ -7,6 +7,8 @@ defaults:
 empty: ???  # a capture with nothing in range, through the cover and with the usual exposure
 wall: null  # a capture of a flat wall that faces the sensor and fills its view
 distance: null  # of that wall, in metres along the sensor's axis
+far_wall: null  # a capture of it from further away, which gives each pixel's bin width
+far_distance: null  # of that one
 
 data:
   path: null  # not used: give empty and wall

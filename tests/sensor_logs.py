@@ -18,6 +18,12 @@ def sent(image):
     return np.asarray(image)[:, ::-1].ravel()
 
 
+def stretch(side, degrees):
+    """Each zone's range over its distance along the axis."""
+    slope = np.tan(np.radians(degrees / 2)) * (2 * np.arange(side) + 1 - side) / side
+    return np.sqrt(1 + slope[:, None] ** 2 + slope**2)
+
+
 def tmf_captures(metres, count=4, width=LONG, drift=0.0, crosstalk=3000, ambient=6000, seed=0):
     """(count, 1 + zones, 128), the reference first. `metres` are in the order of sending."""
     moved = 14.9 + drift * np.linspace(0, 1, count)[:, None] + np.zeros(len(metres))
@@ -50,6 +56,20 @@ def arduino_lines(image=ROOM, count=4, **options):
     return [line for k, x in enumerate(captures) for line in arduino_result([x], k, sent(image))]
 
 
+def lines_8x8(image, numbers, gains=0.0, reports=True):
+    """Of a TMF8828, whose eight channels' times run too fast by `gains`, from the timer's start."""
+    row, column = np.indices((8, 8))
+    up = 7 - row  # a channel covers 2x4 zones, and the sub-captures step through them
+    order = (column % 4 + 4 * (up % 2)) * 8 + 2 * (up // 2) + column // 4
+    lines, flat = [], sent(image)[order.ravel().argsort()]
+    for number in numbers:
+        zones = flat.reshape(4, 2, 8)[number % 4]
+        seen = zones * (1 + gains) + 14.9 * LONG * np.asarray(gains)
+        blocks = [np.pad(tmf_captures(x, 1, seed=9 * number)[0], ((0, 1), (0, 0))) for x in seen]
+        lines += arduino_result(blocks, number, np.pad(zones, ((0, 0), (0, 1))).ravel() if reports else ())
+    return lines
+
+
 def text(lines):
     return "".join(f"{line}\r\n" for line in lines)
 
@@ -78,8 +98,7 @@ class SpadArray:
         self.delays -= np.median(self.delays)
         self.hot = np.zeros((side, side), bool)
         self.hot[[1, 7], [3, 8]] = True
-        slope = np.tan(np.radians(self.degrees / 2)) * (2 * np.arange(side) + 1 - side) / side
-        self.stretch = np.sqrt(1 + slope[:, None] ** 2 + slope**2)  # range over depth
+        self.stretch = stretch(side, self.degrees)
 
     def codes(self, depth, count):
         """(count, H, W) uint16, with 0 for no photon."""

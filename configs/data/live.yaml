@@ -6,4 +6,4 @@ defaults:
 source: live
 path: "-"
 baud: 115200  # of a serial port
-send: null  # keys that start the Arduino driver; by default ezm once it greets, and '' sends none
+send: null  # keys that start the Arduino driver; by default ezm or Ezm, as the sensor needs, and '' sends none

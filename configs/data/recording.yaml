@@ -10,14 +10,18 @@ empty: null  # codes for no photon, or none
 gate: null  # [LO,HI]: the first and last time to keep
 columns: null  # each column's role, as in [frame,row,column,time,skip]
 decimal: null  # a table's decimal mark: point or comma
+header: null  # true if a table's first row of numbers gives the bins' times, false if it holds counts
+restarts: null  # the rows after a frame counter starts again are later frames, or the same ones
+captures: null  # [FIRST,LAST] of a log, counted from 1
 frame_period: null  # the length of a frame, in the unit of a table's timestamps
 channel: null  # of a PTU file, where all are added by default; or the address of a sensor in an Arduino log
 skip_lines: null  # of each scan of a PTU file, before the image
 mask: null  # a file that is nonzero at pixels to leave out, or hot
 offsets: null  # a file of per-pixel delays to subtract
 truth: null  # for training the pyramid: a file of true times of flight, (H,W) or a stack of them
-keep_reflection: false  # keep a reflection at the start of the gate
+keep_reflection: false  # read crosstalk, and a peak that all pixels share, as any other surface
 reverse: null  # true if the timer runs backwards; a number is the time to count back from
+piled_up: null  # false if what looks like pile-up is the scene
 format: null  # the module that reads the file, as one of your own; by default the one that recognises it
 raw: null  # a raw camera's preset: pf32 or princeton_lightwave
 layout:  # of a raw dump; these override the preset

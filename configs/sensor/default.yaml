@@ -1,5 +1,5 @@
 # Times are in the data's own unit.
-profile: null  # tmf8820, tmf8821, tmf8828, tmf8829, vl53l8ch, pf32, princeton_lightwave, a folder from o3dsp calibrate, or none; by default the one that a log identifies
+profile: null  # tmf8820, tmf8821, tmf8828, tmf8829, vl53l7ch, vl53l8ch, pf32, princeton_lightwave, a folder from o3dsp calibrate, or none; by default the one that a log identifies
 mode: null  # of the profile, as long_range; by default the one that the log states or its distances fit
 zone_map: null  # of the profile, as 3x3_wide; by default the one that the log states, or the usual one
 pulse_std: null  # the pulse's standard deviation; by default the simulated one, or measured from the recording

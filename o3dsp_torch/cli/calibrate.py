@@ -14,18 +14,18 @@ from ..recordings.profiles.profile import CALIBRATION_FILE, FILE, save_profile
 from ..recordings.profiles.response import pulse_of
 from ..terminal import say
 from .folder import Results
-from .sources import camera_of, drop_settled, read_options
+from .sources import camera_of, read_options
 
 _PICTURE = "calibration.png"
 
 
 def _given(sensor: DictConfig) -> Given:
-    bin_seconds, pulse_std, frame_rate = (
+    pulse_std, frame_rate = (
         None if sensor[key] is None else checks.number(f"sensor.{key}", sensor[key], 0, exclusive=True)
-        for key in ("bin_seconds", "pulse_std", "frame_rate")
+        for key in ("pulse_std", "frame_rate")
     )
     index = checks.number("sensor.refractive_index", sensor.refractive_index, 1)
-    return Given(bin_seconds, pulse_std, frame_rate, partial(camera_of, sensor), index)
+    return Given(pulse_std, frame_rate, partial(camera_of, sensor), index)
 
 
 def _summary(found: Findings) -> list[str]:
@@ -51,6 +51,7 @@ def _summary(found: Findings) -> list[str]:
         "Delays       none beyond the noise"
         if delays is None
         else f"Delays       from {np.min(delays):.3g} to {np.max(delays):.3g}",
+        *([] if measured.gains is None else [f"Bin widths   {np.ptp(measured.gains):.1%} apart"]),
         f"Zero range   at {mode.zero:.6g}",
     ]
 
@@ -60,18 +61,18 @@ def main(config: DictConfig) -> None:
         raise InputError(
             "calibration reads files; give them as empty= and wall=, and remove data= and data.path"
         )
-    if (config.wall is None) != (config.distance is None):
-        raise InputError("wall=FILE and distance=METRES go together; give both, or neither")
-    empty, wall = str(config.empty), None
-    if config.wall is not None:
-        wall = str(config.wall), checks.number("distance", config.distance, 0, exclusive=True)
+    walls = []
+    for wall, distance in (("wall", "distance"), ("far_wall", "far_distance")):
+        if (config.get(wall) is None) != (config.get(distance) is None):
+            raise InputError(f"{wall}=FILE and {distance}=METRES go together; give both, or neither")
+        if config.get(wall) is not None:
+            walls.append((str(config[wall]), checks.number(distance, config[distance], 0, exclusive=True)))
     results, options = Results(config, "calibrate", (FILE, CALIBRATION_FILE, _PICTURE)), read_options(config)
     del options["path"]
     for key in ("mask", "offsets"):
         if options[key] is not None:
             raise InputError(f"calibration measures what data.{key} gives; remove it")
-    found = calibrate(empty, wall, options, _given(config.sensor))
-    drop_settled(found.notes, config.sensor)
+    found = calibrate(str(config.empty), walls, options, _given(config.sensor))
     with results.staged() as stage:
         save_profile(found.profile, stage)
         draw_calibration(found).savefig(stage / _PICTURE, dpi=110)

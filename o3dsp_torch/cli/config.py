@@ -41,6 +41,7 @@ INPUT_KEYS = (
     "model.weights",
     "empty",
     "wall",
+    "far_wall",
     "sensor.clutter",
     "sensor.profile",
     "sensor.pulse",

@@ -79,13 +79,13 @@ def _quoted(word: str) -> str:
 
 def main(config: DictConfig) -> None:
     results = Results(config, "inspect", _RESULTS)
-    with open_recording(**read_options(config)) as recording, results.staged() as stage:
+    with open_recording(check=False, **read_options(config)) as recording, results.staged() as stage:
         image, histogram, edges = _count(recording, config.progress)
         try:
             pulse_std, pulse = recording.pulse_std, f"{recording.pulse_std:.4g}"
         except InputError:
             pulse_std, pulse = None, "not found; put the sensor's own figure in the command below"
-        recording.notes.extend(recording.doubts(pulse_std or recording.fallback_pulse_std))
+        recording.notes.extend(f"warning: a run will stop, since {doubt}" for doubt in recording.doubts())
         tally, (height, width) = recording.tally, recording.shape
         words = [
             "data=recording",

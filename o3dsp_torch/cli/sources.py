@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from ..recordings.options import ReadOptions
 from ..recordings.photons import Tally
 from ..recordings.readers.containers import read_array
 from ..recordings.recording import Recording, open_recording
+from ..recordings.revising import Revision
 from ..simulation.conditions import Conditions
 from ..simulation.random_scenes import RandomScenes
 from ..simulation.simulator import Scene, Simulation
@@ -84,6 +85,13 @@ def camera_of(sensor: DictConfig, shape: tuple[int, int]) -> Camera | None:
     return Camera(*shape, *sensor.intrinsics)
 
 
+def _revision(file: Recording | Stream, pulse: Pulse, zero: float | None) -> Revision:
+    width_std, is_multizone = (
+        (file.setup.width_std, file.setup.profile.multizone) if file.setup else (None, False)
+    )
+    return Revision(pulse.std, zero, width_std, file.near_return, is_multizone)
+
+
 def sensor_of(
     config: DictConfig,
     shape: tuple[int, int],
@@ -109,6 +117,7 @@ def sensor_of(
         camera,
         frame_rate,
         getattr(file, "gate", None),
+        None if file is None else _revision(file, pulse, zero or None),
     )
 
 
@@ -138,17 +147,17 @@ def make_simulation(config: DictConfig) -> Simulation:
 
 def read_options(config: DictConfig) -> dict[str, Any]:
     """Keywords for `open_recording`, the path among them."""
-    options = plain(config.data)
-    for key in ("source", "truth", "baud", "send"):
-        options.pop(key, None)
-    layout = {key: value for key, value in options.pop("layout").items() if value is not None}
+    data = plain(config.data)
+    options = {x.name: data[x.name] for x in fields(ReadOptions) if x.name in data}
+    layout = {key: value for key, value in data["layout"].items() if value is not None}
     if layout or options["raw"] is not None:
         options["raw"] = {"preset": options["raw"], **layout}
     options["keep_reflection"] = (
         options.get("keep_reflection", False) or OmegaConf.select(config, "sensor.clutter") is not None
     )
-    options |= {key: OmegaConf.select(config, f"sensor.{key}") for key in ("profile", "mode", "zone_map")}
-    return options | {"path": str(options["path"]), "seed": config.seed}
+    for key in ("profile", "mode", "zone_map", "bin_seconds", "pulses_per_frame"):
+        options[key] = OmegaConf.select(config, f"sensor.{key}")
+    return options | {"path": str(data["path"]), "seed": config.seed}
 
 
 def describe_faults(recording: Recording) -> str:
@@ -169,9 +178,8 @@ def bins_to_read(recording: Recording, config: DictConfig, pulse: Pulse) -> int 
 
 
 def drop_settled(notes: list[str], sensor: DictConfig) -> None:
-    """The readers do not know these keys, so they warn even where one was given."""
-    given = [f"sensor.{key}" for key in ("bin_seconds", "time_offset", "pulses_per_frame") if sensor.get(key)]
-    notes[:] = [x for x in notes if not (x.startswith("warning:") and any(key in x for key in given))]
+    """The readers do not know the zero that the user gave."""
+    notes[:] = [x for x in notes if not (sensor.get("time_offset") and "set sensor.time_offset" in x)]
 
 
 def clutter_of(file: Recording | Stream, config: DictConfig) -> dict[str, Any]:
@@ -212,11 +220,7 @@ def _recorded(config: DictConfig) -> Source:
         try:
             _ = recording.pulse_std
         except InputError:
-            width = recording.fallback_pulse_std
-            recording.notes.append(
-                f"warning: the photons show no pulse, so took a width of {width:.4g} (sensor.pulse_std)"
-            )
-            return width
+            return recording.fallback_pulse_std
         width, pulses = recording.pulse_std, config.sensor.get("pulses_per_frame")
         if pulses is not None and recording.histogram_count:
             width = recording.pulse_std_before_pile_up(checks.count("sensor.pulses_per_frame", pulses))
@@ -228,7 +232,7 @@ def _recorded(config: DictConfig) -> Source:
         return width
 
     pulse = _pulse_for(config, recording, measured_std)
-    recording.notes.extend(recording.doubts(pulse.std))
+    recording.check_width(pulse.std)
     drop_settled(recording.notes, config.sensor)
     bins = bins_to_read(recording, config, pulse)
     if bins and recording.histogram_count == 1 and config.get("every") not in (None, 1):

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..filters.base import Estimate
 from ..geometry import Camera, Surface, Timing, to_surface
+from ..recordings.revising import Revision
 
 _GUESS = 3.0  # pulse widths of `std`, beyond which a range may well be another surface's
 _APART = 1.5  # pulse widths from which two ranges in a pixel are two surfaces
@@ -32,6 +33,7 @@ class Sensor:
     camera: Camera | None = None
     frame_rate: float | None = None
     gate: tuple[float, float] | None = None  # of a recording
+    revise: Revision | None = None  # what a reader knows and the filter does not
 
     def lacks(self) -> list[str]:
         """The settings that outputs in metres need and do not have."""
@@ -72,6 +74,7 @@ class Snapshot:
             name: x.cpu().double() + sensor.origin if name.endswith("tof") else x.cpu()
             for name, x in maps.items()
         }
+        maps = maps if sensor.revise is None else sensor.revise(maps)
         return cls(
             sensor, frame, Estimate._make([maps.pop(name) for name in Estimate._fields]), maps, bins=bins
         )
@@ -79,7 +82,9 @@ class Snapshot:
     @property
     def guess(self) -> float:
         """The `std` from which a range is a guess. Coarse bins alone do not make it one."""
-        return max(_GUESS * self.sensor.pulse_std, self.sensor.period / self.bins if self.bins else 0)
+        sensor = self.sensor
+        own = max(_GUESS * sensor.pulse_std, sensor.period / self.bins if self.bins else 0)
+        return own if sensor.revise is None else sensor.revise.widest(own, sensor.origin + sensor.period)
 
     def _named(self, prefix: str) -> Estimate:
         """What the model does not give is absent."""

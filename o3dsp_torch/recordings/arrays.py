@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,123 +11,18 @@ from scipy import sparse
 
 from .. import limits
 from ..errors import InputError
-from .cubes import Scans, check_bins, from_cells, from_cubes
-from .event_table import StoredTable, Table, from_table
+from .cubes import Scans, from_cells, from_cubes
+from .event_table import READABLE, from_table
 from .guessing import captures, counting, edges, layout, verification
 from .guessing.choosing import is_narrow
+from .lettered import Lettered
 from .logs import Log
 from .options import ReadOptions
 from .photons import Photons
-from .readers.unreadable import Unreadable
 from .stack import FrameStack, without_codes
+from .variables import Lazy, Table, Unreadable
 
 _COUNTED = ("counts", "gated")
-
-
-class _Squeezed:
-    """A lazy array without its axes of length one."""
-
-    def __init__(self, array: Any) -> None:
-        self._array, self.dtype = array, array.dtype
-        self.shape = tuple(side for side in array.shape if side != 1)
-
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        parts = iter(index)
-        whole = tuple(slice(None) if side == 1 else next(parts) for side in self._array.shape)
-        return np.squeeze(
-            self._array[whole], tuple(k for k, side in enumerate(self._array.shape) if side == 1)
-        )
-
-
-class _Lettered:
-    """A lazy array whose axes have letters, read in the order (N, H, W, T)."""
-
-    def __init__(self, array: Any, axes: str, options: ReadOptions, matlab: bool, notes: list[str]) -> None:
-        if len(axes) != len(array.shape) or "".join(sorted(axes)) not in (
-            "HNW",
-            "NP",
-            "HTW",
-            "PT",
-            "HNTW",
-            "NPT",
-        ):
-            raise InputError(
-                f"data.axes={axes} does not describe an array of {tuple(array.shape)}; "
-                "give one letter an axis: "
-                "H and W (or P for flat pixels), with N for frames, T for bins or both"
-            )
-        self._array, self.axes, self.size = array, axes, dict(zip(axes, array.shape, strict=True))
-        self._columns_first = (
-            "P" in axes and (options.pixel_order or ("columns" if matlab else "rows")) == "columns"
-        )
-        self.heeded = frozenset(
-            {"axes", "kind", *["pixel_order"] * ("P" in axes), *["empty"] * ("T" not in axes)}
-        )
-        if "T" in axes:
-            check_bins(self.size["T"])
-            values = math.prod(side for letter, side in self.size.items() if letter != "N")
-            limits.within(
-                "the size of one cube", 0 if sparse.issparse(array) else values, limits.MAX_CUBE, "crop it"
-            )
-        if "P" not in axes:
-            self.shape = limits.image_shape((self.size["H"], self.size["W"]))
-            return
-        self.shape = limits.image_shape(options.shape or (math.isqrt(self.size["P"]),) * 2)
-        if self.shape[0] * self.shape[1] != self.size["P"]:
-            raise InputError(
-                f"{self.size['P']} pixels do not make an image of {self.shape}; set data.shape=[H,W]"
-            )
-        order = "column by column" if self._columns_first else "row by row"
-        notes.append(
-            f"took the pixels as a {self.shape[0]}x{self.shape[1]} image, {order} (data.shape, "
-            "data.pixel_order)"
-        )
-
-    def _pixel_order(self) -> Any:
-        return (
-            np.arange(self.size["P"]).reshape(self.shape[::-1]).T.ravel()
-            if self._columns_first
-            else slice(None)
-        )
-
-    def read(self, **ranges: slice) -> np.ndarray:
-        """A part, with its axes in the order N, H, W, P, T."""
-        part = np.asarray(self._array[tuple(ranges.get(letter, slice(None)) for letter in self.axes)])
-        return part.transpose([self.axes.index(letter) for letter in "NHWPT" if letter in self.axes])
-
-    def frames(self, start: int, stop: int) -> np.ndarray:
-        part = self.read(N=slice(start, stop))
-        return np.ascontiguousarray(
-            part[:, self._pixel_order()].reshape(-1, *self.shape) if "P" in self.axes else part
-        )
-
-    def cube(self, index: int) -> Any:
-        """A (pixels, bins) histogram. A large one that is mostly empty is read in slabs and kept sparse."""
-        if sparse.issparse(self._array):
-            return sparse.csr_array(self._array if self.axes == "PT" else self._array.T)[self._pixel_order()]
-        lead, bins, slabs = "P" if "P" in self.axes else "H", self.size["T"], list[Any]()
-        step, filled = max(1, 2**24 // (bins * self.size.get("W", 1))), 0
-        limits.within(
-            "the size of one row of the cube", bins * self.size.get("W", 1), limits.MAX_CELLS, "crop it"
-        )
-        for k in range(0, self.size[lead], step):
-            slab = self.read(**{"N": slice(index, index + 1), lead: slice(k, k + step)}).reshape(-1, bins)
-            slab = np.nan_to_num(slab, posinf=np.inf) if slab.dtype.kind == "f" else slab
-            is_empty = step < self.size[lead] and np.count_nonzero(slab) < slab.size / 8 and slab.min() >= 0
-            # Judged by the rows so far, so that a refusal comes before the memory is taken.
-            filled += int(np.count_nonzero(slab))
-            if not is_empty or filled * self.size[lead] / (k + step) > limits.MAX_PHOTONS:
-                limits.loadable("one cube", (*self.shape, bins), 4)
-            slabs.append(
-                sparse.csr_array(slab.astype(np.float32 if slab.itemsize < 4 else np.float64))
-                if is_empty
-                else slab
-            )
-        if all(map(sparse.issparse, slabs)):
-            return sparse.vstack(slabs, format="csr")[self._pixel_order()]
-        return np.concatenate([slab.toarray() if sparse.issparse(slab) else slab for slab in slabs])[
-            self._pixel_order()
-        ]
 
 
 def _as_scans(
@@ -138,12 +33,9 @@ def _as_scans(
     options: ReadOptions,
     notes: list[str],
 ) -> Scans:
-    """Histograms as photons, whatever was done to their scale."""
+    """Histograms as photons, whatever was done to their scale. A gated sweep's plateau must stay."""
     read = lru_cache(1)(read)
-    if options.kind == "gated":  # its counts are photons, and what follows needs their plateau
-        return from_cubes(read, count, shape, bins, options.seed)
-    change = counting.lost_scale(read(count // 2))
-    if change is None:
+    if options.kind == "gated" or (change := counting.lost_scale(read(count // 2))) is None:
         return from_cubes(read, count, shape, bins, options.seed)
     notes.append(
         f"the histograms {change}, so their scale is unknown: estimated the photons from their noise, "
@@ -155,40 +47,38 @@ def _as_scans(
     return scans
 
 
-def from_log(
-    log: Log, options: ReadOptions, notes: list[str], shape: tuple[int, int] | None = None
-) -> Photons:
-    """`shape` is that of a profile, which will put the zones in their places."""
-    if shape is None:
-        view = _Lettered(log.counts, "NHWT" if log.counts.ndim == 4 else "NPT", options, False, notes)
-    else:
-        view = _Lettered(log.channels.reshape(-1, *shape, log.shape[-1]), "NHWT", options, False, notes)
-    scans = _as_scans(view.cube, view.size["N"], view.shape, view.size["T"], options, notes)
+def from_log(log: Log, options: ReadOptions, notes: list[str]) -> Photons:
+    view = Lettered(log.counts, "NHWT" if log.counts.ndim == 4 else "NPT", options, False, notes)
+    scans = _as_scans(view.cube, view.count, view.shape, view.size["T"], options, notes)
     scans.response = None if log.references is None else log.references.sum(0)
     scans.frame_rate, scans.heeded = log.frame_rate, view.heeded - {"axes"} | log.heeded
     return scans
 
 
-def _unflattened(value: Any, options: ReadOptions, notes: list[str]) -> tuple[Any, str | None]:
-    """Histograms whose pixels and bins share their last axis, with the two apart, and their axes."""
-    shape, pixels = (
-        tuple(value.shape),
-        math.prod(limits.image_shape(options.shape)) if options.shape else None,
-    )
+def _squeezed(array: Any) -> Lazy:
+    def read(index: Any) -> np.ndarray:
+        parts = iter([slice(None)] * len(array.shape) if index is ... else index)
+        part = array[tuple(slice(None) if side == 1 else next(parts) for side in array.shape)]
+        return np.squeeze(part, tuple(k for k, side in enumerate(array.shape) if side == 1))
+
+    return Lazy(tuple(side for side in array.shape if side != 1), array.dtype, read)
+
+
+def _unflattened(value: Any, options: ReadOptions, notes: list[str]) -> np.ndarray | None:
+    """(captures, zones, bins), from histograms whose pixels and bins share their last axis."""
+    shape, pixels = tuple(value.shape), math.prod(options.shape) if options.shape else None
     if len(shape) not in (1, 2) or options.axes or options.kind == "frames" or pixels in shape:
-        return value, None
+        return None
     limits.within("the length of a row", shape[-1], limits.MAX_CELLS, "set data.axes and data.shape")
-    first_rows = (slice(max(1, min(64, 2**24 // shape[-1]))), slice(None))[-len(shape) :]
-    zones = layout.zones_in_rows(
-        np.asarray(value[first_rows]).reshape(-1, shape[-1]), pixels, math.prod(shape[:-1])
-    )
-    if zones is None:
-        return value, None
+    first_rows = np.asarray(value[(slice(max(1, min(64, 2**24 // shape[-1]))), slice(None))[-len(shape) :]])
+    if (
+        zones := layout.zones_in_rows(first_rows.reshape(-1, shape[-1]), pixels, math.prod(shape[:-1]))
+    ) is None:
+        return None
     limits.loadable("the histograms", shape, 8)
-    matrix = np.asarray(value[...])
     bins = shape[-1] // zones
     notes.append(f"took each row of {shape[-1]} values as {zones} histograms of {bins} bins (data.shape)")
-    return matrix.reshape(-1, zones, bins), "NPT"
+    return np.asarray(value[...]).reshape(-1, zones, bins)
 
 
 def _empty_codes(options: ReadOptions, block: np.ndarray, notes: list[str]) -> tuple[float, ...]:
@@ -201,171 +91,147 @@ def _empty_codes(options: ReadOptions, block: np.ndarray, notes: list[str]) -> t
 
 
 def _with_flat_image(matrix: Any, options: ReadOptions, matlab: bool) -> ReadOptions:
-    if len(matrix.shape) != 2 or options.axes or (options.shape and options.pixel_order):
-        return options
+    """With the axes of a matrix of counts, and the image's shape or order where its photons show them."""
     columns_first = (options.pixel_order or ("columns" if matlab else "rows")) == "columns"
-    if options.shape:
-        columns_first = verification.checked_pixel_order(
-            matrix, limits.image_shape(options.shape), columns_first
-        )
-        return dataclasses.replace(options, pixel_order="columns" if columns_first else "rows")
-    return dataclasses.replace(options, shape=verification.checked_flat_image(matrix, columns_first))
+    if not options.shape:
+        options = dataclasses.replace(options, shape=verification.checked_flat_image(matrix, columns_first))
+    elif not options.pixel_order:
+        columns_first = verification.checked_pixel_order(matrix, options.shape, columns_first)
+        options = dataclasses.replace(options, pixel_order="columns" if columns_first else "rows")
+    return dataclasses.replace(options, axes=layout.flat_axes(matrix.shape, options.shape, "T"))
 
 
-def _from_matrices(matrices: list[Any], options: ReadOptions, matlab: bool, notes: list[str]) -> Photons:
-    """From histograms that come one by one: sparse matrices, or the cubes in a cell array."""
-    options = _with_flat_image(matrices[0], options, matlab)
-    shape, image = matrices[0].shape, limits.image_shape(options.shape) if options.shape else None
-    axes = options.axes or (
-        layout.cube_axes(shape, layout.probe(matrices[0]))
-        if len(shape) == 3
-        else layout.flat_axes(shape, image, "T")
-    )
-    if "T" not in axes.upper() or "N" in axes.upper():
-        raise InputError(
-            f"data.axes={axes} does not describe one histogram of {shape}; use TP, PT, HWT or THW"
-        )
-    views = [
-        _Lettered(matrix, axes.upper(), options, matlab, notes if k == 0 else [])
-        for k, matrix in enumerate(matrices)
-    ]
-    scans = _as_scans(
-        lambda n: views[n].cube(0), len(views), views[0].shape, views[0].size["T"], options, notes
-    )
-    scans.heeded = views[0].heeded
-    return scans
-
-
-def _from_objects(cells: np.ndarray, name: str, options: ReadOptions, notes: list[str]) -> Photons:
-    if 1 in cells.shape and options.shape is None:
+def _from_cells(scans: list[np.ndarray], name: str, options: ReadOptions, notes: list[str]) -> Photons:
+    """From object arrays with a list of times, or a histogram, for each pixel."""
+    if in_line := 1 in scans[0].shape and options.shape is not None:
+        layout.flat_axes(scans[0].shape, options.shape, "T")
+        scans = [
+            x.reshape(options.shape or (), order="C" if options.pixel_order == "rows" else "F") for x in scans
+        ]
+    elif 1 in scans[0].shape:
         notes.append("took the cells as one line of pixels (data.shape)")
-    if in_line := 1 in cells.shape and options.shape is not None:
-        shape = limits.image_shape(options.shape or ())
-        layout.flat_axes(cells.shape, shape, "T")
-        cells = cells.reshape(shape, order="C" if options.pixel_order == "rows" else "F")
-    lengths, counts = {np.size(cell) for cell in cells.flat}, options.kind in _COUNTED
+    lengths, counts = {np.size(cell) for x in scans for cell in x.flat}, options.kind in _COUNTED
+
+    def cube(index: int, step: int = 1) -> np.ndarray:
+        return np.array([np.ravel(cell) for cell in scans[index].ravel()[::step]], np.float64)
+
     if len(lengths) == 1 and min(lengths) >= 8 and options.kind != "frames":
-        some = cells.ravel()[:: cells.size * min(lengths) // 2**21 + 1]
-        counts = counts or layout.holds_counts(np.array([np.ravel(cell) for cell in some], np.float64))
+        counts = counts or layout.holds_counts(cube(0, scans[0].size * min(lengths) // 2**21 + 1))
     elif counts:
         raise InputError(f"the cells of {name} are no histograms of one length; remove data.kind")
     if counts:
         notes.append("took each cell as a histogram (data.kind)")
-        cube = np.array([np.ravel(cell) for cell in cells.flat], np.float64)
-        scans = _as_scans(lambda _: cube, 1, limits.image_shape(cells.shape), cube.shape[1], options, notes)
+        photons = _as_scans(
+            cube, len(scans), limits.image_shape(scans[0].shape), min(lengths), options, notes
+        )
     else:
-        scans = from_cells(cells, options.seed)
-    scans.heeded = frozenset({"kind", *["pixel_order"] * in_line})
-    return scans
+        photons = from_cells(scans, options.seed)
+    photons.heeded = frozenset({"kind", *["pixel_order"] * in_line})
+    return photons
 
 
-def _as_table(matrix: Any) -> StoredTable:
-    rows, wide = max(matrix.shape), matrix.shape[0] < matrix.shape[1]
-    return StoredTable(
-        [str(k) for k in range(min(matrix.shape))],
-        rows,
-        lambda part: list(
-            np.asarray(matrix[slice(None), part]) if wide else np.asarray(matrix[part, slice(None)]).T
-        ),
-    )
+def _as_table(matrix: Any) -> Table:
+    def column(k: int) -> np.ndarray:
+        return np.ravel(
+            matrix[(slice(None), slice(k, k + 1))[:: 1 if matrix.shape[0] > matrix.shape[1] else -1]]
+        )
+
+    count = min(matrix.shape)
+    return Table({str(k): partial(column, k) for k in range(count)}, (max(matrix.shape), count))
 
 
-def _is_complex(value: Any) -> bool:
-    if isinstance(value, list) or value.dtype == object:
-        return any(np.iscomplexobj(part) for part in (value if isinstance(value, list) else value.flat))
-    return bool(value.dtype.kind == "c")
+def _described(value: Any, name: str, options: ReadOptions, matlab: bool, notes: list[str]) -> ReadOptions:
+    """`options`, with the axes of a dense array, and its codes for no photon."""
+    shape, axes = tuple(value.shape), str(options.axes or "").upper()
+    if axes:
+        Lettered(value, axes, options, matlab, [])  # its limits come before any reading
+    elif len(shape) > 2:
+        limits.image_shape(sorted(shape)[-3:-1])  # no reading of these axes has a smaller image
+    block = layout.probe(value)
+    is_told = options.kind or options.empty is not None or (axes and "T" not in axes)
+    if (options.kind == "gated" or not is_told) and (sweep := edges.sweep_axis(value, block)) is not None:
+        if not is_told:
+            raise InputError(edges.DOUBT)
+        axes = axes or (f"{'HW'[:sweep]}T{'HW'[sweep:]}" if len(shape) == 3 else "")
+    counts = "T" in axes if axes else options.kind in _COUNTED if is_told else layout.holds_counts(block)
+    if not 2 <= len(shape) <= 4 or not (
+        axes or counts or len(shape) == 3 or (len(shape) == 2 and options.shape)
+    ):
+        raise InputError(
+            f"{name} has shape {shape}, but frames have three axes and cubes three or four axes; {READABLE}. "
+            "Check data.variable, and set data.shape=[H,W] if the pixels are flattened, or data.kind=counts"
+        )
+    if not counts:
+        options = dataclasses.replace(options, empty=_empty_codes(options, block, notes))
+    if axes:
+        return dataclasses.replace(options, axes=axes)
+    if len(shape) == 2:
+        options = _with_flat_image(value, options, matlab) if counts else options
+        axes = options.axes or layout.flat_axes(shape, options.shape, "N")
+    elif counts:
+        axes = verification.checked_cube_axes(shape, block, options.shape)
+    else:
+        axes = verification.checked_frame_axes(
+            shape, without_codes(options.empty_codes or ()).to_times(block)
+        )
+    notes.append(f"took the axes of {shape} as {axes}, holding {'counts' if counts else 'times'} (data.axes)")
+    return dataclasses.replace(options, axes=axes)
+
+
+def _from_arrays(
+    parts: list[Any], name: str, options: ReadOptions, matlab: bool, notes: list[str]
+) -> Photons:
+    """From dense or sparse arrays of one shape, which follow each other in time."""
+    if options.axes is None and len(parts[0].shape) > 3:
+        parts = list(map(_squeezed, parts))
+    if sparse.issparse(parts[0]):
+        options = options if options.axes else _with_flat_image(parts[0], options, matlab)
+        if "N" in str(options.axes).upper():
+            raise InputError(f"{name} is sparse, so it holds counts; set data.axes to TP or PT")
+    else:
+        if (unfolded := _unflattened(parts[0], options, notes)) is not None:
+            parts, options = [unfolded], dataclasses.replace(options, axes="NPT")
+        options = _described(parts[0], name, options, matlab, notes)
+    views = [
+        Lettered(x, str(options.axes).upper(), options, matlab, [] if k else notes)
+        for k, x in enumerate(parts)
+    ]
+    first, each = views[0], views[0].count
+
+    def frames(start: int, stop: int) -> np.ndarray:
+        spanned = range(start // each, -(-stop // each))
+        return np.concatenate([views[k].frames(max(0, start - k * each), stop - k * each) for k in spanned])
+
+    photons: Photons
+    if bins := first.size.get("T"):
+        photons = _as_scans(
+            lambda n: views[n // each].cube(n % each), each * len(views), first.shape, bins, options, notes
+        )
+    else:
+        decode, words = without_codes(options.empty_codes or ()), f"a stack of {parts[0].dtype.name} frames"
+        photons = FrameStack(frames, decode, each * len(views), first.shape, words)
+    photons.heeded = first.heeded
+    return photons
 
 
 def photons_in(value: Any, name: str, options: ReadOptions, matlab: bool, notes: list[str]) -> Photons:
-    if isinstance(value, Table | StoredTable):
-        return from_table(value if isinstance(value, Table) else value.load(), options, notes)
-    if _is_complex(value):
+    """A list is a sequence, as a MATLAB cell array holds it."""
+    if isinstance(value, Table):
+        return from_table(value, options, notes)
+    parts = value if isinstance(value, list) else [value]
+    first, are_cells = parts[0], parts[0].dtype == object
+    if isinstance(first, Unreadable):
+        raise InputError(first.reason)
+    if any(x.dtype.kind == "c" for part in parts for x in (part.flat if are_cells else [part])):
         raise InputError(f"{name} is complex, and photon times and counts are real numbers; save it as those")
-    if isinstance(value, Unreadable):
-        raise InputError(value.reason)
-    if isinstance(value, list) or sparse.issparse(value):
-        return _from_matrices(value if isinstance(value, list) else [value], options, matlab, notes)
-    if value.dtype == object:
-        return _from_objects(value, name, options, notes)
-    if value.dtype.kind not in "iufb" or 0 in value.shape:
+    if are_cells:
+        return _from_cells(parts, name, options, notes)
+    if first.dtype.kind not in "iufb" or 0 in first.shape or not first.shape:
         raise InputError(
-            f"{name} must hold real numbers, got {value.dtype} of shape {tuple(value.shape)}; "
+            f"{name} must hold real numbers, got {first.dtype} of shape {tuple(first.shape)}; "
             "check the path or data.variable"
         )
-    is_table = options.columns or (is_narrow(value) and captures.histogram_rows(value) is None)
-    if len(value.shape) == 2 and options.axes is None and is_table:
-        return from_table(_as_table(value).load(), options, notes)
-    return _from_array(value, name, options, matlab, notes)
-
-
-def _from_array(value: Any, name: str, options: ReadOptions, matlab: bool, notes: list[str]) -> Photons:
-    if options.axes is None and len(value.shape) > 3:
-        value = _Squeezed(value)
-    value, unfolded = _unflattened(value, options, notes)
-    flat = len(value.shape) == 2 and not (options.axes or options.shape)
-    if not 2 <= len(value.shape) <= 4 or (
-        flat and not (options.kind in _COUNTED or layout.holds_counts(layout.probe(value)))
-    ):
-        raise InputError(
-            f"{name} has shape {tuple(value.shape)}, but frames and cubes have three or four axes; "
-            "check the path or data.variable, or set data.shape=[H,W] if the pixels are flattened"
-        )
-
-    shape, axes = tuple(value.shape), str(unfolded or options.axes or "").upper()
-    if axes:
-        _Lettered(value, axes, options, matlab, [])  # its limits come before any reading
-    elif len(shape) > 2:
-        side = sorted(shape)[len(shape) - 3]  # no reading of these axes has a smaller image
-        limits.image_shape((side, sorted(shape)[len(shape) - 2]))
-    block = layout.probe(value)
-    sweep = edges.sweep_axis(value, block) if options.kind in (None, "gated") else None
-    if sweep is not None and options.kind == "gated" and not axes and len(shape) == 3:
-        axes = f"{'HW'[:sweep]}T{'HW'[sweep:]}"
-    if sweep is None or options.kind == "gated":
-        return _from_block(value, block, axes, name, options, matlab, notes)
-    notes.append(f"warning: {edges.DOUBT}")
-    try:
-        return _from_block(value, block, axes, name, options, matlab, notes)
-    except InputError as error:
-        raise InputError(f"{edges.DOUBT}; if not: {error}") from error
-
-
-def _from_block(
-    value: Any, block: np.ndarray, axes: str, name: str, options: ReadOptions, matlab: bool, notes: list[str]
-) -> Photons:
-    """`block` is a probe of `value`, and `axes` are empty unless they are known."""
-    shape = tuple(value.shape)
-    if axes:
-        counts = "T" in axes
-    elif options.kind or options.empty is not None:
-        counts = options.kind in _COUNTED
-    else:
-        counts = layout.holds_counts(block)
-    decode = without_codes(() if counts else _empty_codes(options, block, notes))
-    if not axes:
-        if len(shape) == 2:
-            options = _with_flat_image(value, options, matlab) if counts else options
-            axes = layout.flat_axes(
-                shape, limits.image_shape(options.shape) if options.shape else None, "T" if counts else "N"
-            )
-        elif counts:
-            axes = verification.checked_cube_axes(shape, block, options.shape)
-        elif len(shape) == 3:
-            axes = verification.checked_frame_axes(shape, decode.to_times(block))
-        else:
-            raise InputError(
-                f"{name} holds times in four axes {shape}; "
-                "save one sequence, or set data.kind=counts for histograms"
-            )
-        notes.append(
-            f"took the axes of {shape} as {axes}, holding {'counts' if counts else 'times'} (data.axes)"
-        )
-    view = _Lettered(value, axes, options, matlab, notes)
-    photons: Photons
-    if counts:
-        photons = _as_scans(view.cube, view.size.get("N", 1), view.shape, view.size["T"], options, notes)
-    else:
-        words = f"a stack of {np.dtype(value.dtype).name} frames"
-        photons = FrameStack(view.frames, decode, view.size["N"], view.shape, words)
-    photons.heeded = view.heeded
-    return photons
+    is_matrix = len(first.shape) == 2 and options.axes is None and not sparse.issparse(first)
+    if is_matrix and (options.columns or (is_narrow(first) and captures.histogram_rows(first) is None)):
+        return from_table(_as_table(first), options, notes)
+    return _from_arrays(parts, name, options, matlab, notes)

@@ -23,13 +23,20 @@ def compact(values: np.ndarray) -> np.ndarray:
     """The same numbers in the smallest type that holds them exactly."""
     if values.dtype.kind not in "iuf":
         return values
-    low, high = values.min(initial=0), values.max(initial=0)
-    if low > -(2**62) and high < 2**62 and (values.dtype.kind != "f" or (values == np.rint(values)).all()):
+    low, high = float(values.min(initial=0)), float(values.max(initial=0))
+    is_whole = values.dtype.kind != "f" or all(
+        (values[x] == np.rint(values[x])).all() for x in slabs(len(values))
+    )
+    if low > -(2**62) and high < 2**62 and is_whole:
         kind = np.result_type(np.min_scalar_type(int(low)), np.min_scalar_type(int(high)))
         return values.astype(np.int64 if kind.itemsize == 8 else kind)
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
-    return single if np.array_equal(single, values, equal_nan=True) else values.copy()
+    return (
+        single
+        if all(np.array_equal(single[x], values[x], equal_nan=True) for x in slabs(len(values)))
+        else np.require(values, requirements="O")
+    )
 
 
 def joined(blocks: Iterable[Iterable[np.ndarray]]) -> list[np.ndarray]:

@@ -21,9 +21,8 @@ from .photons import Detections, Gate, Photons, Tally
 
 _SAMPLE = 2**20  # photons to calibrate on,
 _SAMPLE_PER_PIXEL = 2000  # of which a pixel gives about so many at most,
-_SAMPLE_SCANS = 12  # from so many scans
+_SAMPLE_SCANS = 12  # from so many scans, or more of dim lists
 _SLAB = 2**21
-CROSSTALK = "the sensor's crosstalk"
 _IF_TIMES = "if these are times, set data.kind=frames"
 
 
@@ -135,7 +134,9 @@ class Scans(Photons):
         )
         # A photon's value in the file, by scan and pixel.
         self.units: Callable[[int], np.ndarray] | None = None
-        self.crosstalk: dict[int, float] = {}  # photons that were taken out of each scan that has been read
+        self.removed: dict[
+            int, dict[str, float]
+        ] = {}  # photons, by reason, from each scan that has been read
 
     def change(self, change: Callable[[int, Any], Any], order: np.ndarray | None = None) -> None:
         """Read scan n as `change(n, scan)`. `order` is as in `reorder`, if that moves its pixels."""
@@ -187,15 +188,25 @@ class Scans(Photons):
     def frame_count(self) -> int:  # type: ignore[override]
         return self._dealt.frame_count
 
+    def _count_removed(self, index: int, tally: Tally) -> None:
+        for reason, count in self.removed.get(index, {}).items():
+            tally.drop(reason, round(count))
+
     def frames(self, start: int, stop: int, gate: Gate, tally: Tally) -> np.ndarray:
         photons = self._dealt.photons(start, stop)
-        tally.drop(CROSSTALK, 0 if start else round(sum(self.crosstalk.values())))
+        for index in () if start else self.removed:
+            self._count_removed(index, tally)
         return as_frames(photons, range(start, stop), self._pixels, gate, tally)
 
     @cached_property
     def _sample(self) -> Detections:
         """From a seed of its own, so that no result depends on the user's."""
-        chosen = np.unique(np.linspace(0, self.scan_count - 1, _SAMPLE_SCANS).round().astype(int))
+        count = (
+            _SAMPLE_SCANS
+            if self.bins
+            else int(np.clip(_SAMPLE / 8 / (_total(self.scan(0)) + 1), _SAMPLE_SCANS, 512))
+        )
+        chosen = np.unique(np.linspace(0, self.scan_count - 1, count).round().astype(int))
         budget, rng = min(_SAMPLE / len(chosen), _SAMPLE_PER_PIXEL * self._pixels), np.random.default_rng(0)
         scans = map(self.scan, chosen.tolist())
         dealt = Dealt((_thinned(scan, min(1, budget / max(_total(scan), 1)), rng) for scan in scans), 0)
@@ -222,7 +233,7 @@ class Scans(Photons):
             counts = _binned(scan, gate, self._pixels, bins)
         else:
             counts = scan[:, first : first + bins].astype(np.float32)
-        tally.drop(CROSSTALK, round(self.crosstalk.get(index, 0)))
+        self._count_removed(index, tally)
         tally.drop(
             "outside the gate",
             round(_total(scan) - _total(counts)) if _total(counts) < (1 - 1e-7) * _total(scan) else 0,
@@ -280,18 +291,23 @@ def from_lists(columns: dict[str, np.ndarray], shape: tuple[int, int], layout: s
     return Scans(lambda n: hits.part(slice(starts[n], ends[n])), len(starts), shape, None, layout, seed)
 
 
-def from_cells(cells: np.ndarray, seed: int) -> Scans:
-    """From an (H, W) object array whose entries are each pixel's photon times."""
-    shape, counts = limits.image_shape(cells.shape), [np.size(cell) for cell in cells.flat]
-    limits.within("the number of photons", sum(counts), limits.MAX_PHOTONS, "split the recording")
+def _hits_in(cells: np.ndarray) -> Hits:
     time = np.concatenate([np.ravel(cell) for cell in cells.flat])
-    pixel = np.repeat(np.arange(cells.size, dtype=np.int32), counts)
+    pixel = np.repeat(np.arange(cells.size, dtype=np.int32), [np.size(cell) for cell in cells.flat])
     if any(np.isnan(time[part]).any() for part in slabs(len(time))):
         pixel, time = pixel[~np.isnan(time)], time[~np.isnan(time)]
     for part in whole_runs(pixel):
         time[part] = time[part][np.lexsort((time[part], pixel[part]))]
-    hits = single_photons(pixel, time)
-    return Scans(lambda _: hits, 1, shape, None, "per-pixel photon lists", seed)
+    return single_photons(pixel, time)
+
+
+def from_cells(scans: list[np.ndarray], seed: int) -> Scans:
+    """From (H, W) object arrays, whose entries are each pixel's photon times."""
+    shape, total = limits.image_shape(scans[0].shape), sum(np.size(cell) for x in scans for cell in x.flat)
+    limits.within("the number of photons", total, limits.MAX_PHOTONS, "split the recording")
+    return Scans(
+        list(map(_hits_in, scans)).__getitem__, len(scans), shape, None, "per-pixel photon lists", seed
+    )
 
 
 def frames_from_histograms(counts: Any, seed: int = 0) -> Tensor:

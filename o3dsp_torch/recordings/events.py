@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from .columns import compact, finite_range, slabs, sort_rows, whole_runs
+from .columns import compact, finite_range, joined, sort_rows, whole_runs
 from .photons import Detections, Gate, Photons, Tally
 
 _SAMPLE = 2**21
+_MOST_LATE, _MOST_MOVED = 8, 0.25  # frames; share of the photons
 
 
 def _runs(sorted_keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,40 +79,43 @@ class Dealt:
         return Detections(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _separate(columns: list[np.ndarray]) -> int:
-    """Move photons that share a frame and a pixel on to the next free frames. Gives how many moved."""
-    columns[:2], moved = columns[1::-1], 0
-    sort_rows(columns)
-    columns[1] = columns[1].astype(np.uint32, copy=False)
-    for part in whole_runs(columns[0]):
-        frame, (run, rank) = columns[1][part].astype(np.int64), _ranks(_runs(columns[0][part])[1])
-        lift = run * (int(frame.max()) + len(frame) + 1)  # keeps the running maximum within a pixel
-        columns[1][part] = free = np.maximum.accumulate(frame - rank + lift) - lift + rank
-        moved += int(np.count_nonzero(free != frame))
-    columns[:2] = columns[1::-1]
-    sort_rows(columns)
-    return moved
+def _delays(pixel: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """By how many frames each photon must move to have one of its own. They are sorted by both."""
+    run, rank = _ranks(_runs(pixel)[1])
+    key = (
+        frame.astype(np.int64) - rank + run * (int(frame.max()) + len(frame) + 1)
+    )  # which rises between pixels
+    return np.maximum.accumulate(key) - key
 
 
-def _has_twins(frame: np.ndarray, pixel: np.ndarray) -> bool:
-    return any(
-        ((frame[1:][part] == frame[:-1][part]) & (pixel[1:][part] == pixel[:-1][part])).any()
-        for part in slabs(len(frame) - 1)
-    )
+def fits_frames(columns: dict[str, np.ndarray], notes: list[str]) -> bool:
+    """Give each photon a frame and pixel of its own, unless some would then fall far behind their time."""
+    names = ("pixel", "scan", "time")
+    rows = [columns.pop(name) for name in names]
+    sort_rows(rows)
+    columns |= zip(names, rows, strict=True)
+    delays = joined([_delays(rows[0][part], rows[1][part])] for part in whole_runs(rows[0]))[0]
+    moved, latest = int(np.count_nonzero(delays)), int(delays.max())
+    if latest > _MOST_LATE or moved > _MOST_MOVED * len(delays):
+        notes.append("its pixels have several photons in a frame, so took each frame as a histogram")
+        return False
+    if moved:
+        columns["scan"] = np.add(rows[1], delays, dtype=np.uint32, casting="unsafe")
+        notes.append(
+            f"{moved:,} photons shared a frame and pixel with another, and moved by up to {latest} frames"
+        )
+    return True
 
 
 class EventList(Photons):
     """Photons held in memory, at most one to a frame and pixel. It takes over the list of their `columns`:
-    frame, pixel and time. `moved` of them shared a frame and pixel with another.
+    frame, pixel and time.
     """
 
     def __init__(self, columns: list[np.ndarray], shape: tuple[int, int], layout: str) -> None:
         sort_rows(columns)
-        self.moved = _separate(columns) if _has_twins(*columns[:2]) else 0
         self._columns, self.shape, self.layout = columns, shape, layout
-        self.frame_count = int(columns[0][-1]) + 1 if len(columns[0]) else 0
-        remedy = "check the frame column, or set data.frame_period"
-        limits.within("the number of frames", self.frame_count, limits.MAX_FRAMES, remedy)
+        self.frame_count = int(columns[0][-1]) + 1
 
     def _part(self, rows: slice) -> Detections:
         frame, pixel, time = (column[rows] for column in self._columns)

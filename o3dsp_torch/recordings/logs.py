@@ -1,9 +1,16 @@
 """What a multizone sensor's log holds, whichever program wrote it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
+
+from ..errors import InputError
+from .options import ReadOptions
+
+_Capture = TypeVar("_Capture")
 
 
 @dataclass
@@ -18,6 +25,9 @@ class Log:
     usual_mode: str | None = None  # of the program that wrote it
     zone_map: int | None = None  # the vendor's number for it
     frame_rate: float | None = None
+    zero: float | None = None  # the bin of zero range, if its settings give it
+    has_own_zones: bool = False  # its settings merge them into an image that no zone map describes
+    distance_units: tuple[float, ...] = (1.0,)  # by which `distances` may be off, the likeliest first
     used: np.ndarray | None = None  # of the channels that were sent, those that `counts` still has
     heeded: frozenset[str] = frozenset()  # as in `Photons`
 
@@ -28,6 +38,34 @@ class Log:
     @property
     def channels(self) -> np.ndarray:
         return self.counts.reshape(len(self.counts), -1, self.counts.shape[-1])
+
+    def of(self, captures: list[int]) -> "Log":
+        each = {name: getattr(self, name) for name in ("counts", "references", "distances")}
+        return replace(self, **{name: x[captures] for name, x in each.items() if x is not None})
+
+
+def check_steady(settings: Sequence[str | None], options: ReadOptions) -> None:
+    """Stop if the chosen captures differ in their settings. None is a capture that does not tell."""
+    first = options.captures[0] if options.captures else 1
+    known = [(number, x) for number, x in enumerate(settings, first) if x is not None]
+    changes = [(number, a, b) for (_, a), (number, b) in pairwise(known) if a != b]
+    for at, before, after in changes[:1]:
+        last = changes[1][0] - 1 if changes[1:] else first + len(settings) - 1
+        raise InputError(
+            f"the sensor changes from {before} to {after} at capture {at}; read one part at a time, with "
+            f"data.captures=[{first},{at - 1}] or data.captures=[{at},{last}]"
+        )
+
+
+def chosen_captures(
+    captures: Sequence[_Capture], settings: Sequence[str | None], options: ReadOptions
+) -> Sequence[_Capture]:
+    """Those of `data.captures`, which must have the same `settings`."""
+    first, last = options.captures or (1, len(captures))
+    if first > len(captures):
+        raise InputError(f"it has only {len(captures):,} captures; lower data.captures")
+    check_steady(settings[first - 1 : last], options)
+    return captures[first - 1 : last]
 
 
 def in_metres(millimetres: np.ndarray) -> np.ndarray:

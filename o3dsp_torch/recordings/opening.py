@@ -7,78 +7,85 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
 from ..errors import InputError
 from . import arrays
 from .cubes import Scans
 from .guessing import captures, edges
 from .guessing.choosing import choose
-from .logs import Log, tmf882x_with
+from .logs import Log, chosen_captures
 from .options import ReadOptions
 from .photons import Photons
 from .profiles import zones
 from .profiles.applying import apply_profile, chosen_profile, reading_options
 from .profiles.profile import Profile
-from .readers import bags, containers, raw, registry, text_lines
-from .readers.variables import UNNAMED, MatlabVariables
+from .readers import bags, containers, raw, registry, tables
+from .variables import UNNAMED, MatlabVariables
+
+_TEN_CHANNELS = (
+    "10 channels of 128 bins look like a TMF882x's reference and zones; if so, set sensor.profile=tmf8820 "
+    "and "
+    "its sensor.mode, and otherwise data.shape=[H,W]"
+)
+_Read = tuple[Photons, Log | None, Profile | None]
 
 
-def _from_log(
-    log: Log, profile: Profile | None, options: ReadOptions, notes: list[str]
-) -> tuple[Photons, Log, Profile | None]:
+def _from_log(log: Log, profile: Profile | None, options: ReadOptions, notes: list[str]) -> _Read:
     is_given, profile = profile is not None, profile or chosen_profile(options, log)
-    if profile is None or not profile.multizone:
-        return arrays.from_log(log, options, notes), log, profile
-    log = zones.only_zones(log, profile, options.zone_map)
-    count = log.channels.shape[1]
-    if options.shape or options.pixel_order:
-        return arrays.from_log(log, options, notes), log, profile
-    if not is_given and not zones.has_map(profile, count):
-        notes.append(f"took its {count} zones as one line of pixels (data.shape)")
-    return arrays.from_log(log, options, notes, (1, count)), log, profile
+    if options.captures and "captures" not in log.heeded:
+        rows = list(chosen_captures(range(len(log.counts)), (), options))
+        log = log.of(rows)
+        log.heeded |= {"captures"}
+    if profile is None and options.profile is None and not options.shape and log.shape[1:] == (10, 128):
+        raise InputError(_TEN_CHANNELS)
+    if profile is not None and profile.multizone:
+        log = zones.only_zones(log, profile, options.zone_map)
+        if not (options.shape or options.pixel_order or log.has_own_zones):  # the profile will place them
+            log.counts = log.channels[:, None]
+            if not is_given and not zones.has_map(profile, log.shape[2]):
+                notes.append(f"took its {log.shape[2]} zones as one line of pixels (data.shape)")
+    return arrays.from_log(log, options, notes), log, profile
 
 
-def _in_captures(matrix: Any, options: ReadOptions, notes: list[str]) -> Log | None:
-    """Rows of histograms as the captures of `data.shape`. Without one, says if they look like captures."""
+def _in_captures(matrix: Any, options: ReadOptions) -> Log | None:
+    """Rows of histograms as the captures of `data.shape`. Without one, stops if they look like captures."""
     roots = captures.histogram_rows(matrix)
     if roots is None or (channels := captures.channels_in(roots)) is None:
         return None
     (rows, bins), side = roots.shape, math.isqrt(len(roots))
     if options.shape:
-        fits = math.prod(limits.image_shape(options.shape)) == channels
-        return Log(np.asarray(matrix[:, :]).reshape(-1, channels, bins)) if fits else None
-    doubt = (
-        f"its histograms repeat every {channels} rows, as a multizone sensor's captures do; "
-        f"if so, set {captures.advice(channels, bins)}, and for one image"
+        return (
+            Log(np.asarray(matrix[:, :]).reshape(-1, channels, bins))
+            if math.prod(options.shape) == channels
+            else None
+        )
+    raise InputError(
+        f"its histograms repeat every {channels} rows, as a multizone sensor's captures do; if so, set "
+        f"{captures.advice(channels, bins)}, and for one image "
+        f"data.shape={f'[{side},{side}]' if side**2 == rows else '[H,W]'}"
     )
-    if side**2 != rows:
-        raise InputError(f"{doubt} data.shape=[H,W]")
-    notes.append(f"warning: {doubt} data.shape=[{side},{side}]")
-    return None
 
 
 def _from_variables(
     variables: dict[str, Any], profile: Profile | None, options: ReadOptions, notes: list[str]
-) -> tuple[Photons, Log | None, Profile | None]:
+) -> _Read:
     name = choose(variables, options.variable, notes)
     if options.variable is None and name != UNNAMED:
         notes.append(f"took the variable {name} (data.variable)")
     value = variables[name]
-    is_array = hasattr(value, "dtype") and value.dtype.kind in "iuf" and not hasattr(value, "nnz")
-    if is_array and profile is not None and options.axes is None:
-        value = zones.as_log(value, profile, options.zone_map) or value
-    elif is_array and not (options.axes or options.columns or options.kind == "frames"):
-        value = _in_captures(value, options, notes) or value
+    if (
+        hasattr(value, "dtype")
+        and value.dtype.kind in "iuf"
+        and not hasattr(value, "nnz")
+        and not options.axes
+    ):
+        if profile is not None:
+            value = zones.as_log(value, profile, options.zone_map) or value
+        elif not (options.columns or options.kind == "frames"):
+            value = _in_captures(value, options) or value
+            if options.profile is None and not options.shape and value.shape[-2:] == (10, 128):
+                raise InputError(_TEN_CHANNELS)
     if isinstance(value, Log):
         return _from_log(value, profile, options, notes)
-    if is_array and options.profile is None and options.axes is None and value.shape[-2:] == (10, 128):
-        doubt = (
-            "10 channels of 128 bins look like a TMF882x's reference and zones; if so, set "
-            f"sensor.profile={tmf882x_with(10)}, and otherwise"
-        )
-        if len(value.shape) == 2 and not options.shape:
-            raise InputError(f"{doubt} data.shape=[H,W]")
-        notes.append(f"warning: {doubt} sensor.profile=none")
     # A sensor's list of zones is in its own order, whichever program saved it.
     columns_first = isinstance(variables, MatlabVariables) and not (profile and profile.multizone)
     return arrays.photons_in(value, name, options, columns_first, notes), None, profile
@@ -119,7 +126,7 @@ def read_photons(
             photons = content
         else:
             photons, log, profile = _from_variables(content, profile, options, notes)
-            photons.heeded |= {"variable", *["decimal"] * text_lines.has_suffix(path)}
+            photons.heeded |= {"variable", *["decimal", "header"] * tables.recognises(path, b"")}
         if options.reverse is not None and options.reverse is not False and layout is None:
             _reverse(photons, options.reverse, notes)
         if options.kind == "gated":

@@ -18,10 +18,10 @@ from ..filters import checks
 from ..filters.pulse import Pulse
 from .cubes import Scans, from_cubes
 from .gating import Gated, make_gate
-from .guessing import distortions, edges, verification
+from .guessing import distortions, verification
 from .guessing.faulty_pixels import faulty_pixels
 from .guessing.pulse_width import Width, pulse_width
-from .guessing.trimming import find_reflection, without_overflow, without_padding
+from .guessing.trimming import find_reflection, repeat_length, without_overflow, without_padding
 from .opening import read_photons
 from .options import ReadOptions
 from .photons import Detections, Photons, Tally
@@ -44,6 +44,7 @@ class Recording(Gated):
         histogram_count: how many cubes or scans `histograms` gives; 0 for a file of frames.
         pulse: the sensor's own record of its pulse where the file has one, else None.
         bin_seconds, frame_rate, time_offset, camera: where the file states them, else None.
+        near_return: the time of a reflection before the gate, which may be an obstacle, or None.
         layout, notes: what was found and what was assumed, in words.
         tally: photons kept and dropped by the latest pass over the frames.
     """
@@ -56,9 +57,10 @@ class Recording(Gated):
         self.still, self.bin_seconds, self.frame_rate = photons.still, photons.bin_seconds, photons.frame_rate
         self.camera, self.tally = photons.camera, Tally()
         self.setup, self.reversed_from, self._options = photons.setup, photons.reversed_from, options
-        if options.shape is not None and limits.image_shape(options.shape) != self.shape:
+        self.bin_seconds = options.bin_seconds or self.bin_seconds
+        if options.shape not in (None, self.shape):
             raise InputError(
-                f"its images are {list(self.shape)}, not data.shape={list(options.shape)}; "
+                f"its images are {list(self.shape)}, not data.shape={list(options.shape or ())}; "
                 "remove that, or set data.axes"
             )
         first, last = options.gate or photons.known_gate or photons.time_range()
@@ -79,9 +81,10 @@ class Recording(Gated):
                 notes.append("left out a spike at an end of the gate, as the timer's overflow (data.gate)")
             first, last = span
         self._gate = make_gate(options, self.shape, (first, last), whole=whole, widen=options.gate is None)
+        self._doubts: list[str] = []
+        self.near_return: float | None = None
         if options.gate is None:
-            if not (options.keep_reflection or photons.clutter or (self.setup and self.setup.near_is_real)):
-                self._leave_out_reflection(whole)
+            self._look_over_gate(whole)
             notes.append(f"took the gate as {self.gate[0]:.10g} to {self.gate[1]:.10g} (data.gate)")
         if len(times) and not len(self._sample.time):
             raise InputError(
@@ -91,27 +94,36 @@ class Recording(Gated):
         if options.masks_hot_pixels:
             self._gate = dataclasses.replace(self._gate, mask=self.hot_pixels.ravel())
 
-    def _leave_out_reflection(self, whole: bool) -> None:
-        gate, found = self._gate, find_reflection(self._sample, self.shape, self.period, whole)
-        if found is None:
+    def _look_over_gate(self, whole: bool) -> None:
+        """For a histogram that repeats, and for a peak that all pixels share."""
+        gate, (first, last) = self._gate, self.gate
+        if length := repeat_length(self._sample, self.period, whole):
+            self._doubts.append(
+                f"its histograms repeat every {length:.10g}, as in a window of several laser periods; set "
+                f"data.gate=[{first:.10g},{first + length - whole:.10g}] for the first period, or "
+                f"data.gate=[{first:.10g},{last:.10g}] if these are separate surfaces"
+            )
+        if length or self._options.keep_reflection or (self.setup and self.setup.knows_crosstalk):
             return
-        is_calibrated = self.setup is not None and self.setup.profile.calibration is not None
-        peak = f"a reflection that nearly every pixel has before {gate.first + found.end:.10g}"
-        if is_calibrated or not found.has_scene or not (found.is_early or found.is_of_module):
-            if found.has_scene or found.is_of_module:
-                self.notes.append(
-                    f"warning: {peak} may be the sensor's own and no surface; data.gate="
-                    f"[{gate.first + found.end:.10g},{gate.last:.10g}] leaves it out, and "
-                    "data.keep_reflection=true keeps it"
-                )
+        if (found := find_reflection(self._sample, self.shape, self.period, whole)) is None:
             return
-        self._gate = dataclasses.replace(gate, first=gate.first + found.end, period=gate.period - found.end)
-        del self._sample
-        self.notes.append(
-            f"left out {peak}, such as the sensor's cover gives; data.keep_reflection=true keeps it"
-            if found.is_early
-            else f"warning: left out {peak}, as crosstalk; if it is a surface, set data.keep_reflection=true"
-        )
+        behind = f"data.gate=[{first + found.end:.10g},{last:.10g}]"
+        if found.is_early:
+            self._gate = dataclasses.replace(gate, first=first + found.end, period=gate.period - found.end)
+            self.near_return = first + found.peak
+            del self._sample
+            self.notes.append(
+                f"left out of tof a reflection that nearly every pixel has at {self.near_return:.10g}. It "
+                "stays "
+                f"the nearest obstacle until {behind} says that it is the sensor's own; "
+                "data.keep_reflection=true reads it as any surface"
+            )
+        elif found.outshines:
+            self._doubts.append(
+                f"nearly every pixel has a peak at {first + found.peak:.10g} that outshines what lies "
+                "behind it; "
+                f"set {behind} if it is the sensor's own, or data.keep_reflection=true if it is a surface"
+            )
 
     @property
     def frame_count(self) -> int:
@@ -147,79 +159,66 @@ class Recording(Gated):
         return pulse_width(self._sample, self.shape[1], self.period)
 
     @cached_property
-    def _withheld(self) -> verification.Withheld:
-        return verification.withheld(
-            self._sample, self.shape[1], self.period, self._measured.tick, self.still
-        )
-
-    @cached_property
     def _pulse_std(self) -> float | None:
         if self.pulse:
             return self.pulse.std
-        std, tick, repeats = self._measured
+        (std, tick, repeats), photons = self._measured, self._sample
         # Withheld copies of a photon would favour any narrow pulse, and so would a wall taken for background.
-        if std is None or repeats:
+        if std is None or repeats or verification.is_one_wall(photons, std, self.period):
             return std
-        if verification.is_one_wall(self._sample, std, self.period):
-            return std
-        return verification.checked_width(self._withheld, std, tick)
+        trial = verification.withheld(photons, self.shape[1], self.period, tick, self.still)
+        return verification.checked_width(trial, std, tick)
 
-    def doubts(self, pulse_std: float) -> list[str]:
-        """Warnings, where the photons are distorted, or a pulse of this width explains them badly."""
-        return self._distortions() + self._width_doubts(pulse_std)
-
-    def _distortions(self) -> list[str]:
-        options, std, warnings = self._options, self._pulse_std, []
+    def doubts(self) -> list[str]:
+        """Why the photons may not mean what they seem to, each with the option for either reading."""
+        options, std = self._options, self._pulse_std
         if std is None or options.kind == "gated" or (self.setup and self.setup.profile.multizone):
-            return []
-        if f"warning: {edges.DOUBT}" in self.notes:  # a plateau would pass for each of them
-            return []
+            return self._doubts
         stretches = min(self.histogram_count or _STRETCHES, _STRETCHES)
         pooled = distortions.Pooled.of(self._sample, self.shape, self.period, self._measured.tick, stretches)
-        is_reversed = distortions.is_reversed(pooled, std)
+        doubts, (first, last) = list(self._doubts), self.gate
+        is_reversed = options.reverse is None and distortions.is_reversed(pooled, std)
+        if options.gate is None and not doubts and (keep := distortions.gate_beside_hump(pooled)):
+            doubts.append(
+                "nearly every pixel has the same broad hump; if it is stray light, set "
+                f"data.gate=[{first + keep[0]:.10g},{min(first + keep[1], last):.10g}], and if it is a "
+                "surface, "
+                f"data.gate=[{first:.10g},{last:.10g}]"
+            )
         if is_reversed:
-            warnings.append(
-                "warning: the pulse's tail comes before its peak, as when time runs backwards, so near and "
-                f"far may be exchanged; set data.reverse={'false' if options.reverse else 'true'} if it does"
+            doubts.append(
+                "the pulse's tail comes before its peak; set data.reverse=true if time runs backwards, or "
+                f"data.reverse=false if it does not{', and settle that first' * bool(doubts)}"
             )
-        if options.gate is None and (keep := distortions.gate_beside_hump(pooled)):
-            low, high = self.origin + keep[0], min(self.origin + keep[1], self.gate[1])
-            turn = sum(self._photons.known_gate or self._photons.time_range()) if is_reversed else 0
-            warnings.append(
-                "warning: nearly every pixel has the same broad hump, which may be stray light and no "
-                f"surface; data.gate=[{low:.10g},{high:.10g}] leaves it out"
-                + f" (once time is reversed, [{turn - high:.10g},{turn - low:.10g}] does)"
-                * is_reversed
+        elif (
+            options.pulses_per_frame is None
+            and options.piled_up is not False
+            and distortions.piles_up(pooled, std)
+        ):
+            doubts.append(
+                "the photons pile up, so bright surfaces would read too near; set sensor.pulses_per_frame to "
+                "the laser pulses in a frame or histogram, or data.piled_up=false if they do not"
             )
-        if not is_reversed and distortions.piles_up(pooled, std):
-            warnings.append(
-                "warning: the photons pile up, so bright surfaces read too near; set sensor.pulses_per_frame "
-                "to the laser pulses in a frame or histogram"
-            )
-        return warnings
+        return doubts
 
-    def _width_doubts(self, pulse_std: float) -> list[str]:
+    def check_width(self, pulse_std: float) -> None:
+        """Stop if a given width is in the wrong unit, and warn if it is far from the photons' own."""
         tick, shown = self._measured.tick, self._pulse_std
-        remedy = f"; the photons show {shown:.4g}" if shown else ""
         if pulse_std < tick / 50 and tick > 2 * self.period / 2**20:
-            return [
-                f"warning: a pulse width of {pulse_std:g} is far below the timer's step of {tick:.4g}, and "
-                f"looks like the wrong unit: sensor.pulse_std is in the file's own{remedy}"
-            ]
-        if shown and 0.5 < shown / pulse_std < 2:
-            return []
-        gain = self._withheld.gain(pulse_std)
-        if shown and verification.much_better(self._withheld.gain(shown), gain):
-            return [
-                f"warning: a pulse width of {pulse_std:g} explains withheld photons badly{remedy}; check "
+            raise InputError(
+                f"a pulse width of {pulse_std:g} is far below the timer's step of {tick:.4g}, and looks like "
+                "the wrong unit: sensor.pulse_std is in the file's own"
+            )
+        if shown is None:
+            self.notes.append(
+                "warning: the photons show no pulse, so there may be nothing in view; otherwise check "
+                "data.variable and data.axes, and give sensor.pulse_std"
+            )
+        elif not 1 / 3 < shown / pulse_std < 3:
+            self.notes.append(
+                f"warning: the photons show a pulse width of {shown:.4g}, and not {pulse_std:g}; check "
                 "sensor.pulse_std and its unit"
-            ]
-        if gain < verification.NOTHING and not shown:
-            return [
-                "warning: surfaces explain withheld photons no better than background does, so there may be "
-                "nothing in view; otherwise check data.variable, data.axes and sensor.pulse_std"
-            ]
-        return []
+            )
 
     @property
     def tick(self) -> float:
@@ -344,18 +343,20 @@ class Recording(Gated):
         self.close()
 
 
-def open_recording(path: str | Path, **options: Any) -> Recording:
+def open_recording(path: str | Path, *, check: bool = True, **options: Any) -> Recording:
     """Open frames, photon lists, histogram cubes, an event table, a JSON log, a PTU image, a ROS 2 bag or
     a raw dump.
 
     `options` are the fields of `ReadOptions`. Whatever is not given is worked out from the data and
     listed in the recording's `notes`. Where a file has two fair readings, `InputError` names the
-    option that settles it.
+    option for each. With `check=False`, those that only the photons' times show are left to `doubts`.
     """
     settings, path, notes = ReadOptions(**options), Path(path).expanduser(), list[str]()
     with ExitStack() as files:
         photons, settings = read_photons(path, files, settings, notes)
         with containers.named(path, path.is_dir()):
             recording = Recording(photons, settings, notes)
+            if check and (doubts := recording.doubts()):
+                raise InputError(". Also, ".join(doubts))
         recording._files = files.pop_all()
         return recording

@@ -9,7 +9,7 @@ from scipy import ndimage, special
 from o3dsp_torch import InputError, open_recording
 from o3dsp_torch.recordings.guessing.counters import mended
 
-from helpers import cube
+from helpers import QUIET, cube, o3dsp
 
 SCENE = np.where(np.arange(14) < 6, 90.0, 130.0) + 0.4 * np.arange(12)[:, None]
 
@@ -19,8 +19,14 @@ def opened(tmp_path, array, **options):
     return open_recording(tmp_path / "f.npy", **options)
 
 
-def warnings(recording):
-    return " ".join(x for x in recording.notes + recording.doubts(recording.pulse_std) if "warning:" in x)
+def refusal(tmp_path, array, **options):
+    with pytest.raises(InputError) as error:
+        opened(tmp_path, array, **options)
+    return str(error.value)
+
+
+def gates_in(text):
+    return [tuple(map(int, pair)) for pair in re.findall(r"data.gate=\[(\d+),(\d+)\]", text)]
 
 
 def peaks(recording):
@@ -28,29 +34,67 @@ def peaks(recording):
     return counts.argmax(-1) + recording.origin + 0.5
 
 
-def test_a_plain_scene_and_a_flat_wall_get_no_warning(tmp_path):
+def test_a_plain_scene_and_a_flat_wall_raise_no_doubt(tmp_path):
     for tof in (SCENE, np.full(SCENE.shape, 60.0)):
-        assert not warnings(opened(tmp_path, cube(tof, np.linspace(200, 900, 14), 300, 200).numpy()))
+        assert not opened(tmp_path, cube(tof, np.linspace(200, 900, 14), 300, 200).numpy()).doubts()
 
 
 @pytest.mark.parametrize(("place", "std"), [(21.0, 7.0), (172.0, 7.0), (52.0, 1.5)])
 def test_stray_light_that_might_be_a_surface(tmp_path, place, std):
     counts = (cube(SCENE, 300, 200, 200) + cube(np.full(SCENE.shape, place), 3000, 0, 200, std)).numpy()
-    gate = re.search(r"data.gate=\[(\d+),(\d+)\]", warnings(opened(tmp_path, counts)))
-    assert abs(peaks(opened(tmp_path, counts, gate=tuple(map(int, gate.groups())))) - SCENE).max() < 1.5
+    gate, *whole = gates_in(refusal(tmp_path, counts))
+    assert abs(peaks(opened(tmp_path, counts, gate=gate)) - SCENE).max() < 1.5
+    as_surface = {"gate": whole[0]} if whole else {"keep_reflection": True}
+    assert abs(np.median(peaks(opened(tmp_path, counts, **as_surface))) - place) < 1.5
+
+
+@pytest.mark.parametrize(("period", "bins"), [(128, 512), (100.4, 256), (300, 1024)])
+def test_a_window_of_several_laser_periods(tmp_path, period, bins):
+    counts = sum(cube(SCENE / 2 + k * period, 80, 20, bins, seed=k) for k in range(4)).numpy()
+    first, whole = gates_in(refusal(tmp_path, counts))
+    assert abs(first[1] + 1 - period) <= 2 and whole == (0, bins - 1)
+    assert abs(peaks(opened(tmp_path, counts, gate=first)) - SCENE / 2).max() < 1.5
+
+
+def test_two_walls_half_a_gate_apart_are_no_repeat(tmp_path):
+    assert not opened(
+        tmp_path, cube(np.where(np.arange(14) < 7, 80.0, 180.0) + 0 * SCENE, 300, 99, 200).numpy()
+    ).doubts()
+
+
+def test_captures_on_the_longest_axis_are_not_taken_for_bins(tmp_path):
+    counts = np.moveaxis(cube(np.full((150, 16), 5.5), 4000, 300, 18, 0.8).numpy(), 0, -1)
+    assert "data.axes=PTN" in refusal(tmp_path, counts)
+    found = np.array(list(opened(tmp_path, counts, axes="PTN").histograms()))
+    assert found.shape == (150, 4, 4, 18) and (found.argmax(-1) == 5).all()
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_zones_at_scattered_ranges_are_no_hump(tmp_path, seed):
     tof = np.random.default_rng(seed).uniform(19, 45, (4, 4))
     counts = cube(tof, 1000, 500, 64, std=1.0) + cube(np.full((4, 4), 8.0), 5600, 0, 64, std=0.9)
-    assert "hump" not in warnings(opened(tmp_path, counts.numpy()))
+    assert not opened(tmp_path, counts.numpy()).doubts()
 
 
-def test_crosstalk_well_inside_a_modules_gate_is_left_out_with_a_warning(tmp_path):
+def test_crosstalk_well_inside_a_modules_gate_leaves_tof_and_stays_an_obstacle(tmp_path):
     counts = (cube(SCENE / 2, 300, 200) + cube(np.full(SCENE.shape, 16.0), 4000, 0, std=1.0)).numpy()
-    assert abs(peaks(recording := opened(tmp_path, counts)) - SCENE / 2).max() < 1.5
-    assert "data.keep_reflection=true" in warnings(recording)
+    recording = opened(tmp_path, counts)
+    assert abs(peaks(recording) - SCENE / 2).max() < 1.5
+    ((low, high),) = gates_in(" ".join(recording.notes))
+    for k, told in enumerate([[], [f"data.gate=[{low},{high}]"]]):
+        o3dsp(
+            "run",
+            tmp_path / str(k),
+            "data=recording",
+            f"data.path={tmp_path / 'f.npy'}",
+            "model=pyramid",
+            *told,
+            *QUIET,
+        )
+        maps = np.load(tmp_path / str(k) / "result.npz")
+        assert abs(maps["tof"] + 0.5 - SCENE / 2).max() < 1
+        assert abs(maps["nearest_tof"] + 0.5 - (SCENE / 2 if told else 16)).max() < 1
+        assert (maps["clear_tof"] > 16).all() == bool(told) == (maps["clear_tof"] > 16).any()
     assert abs(peaks(opened(tmp_path, counts, keep_reflection=True)) - 16).max() < 1
 
 
@@ -84,9 +128,10 @@ def test_reversed_time(tmp_path, in_frames):
     )
     times = np.where(rng.random(shape) < 0.2, rng.integers(0, 200, shape), times)
     stored = 199 - times if in_frames else (199 - times[..., None] == np.arange(200)).sum(0)
-    assert "data.reverse=true" in warnings(opened(tmp_path, stored, empty="none" if in_frames else None))
+    said = refusal(tmp_path, stored, empty="none" if in_frames else None)
+    assert "data.reverse=true" in said and "data.reverse=false" in said
+    assert opened(tmp_path, stored, reverse=False, empty="none" if in_frames else None).reversed_from is None
     recording = opened(tmp_path, stored, reverse=True, empty="none" if in_frames else None)
-    assert not warnings(recording)
     if in_frames:
         np.testing.assert_array_equal(next(recording.chunks()) + recording.origin, times)
     else:
@@ -96,7 +141,7 @@ def test_reversed_time(tmp_path, in_frames):
 def test_a_gated_sweep(tmp_path):
     steps = np.arange(120)[:, None, None]
     sweep = np.random.default_rng(0).poisson(8 + 150 * special.ndtr((steps + 0.5 - SCENE / 2) / 2))
-    assert "data.kind=gated" in " ".join(opened(tmp_path, sweep).notes)
+    assert "data.kind=gated" in refusal(tmp_path, sweep)
     assert np.mean(abs(peaks(opened(tmp_path, sweep, kind="gated")) - SCENE / 2) < 2) > 0.97
 
 
@@ -110,7 +155,7 @@ def test_gated_sweeps_of_other_proportions(tmp_path, shape, gate):
     steps = np.arange(shape[0])[:, None, None] + 0.5 - tof
     rates = 5 + 100 * (special.ndtr(steps / 1.5) - special.ndtr((steps - gate) / 1.5))
     sweep = np.random.default_rng(0).poisson(rates, shape).astype(np.uint8)
-    assert re.findall(r"data\.\w+=\w*", warnings(opened(tmp_path, sweep))) == ["data.kind=gated"]
+    assert "data.kind=gated" in refusal(tmp_path, sweep)
     assert np.mean(abs(peaks(opened(tmp_path, sweep, kind="gated")) - tof) < 2) > 0.97
 
 
@@ -118,14 +163,16 @@ def test_a_bright_ground_below_a_dark_sky_is_no_sweep(tmp_path):
     ambient = np.where(np.arange(24) < 10, 100, 2000)[:, None]
     counts = cube(np.full((24, 32), 30.0), 1500, 0, 64).numpy()
     counts += np.random.default_rng(0).poisson(ambient[..., None] / 64, counts.shape)
-    assert "gated" not in warnings(opened(tmp_path, counts))
+    assert abs(np.median(peaks(opened(tmp_path, counts))) - 30) < 1
 
 
 def test_pile_up(tmp_path):
     rates = np.linspace(0.1, 3, 14)[:, None] * np.diff(special.ndtr((np.arange(129) - 60) / 3)) + 1e-4
     first = -np.diff(np.exp(-np.pad(rates.cumsum(-1), ((0, 0), (1, 0)))))
-    recording = opened(tmp_path, np.random.default_rng(0).binomial(3000, first, (12, 14, 128)))
-    assert "sensor.pulses_per_frame" in warnings(recording)
+    counts = np.random.default_rng(0).binomial(3000, first, (12, 14, 128))
+    assert re.search("sensor.pulses_per_frame.*data.piled_up=false", refusal(tmp_path, counts))
+    assert not opened(tmp_path, counts, piled_up=False).doubts()
+    recording = opened(tmp_path, counts, pulses_per_frame=3000)
     assert recording.pulse_std < 2.8
     assert recording.pulse_std_before_pile_up(3000) == pytest.approx(3, rel=0.05)
 
@@ -172,7 +219,7 @@ def test_corrupt_values_are_no_wrap(step, wrong):
     values = true.copy()
     values[list(wrong)] *= list(wrong.values())
     found = mended(values, np.arange(2000) % 5, step > 1)
-    assert (np.flatnonzero(~found.kept).tolist(), found.modulus) == (list(wrong), None)
+    assert (np.flatnonzero(~found.kept).tolist(), found.remark) == (list(wrong), "")
     np.testing.assert_array_equal(found.values, np.delete(true, list(wrong)))
 
 
@@ -188,4 +235,4 @@ def test_a_flipped_top_bit_does_not_move_the_frames_after_it(first):
 def test_a_wrap_in_a_dim_image_and_none_in_a_table_sorted_by_pixel():
     frame, pixel = np.arange(4000) // 2, np.random.default_rng(0).integers(0, 128 * 128, 4000)
     np.testing.assert_array_equal(mended(frame % 256, pixel, False).values, frame)
-    assert mended(np.arange(4096) % 256, np.arange(4096) // 256, False).modulus is None
+    assert mended(np.arange(4096) % 256, np.arange(4096) // 256, False).remark == ""

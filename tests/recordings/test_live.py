@@ -18,7 +18,7 @@ from o3dsp_torch.recordings.live.arduino import ArduinoStream
 
 from helpers import QUIET
 from robot.bench import Bench, pixels
-from sensor_logs import LONG, ROOM, arduino_lines, sent, text, tmf_captures
+from sensor_logs import LONG, ROOM, SHORT, arduino_lines, sent, text, tmf_captures
 
 pty, tty = pytest.importorskip("pty"), pytest.importorskip("tty")
 
@@ -26,10 +26,10 @@ pty, tty = pytest.importorskip("pty"), pytest.importorskip("tty")
 class Board:
     """It greets until it hears keys, prints its lines, and is unplugged once they have been read."""
 
-    def __init__(self, port, lines, greeting=b"UART commands\r\n"):
+    def __init__(self, port, lines, greeting=b"UART commands\r\n", refuses=b"-"):
         self._near, self._far = pty.openpty()
         tty.setraw(self._far)
-        self.port, self.heard = port, b""
+        self.port, self.heard, self._refuses = port, b"", refuses
         port.symlink_to(os.ttyname(self._far))
         self.thread = threading.Thread(target=self._serve, args=(greeting, text(lines)), daemon=True)
         self.thread.start()
@@ -39,7 +39,9 @@ class Board:
             os.write(self._near, greeting)
             if select.select([self._near], [], [], 0.05)[0]:
                 self.heard = os.read(self._near, 99)
-                break
+                if not self.heard.startswith(self._refuses):
+                    break
+                os.write(self._near, b"#Err,Mode\r\n")
         with suppress(OSError), open(self._near, "wb", closefd=False) as cable:
             cable.write(lines.encode("latin-1"))
         for _ in range(600):
@@ -84,6 +86,28 @@ def test_the_node_waits_for_the_cable_and_starts_the_driver_again(tmp_path, monk
         found = [metres(next(blocks)) for _ in range(3)]  # those that it started on are stale
     assert abs(np.array(found) - [ROOM, ROOM, ROOM + 1]).max() < 0.04
     assert "has gone" in parts.intake.trouble[1]
+
+
+@pytest.mark.parametrize(("profile", "keys"), [("tmf8820", b"Ezm"), ("tmf8821", b"Ezm"), ("tmf8828", b"ezm")])
+def test_each_sensor_gets_its_own_firmware(tmp_path, profile, keys):
+    board = Board(tmp_path / "port", arduino_lines(count=1))
+    ArduinoStream(str(board.port), profile=profile)
+    assert board.heard == keys
+
+
+def test_an_unnamed_sensor_that_fails_with_one_firmware_gets_the_other(tmp_path):
+    board = Board(tmp_path / "port", arduino_lines(count=1), refuses=b"e")
+    assert abs(metres(next(iter(ArduinoStream(str(board.port))))) - ROOM).max() < 0.04
+    assert board.heard == b"dEzm"
+
+
+def test_a_stream_that_changes_its_mode_stops(tmp_path):
+    lines = arduino_lines(0.4 * ROOM) + arduino_lines(0.4 * ROOM, width=SHORT)
+    (tmp_path / "lines").write_text(text(lines).replace("\n", ""))
+    blocks = iter(ArduinoStream(str(tmp_path / "lines")))
+    assert abs(metres([next(blocks) for _ in range(4)][-1]) - 0.4 * ROOM).max() < 0.04
+    with pytest.raises(InputError, match="from mode long_range to mode short_range"):
+        next(blocks)
 
 
 def test_a_single_capture_before_the_cable_goes_is_kept(tmp_path):

@@ -11,7 +11,7 @@ from scipy import io
 
 from o3dsp_torch import InputError, limits, open_recording
 from o3dsp_torch.recordings import columns, cubes, event_table, events
-from o3dsp_torch.recordings.readers import text_lines
+from o3dsp_torch.recordings.readers import sheet
 
 
 def peak_bytes(job):
@@ -85,15 +85,15 @@ def listed(path, kind, count):
 
 @pytest.mark.parametrize("kind", ["cells", "frames", "stamps", "still", "text"])
 def test_a_listed_photon_costs_under_32_bytes(tmp_path, monkeypatch, kind):
-    """With small slabs and samples, so that what they cost does not hide the rest."""
+    """With small slabs and samples and no search for a pulse, whose fixed costs would hide the rest."""
     for module, name in ((columns, "SLAB"), (event_table, "SLAB"), (cubes, "_SAMPLE"), (events, "_SAMPLE")):
         monkeypatch.setattr(module, name, 2**11)
-    monkeypatch.setattr(text_lines, "_BLOCK", 2**14)
+    monkeypatch.setattr(sheet, "_BLOCK", 2**12)
     count = 100_000 if kind == "text" else 400_000
     path, kept = listed(tmp_path / "f", kind, count), []
 
     def read():
-        with open_recording(path) as recording:
+        with open_recording(path, check=False) as recording:
             for _ in recording.histograms(16) if recording.histogram_count else ():
                 pass
             kept.append(sum(int(chunk.isfinite().sum()) for chunk in recording.chunks(4)))

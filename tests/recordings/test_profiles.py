@@ -80,21 +80,21 @@ def test_a_surface_just_behind_the_crosstalk_stays(tmp_path):
     assert recording.tally.dropped["the sensor's crosstalk"] == pytest.approx(9 * 1500, rel=0.15)
 
 
-def test_crosstalk_on_daylight_that_piles_up_leaves_no_notch(tmp_path):
+def test_crosstalk_on_daylight_that_piles_up_leaves_a_level_floor(tmp_path):
     daylight = 1100 * np.exp(-np.arange(128) / 110)
     captures = tmf_captures(sent(ROOM + 1.5), crosstalk=1500, ambient=0)
     captures[:, 1:] += np.random.default_rng(0).poisson(daylight, (4, 9, 128))
     records = [{"hists": capture.tolist()} for capture in captures]
     (tmp_path / "log.json").write_text(json.dumps(records))
     counts = np.mean(list(open_recording(tmp_path / "log.json").histograms()), (0, 1, 2))
-    assert abs(counts / daylight - 1)[:40].max() < 0.05
+    assert abs(counts / counts[:10].mean() - 1)[:40].max() < 0.05
 
 
 def test_a_bare_array_takes_the_profile_that_is_named(tmp_path):
     np.save(tmp_path / "f.npy", tmf_captures(sent(ROOM)))
-    assert any(
-        "sensor.profile=tmf8820" in note for note in open_recording(tmp_path / "f.npy", shape=(2, 5)).notes
-    )
+    for options, said in (({}, "sensor.profile=tmf8820"), ({"profile": "tmf8820"}, "sensor.mode to one of")):
+        with pytest.raises(InputError, match=said):
+            open_recording(tmp_path / "f.npy", **options)
     result = run(tmp_path, tmp_path / "f.npy", "sensor.profile=tmf8820", "sensor.mode=long_range")
     assert abs(result["range"] - ROOM).max() < 0.01
 
@@ -102,7 +102,9 @@ def test_a_bare_array_takes_the_profile_that_is_named(tmp_path):
 @pytest.mark.parametrize(("order", "axes"), [((0, 1, 2), "NPT"), ((0, 2, 1), None)])
 def test_matlabs_order_does_not_turn_the_zones(tmp_path, order, axes):
     io.savemat(tmp_path / "f.mat", {"h": tmf_captures(sent(ROOM), crosstalk=0)[:, 1:].transpose(order)})
-    peaks = next(open_recording(tmp_path / "f.mat", profile="tmf8820", axes=axes).histograms()).argmax(-1)
+    peaks = next(
+        open_recording(tmp_path / "f.mat", profile="tmf8820", mode="long_range", axes=axes).histograms()
+    ).argmax(-1)
     assert abs((peaks.numpy() - 14.4) * 0.0577 - ROOM).max() < 0.04
 
 
@@ -150,7 +152,7 @@ def test_a_users_profile_extends_a_shipped_one(tmp_path):
 @pytest.mark.parametrize(
     ("content", "said"),
     [
-        ("sensor: x", "version: 1"),
+        ("sensor: x", "version: 2"),
         ("version: 9", "later release"),
         ("version: 1\nmode: 3", "no field 'mode'"),
         ("version: 1\nmodes: {a: {bin_seconds: -1}}", "bin_seconds"),

@@ -28,6 +28,11 @@ def test_measures_the_pulse_width(tmp_path, std, signal, whole):
     assert opened(tmp_path, np.floor(frames) if whole else frames).pulse_std == pytest.approx(std, rel=0.2)
 
 
+def test_a_width_in_seconds_is_refused(tmp_path):
+    with pytest.raises(InputError, match="wrong unit: sensor.pulse_std"):
+        opened(tmp_path, np.floor(FRAMES)).check_width(1e-10)
+
+
 def test_says_so_when_there_is_no_pulse(tmp_path):
     with pytest.raises(InputError, match="sensor.pulse_std"):
         _ = opened(tmp_path, photons(step_scene(), 300, signal=0).numpy()).pulse_std
@@ -153,7 +158,7 @@ def test_memory_does_not_grow_with_the_stack(tmp_path, name):
     raw = {"shape": (32, 32)} if name == "f.bin" else None
     growth = python(f"""
 import psutil, o3dsp_torch
-recording = o3dsp_torch.open_recording({str(path)!r}, raw={raw})
+recording = o3dsp_torch.open_recording({str(path)!r}, raw={raw}, check=False)
 sizes = [psutil.Process().memory_info().rss for _ in recording.chunks()]
 print(max(sizes) - max(sizes[:10]))""")
     assert int(growth) < 30e6

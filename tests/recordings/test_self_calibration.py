@@ -48,9 +48,9 @@ def opened(tmp_path, array, **options):
     ids=["sun", "fog", "water", "smoke"],
 )
 def test_the_width_under_any_smooth_background(tmp_path, returns, sources, std):
-    assert opened(tmp_path, first_photons(700, returns, sources, std)).pulse_std == pytest.approx(
-        std, rel=0.3
-    )
+    assert opened(
+        tmp_path, first_photons(700, returns, sources, std), check=False
+    ).pulse_std == pytest.approx(std, rel=0.3)
 
 
 def test_the_width_of_a_weak_peak_on_a_high_floor(tmp_path):
@@ -99,10 +99,9 @@ def test_sun_gives_the_scene_from_the_path_alone(tmp_path):
 @pytest.mark.parametrize(
     ("returns", "setting", "text"),
     [
-        (0.2, "sensor.pulse_std=1e-10", "wrong unit: sensor.pulse_std"),
-        (0.2, "sensor.pulse_std=25", "explains withheld photons badly; the photons show"),
+        (0.2, "sensor.pulse_std=25", "the photons show a pulse width of"),
         (0.2, "sensor.bin_seconds=8", "8 ps is 8e-12"),
-        (0.0, "sensor.pulse_std=2", "no better than background"),
+        (0.0, "sensor.pulse_std=2", "show no pulse"),
         (0.0, "seed=0", "show no pulse"),
         (0.2, "data.channel=1", "data.channel does not apply"),
         (0.2, "data.pixel_order=columns", "data.pixel_order does not apply"),

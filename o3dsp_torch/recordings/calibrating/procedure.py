@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,19 +18,19 @@ from ..readers.raw import RawLayout
 from ..recording import Recording, open_recording
 from .capture import Capture, added_up
 from .empty import Empty, measure_empty
-from .wall import Wall, measure_wall, zero_and_delays
+from .wall import Wall, gains_between, measure_wall, zero_and_delays
 
 _WITHIN = 1 / 3  # of the gate: where the sensor's own light peaks
 _AROUND = 80  # pulse widths on either side of the wall, where it is read again more finely
 _ALIVE = 20  # photons that a pixel's silence must fall short of
 _OFF_METRES, _OFF_SHARE = 0.05, 0.1  # between the wall and where the sensor's usual zero puts it
-_SETTLED = ("the zero of range", "took the gate", "nothing tells the sensor's mode")
+_SETTLED = ("the zero of range", "took the gate", "nothing tells the sensor's mode", "differ in bin width")
+_NARROW = "warning: took the wall as equally far in every pixel, as in a narrow view; set sensor.fov_degrees"
 
 
 class Given(NamedTuple):
     """What the user says of the sensor, over what its files and its shipped profile do."""
 
-    bin_seconds: float | None
     pulse_std: float | None
     frame_rate: float | None
     camera_for: Callable[[tuple[int, int]], Camera | None]
@@ -46,7 +46,7 @@ class Findings(NamedTuple):
 
 
 def _opened(path: str, options: dict[str, Any], **more: Any) -> Recording:
-    return open_recording(path, **options | {"keep_reflection": True} | more)
+    return open_recording(path, check=False, **options | {"keep_reflection": True} | more)
 
 
 def _described(recording: Recording, options: ReadOptions, given: Given) -> Profile:
@@ -72,7 +72,7 @@ def _mode(recording: Recording, given: Given) -> tuple[str, Mode]:
     mode = Mode(zero=recording.time_offset) if setup is None else setup.mode
     return (setup and setup.mode_name) or "own", dataclasses.replace(
         mode,
-        bin_seconds=given.bin_seconds or recording.bin_seconds,
+        bin_seconds=recording.bin_seconds,
         pulse_std=given.pulse_std or mode.pulse_std,
     )
 
@@ -80,7 +80,7 @@ def _mode(recording: Recording, given: Given) -> tuple[str, Mode]:
 def _from_empty(path: str, options: dict[str, Any], given: Given) -> Findings:
     with _opened(path, options) as recording:
         profile, setup = _described(recording, ReadOptions(**options), given), recording.setup
-        if options.get("mode") or given.bin_seconds or given.pulse_std or len(profile.modes) < 2:
+        if options.get("mode") or options.get("bin_seconds") or given.pulse_std or len(profile.modes) < 2:
             profile.modes = dict([_mode(recording, given)])
         capture, shape = added_up(recording), recording.shape
     empty, notes = measure_empty(capture, shape), recording.notes
@@ -133,54 +133,76 @@ def _crosstalk_in(capture: Capture, recording: Recording, found: Findings) -> np
     return rates * capture.exposures * recording.setup.exposure / capture.unit
 
 
-def _with_wall(
+def _measured_wall(
     path: str, distance: float, options: dict[str, Any], found: Findings, given: Given
-) -> Findings:
-    profile, notes = found.profile, found.notes
+) -> tuple[Wall, np.ndarray, np.ndarray, tuple[str, Mode]]:
+    """With each pixel's true time of flight, whether it is dead, and the sensor's mode."""
     recording, capture, std = _read_wall(path, options, found, given)
-    notes += [x for x in recording.notes if x.startswith("warning:") and x not in notes]
-    notes += [x for x in recording.doubts(std) if "data.reverse" in x]
+    found.notes.extend(x for x in recording.notes if x.startswith("warning:") and x not in found.notes)
+    for doubt in (x for x in recording.doubts() if "data.reverse" in x):
+        raise InputError(f"{path}: {doubt}")
     name, mode = _mode(recording, given)
     if mode.bin_seconds is None:
         raise InputError("the wall's distance needs the length of a time bin; set sensor.bin_seconds")
     wall = measure_wall(capture, _crosstalk_in(capture, recording, found), std)
-    ranges = np.full(len(capture.counts), distance)
-    if (camera := recording.camera) is not None:
-        ranges /= camera.rays(camera.pixels(torch.zeros(0, dtype=torch.float64)))[..., 2].flatten().numpy()
-    elif len(ranges) > 1:
-        notes.append(
-            "warning: took the wall as equally far in every pixel, which suits only a narrow view; "
-            "set sensor.fov_degrees"
-        )
-    width = Timing(mode.bin_seconds, 0.0, given.refractive_index).metres_per_bin
-    zero, delays = zero_and_delays(wall, ranges / width)
-    if mode.zero is not None and abs(off := (zero - mode.zero) * width) > _OFF_METRES + _OFF_SHARE * distance:
-        notes.append(
-            f"warning: the sensor's usual zero puts the wall at {distance + off:.3g} m; check distance= "
-            "(in metres) and sensor.mode"
-        )
-    profile.modes = {name: Mode(mode.bin_seconds, zero)}
-    profile.checked = f"Calibrated on a capture of nothing, and on a wall at {distance:g} m."
-    assert profile.calibration is not None
-    profile.calibration = profile.calibration._replace(
-        delays=None if delays is None else delays.reshape(recording.shape),
-        pulse=wall.pulse,
-        pulse_step=wall.step,
-        mask=((totals := capture.counts.sum(-1)) == 0).reshape(recording.shape)
-        & (np.median(totals) > _ALIVE),
+    flights = np.full(
+        len(capture.counts), distance / Timing(mode.bin_seconds, 0.0, given.refractive_index).metres_per_bin
     )
-    return found._replace(wall=wall)
+    if (camera := recording.camera) is not None:
+        flights /= camera.rays(camera.pixels(torch.zeros(0, dtype=torch.float64)))[..., 2].flatten().numpy()
+    elif len(flights) > 1 and _NARROW not in found.notes:
+        found.notes.append(_NARROW)
+    seen = distance * float(np.nanmedian((wall.arrivals - (mode.zero or 0.0)) / flights))
+    if mode.zero is not None and abs(seen - distance) > _OFF_METRES + _OFF_SHARE * distance:
+        raise InputError(
+            f"{path}: the sensor's usual zero puts the wall at {seen:.3g} m; check distance= (in metres) and "
+            "sensor.mode, or set sensor.profile=none if that zero is wrong"
+        )
+    totals = capture.counts.sum(-1)
+    return wall, flights, (totals == 0) & (np.median(totals) > _ALIVE), (name, mode)
 
 
-def calibrate(empty: str, wall: tuple[str, float] | None, options: dict[str, Any], given: Given) -> Findings:
-    """`wall` is a path and its distance in metres along the axis. `options` are `open_recording`'s."""
+def _with_walls(
+    walls: Sequence[tuple[str, float]], options: dict[str, Any], found: Findings, given: Given
+) -> Findings:
+    profile, measured = found.profile, found.profile.calibration
+    assert measured is not None
+    if len(walls) > 1 and not measured.in_histograms:
+        raise InputError("bin widths are measured only for histograms; give one wall")
+    spreads = {name: mode.bin_spread for name, mode in profile.modes.items()}
+    # The walls must show the timers as they are, without what the firmware's distances would mend.
+    profile.modes = {name: dataclasses.replace(mode, bin_spread=None) for name, mode in profile.modes.items()}
+    seen, flights, dead, modes = zip(
+        *(_measured_wall(*wall, options, found, given) for wall in walls), strict=True
+    )
+    (name, mode), shape = modes[0], measured.mask.shape
+    gains = gains_between(seen, flights) if len(walls) > 1 else None
+    zero, delays = zero_and_delays(seen[0], flights[0] * (1 if gains is None else 1 + gains))
+    profile.modes = {
+        name: Mode(mode.bin_seconds, zero, bin_spread=spreads.get(name) if gains is None else None)
+    }
+    places = " and ".join(f"{distance:g} m" for _, distance in walls)
+    profile.checked = f"Calibrated on a capture of nothing, and on a wall at {places}."
+    profile.calibration = measured._replace(
+        delays=None if delays is None else delays.reshape(shape),
+        gains=None if gains is None else gains.reshape(shape),
+        pulse=seen[0].pulse,
+        pulse_step=seen[0].step,
+        mask=dead[0].reshape(shape),
+    )
+    return found._replace(wall=seen[0])
+
+
+def calibrate(
+    empty: str, walls: Sequence[tuple[str, float]], options: dict[str, Any], given: Given
+) -> Findings:
+    """A wall is a path and its distance in metres along the axis. `options` are `open_recording`'s."""
     if (earlier := chosen_profile(ReadOptions(**options))) is not None:
         options = options | {"profile": dataclasses.replace(earlier)}  # which leaves out its calibration
         options["profile"].name = earlier.name
     found = _from_empty(empty, options, given)
+    found = _with_walls(walls, options, found, given) if walls else found
     found.notes[:] = [x for x in found.notes if not any(words in x for words in _SETTLED)]
-    found = found if wall is None else _with_wall(*wall, options, found, given)
-    found.notes[:] = [x for x in found.notes if _SETTLED[0] not in x]
     measured = found.profile.calibration
     assert measured is not None
     # A hot pixel that still shows the wall is of use.

@@ -1,6 +1,7 @@
 """What a flat wall shows: the pulse, and when it arrives in each pixel."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from .capture import Capture
 _CLEAR = 5.0  # standard deviations of a pixel's peak
 _MARGIN = 1.5  # times the crosstalk, which a peak must exceed
 _BEFORE, _AFTER = 12, 48  # pulse widths of the response that are kept
+_COARSEST, _MOST_GAIN = 0.02, 0.15  # of a gain: its noise, and what no timer is off by
 _POOLED = 1024  # pixels, at most
 
 
@@ -53,6 +55,22 @@ def measure_wall(capture: Capture, crosstalk: np.ndarray, pulse_std: float) -> W
     arrivals = capture.time_of(peaks - middle + first + response_peak(pulse))
     variances = 1.5 * (width * capture.step) ** 2 * seen / np.maximum(signal, 1) ** 2
     return Wall(np.where(is_clear, arrivals, np.nan), variances, pulse, capture.step)
+
+
+def gains_between(walls: Sequence[Wall], flights: Sequence[np.ndarray]) -> np.ndarray:
+    """From two walls, the share by which each pixel's times run too fast."""
+    apart = flights[1] - flights[0]
+    if np.median(np.sqrt(walls[0].variances + walls[1].variances)) >= _COARSEST * np.median(abs(apart)):
+        raise InputError(
+            "the walls are too close to each other to show the bins' widths; move one further away"
+        )
+    gains = (walls[1].arrivals - walls[0].arrivals) / apart - 1
+    if not abs(usual := np.nanmedian(gains)) < _MOST_GAIN:
+        raise InputError(
+            f"the walls seem {1 + usual:.3g} times as far apart as their distances say; check those, "
+            "and sensor.mode or sensor.bin_seconds"
+        )
+    return np.nan_to_num(gains, nan=usual)
 
 
 def zero_and_delays(wall: Wall, flights: np.ndarray) -> tuple[float, np.ndarray | None]:

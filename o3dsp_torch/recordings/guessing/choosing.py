@@ -7,25 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from ...errors import InputError
-from ..event_table import StoredTable, Table
+from ..event_table import READABLE
 from ..logs import Log
-from ..readers.unreadable import Unreadable
+from ..variables import Table, Unreadable, stacked
 from . import layout
 
 _LISTED, _LEAST_NUMBERED = 12, 3
 _TELLING = re.compile("hist|spad|count|photon|cube|transient", re.IGNORECASE)
-
-
-class _Series:
-    """Arrays of one shape as a lazy array, whose first axis runs over them."""
-
-    def __init__(self, parts: list[Any]) -> None:
-        self._parts, self.shape = parts, (len(parts), *parts[0].shape)
-        self.dtype = np.result_type(*{part.dtype for part in parts})
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        index = (slice(None),) * len(self.shape) if index is Ellipsis else index
-        return np.stack([np.asarray(part[index[1:]], self.dtype) for part in self._parts[index[0]]])
 
 
 def is_narrow(value: Any) -> bool:
@@ -34,7 +22,7 @@ def is_narrow(value: Any) -> bool:
 
 def _promise(value: Any) -> int:
     """3 for what can only be photons, 2 for what might be, 1 for what might be given a shape, else 0."""
-    if isinstance(value, Table | StoredTable | list | Log) or sparse.issparse(value):
+    if isinstance(value, Table | list | Log) or sparse.issparse(value):
         return 3
     if value.dtype == object:
         return 3 if any(np.size(cell) != 1 for cell in value.flat) else 2
@@ -62,15 +50,15 @@ def _with_series(variables: dict[str, Any]) -> dict[str, Any]:
         found = re.fullmatch(r"(\D*)(\d{1,18})(\D*)", name)
         if found and _promise(value) and getattr(value, "dtype", np.dtype(object)).kind in "iuf":
             groups.setdefault(f"{found[1]}*{found[3]}", {})[int(found[2])] = name
-    stacked = dict(variables)
+    joined = dict(variables)
     for pattern, names in groups.items():
         parts = [variables[names[number]] for number in sorted(names)]
         is_series = len(parts) == max(names) - min(names) + 1 >= _LEAST_NUMBERED
         is_alike = len({tuple(part.shape) for part in parts}) == 1 and not any(map(sparse.issparse, parts))
         if is_series and is_alike and len(parts[0].shape) in (2, 3):
-            stacked = {name: value for name, value in stacked.items() if name not in names.values()}
-            stacked[pattern] = _Series(parts)
-    return stacked
+            joined = {name: value for name, value in joined.items() if name not in names.values()}
+            joined[pattern] = stacked(parts)
+    return joined
 
 
 def choose(variables: dict[str, Any], wanted: str | None, notes: list[str]) -> str:
@@ -78,17 +66,22 @@ def choose(variables: dict[str, Any], wanted: str | None, notes: list[str]) -> s
     try:
         return _choose(variables, wanted, notes)
     except InputError:
-        if (stacked := _with_series(variables)).keys() == variables.keys():
+        if (joined := _with_series(variables)).keys() == variables.keys():
             raise
-    variables |= stacked
-    return _choose(stacked, wanted, notes)
+    variables |= joined
+    return _choose(joined, wanted, notes)
 
 
 def _choose(variables: dict[str, Any], wanted: str | None, notes: list[str]) -> str:
     promise = {name: _promise(value) for name, value in variables.items()}
     ranked = sorted(variables, key=lambda name: -promise[name])
     if wanted is not None:
-        if (name := str(wanted).lstrip("/")) not in variables:
+        name = str(wanted).lstrip("/")
+        if (cell := re.fullmatch(r"(.*)\{(\d{1,9})\}", name)) and isinstance(
+            parts := variables.get(cell[1]), list
+        ):
+            variables |= {f"{cell[1]}{{{k}}}": part for k, part in enumerate(parts, 1)}
+        if name not in variables:
             raise InputError(
                 f"there is no variable {wanted!r}; set data.variable to one of: {_listing(variables, ranked)}"
             )
@@ -104,7 +97,7 @@ def _choose(variables: dict[str, Any], wanted: str | None, notes: list[str]) -> 
     broken = [
         value.reason for value in variables.values() if isinstance(value, Unreadable) and not value.shape
     ]
-    if broken and (len(best) != 1 or promise[best[0]] < 3):
+    if broken and (not best or ("pickled" not in broken[0] and (len(best) > 1 or promise[best[0]] < 3))):
         raise InputError(broken[0])
     if len(best) == 1 and promise[best[0]] == 2 and len(shape := variables[best[0]].shape) == 3:  # a picture?
         best += [name for name in flat if np.prod(variables[name].shape) > np.prod(shape)]
@@ -118,8 +111,8 @@ def _choose(variables: dict[str, Any], wanted: str | None, notes: list[str]) -> 
         )
     if not best:
         raise InputError(
-            f"found no frames, photon lists, cubes or event table, only {_listing(variables, ranked)}; "
-            "check the path, or set data.variable, and data.shape=[H,W] if its pixels are flattened"
+            f"found only {_listing(variables, ranked)}; {READABLE}. If it holds them, set data.variable, and "
+            "data.shape=[H,W] if its pixels are flattened"
         )
-    notes += [f"warning: {reason}" for reason in broken[:3]]
+    notes += [f"warning: {reason}" for reason in broken[:3] if "pickled" not in reason]
     return best[0]

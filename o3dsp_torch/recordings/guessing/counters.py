@@ -1,11 +1,12 @@
-"""Mends a table's frame numbers or timestamps: counters that wrap, and values that were corrupted."""
+"""Mends a table's frame numbers or timestamps: wraps, restarts and corrupt values."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..columns import joined, slabs
+from ...errors import InputError
+from ..columns import compact
 
 _LEAST_ROWS = 100  # with fewer, nothing stands out
 _MOST_DESCENTS = 0.02  # share of the rows; with more, the table is not in the order of time
@@ -13,6 +14,7 @@ _MOST_CORRUPT = 0.01  # share of the rows
 _LEAP = 32  # times the usual step
 _BURST = 8  # values between two leaps, up to which they may be corrupt
 _OUTLIER = 30  # times the span of all other values
+_FULL = 4  # rows in a usual frame, for a single row to be none
 _WRAP_GAP = 3  # times the longest other step
 _SAME_PIXELS = 0.3  # pixels that fire on both sides of a wrap, over as many as would by chance
 _NEARBY = 2**16  # rows
@@ -21,7 +23,7 @@ _NEARBY = 2**16  # rows
 class Mended(NamedTuple):
     values: np.ndarray  # of the rows that are kept
     kept: np.ndarray | None  # None for all
-    modulus: int | None  # at which it wrapped
+    remark: str  # what was done about a wrap or a restart
 
 
 def _suspects(values: np.ndarray, leap: float) -> np.ndarray:
@@ -85,55 +87,92 @@ def _corrupt(values: np.ndarray, is_suspect: np.ndarray, leap: float, are_stamps
     return is_corrupt
 
 
-def _in_order(values: np.ndarray, pixel: np.ndarray, are_stamps: bool) -> Mended:
+def _interleaves(values: np.ndarray, pixel: np.ndarray, row: int) -> bool:
+    """Whether the rows from `row` on fill only the frames and pixels that those before left empty."""
+    before, after = values[:row] + 1j * pixel[:row], slice(row, row + _NEARBY)
+    twins, by_chance = (
+        np.isin(values[after] + 1j * x, before).sum()
+        for x in (pixel[after], np.random.default_rng(0).permutation(pixel[after]))
+    )
+    return bool(twins < 0.1 * by_chance - 1)
+
+
+def _continued(values: np.ndarray, restarts: np.ndarray, step: float) -> np.ndarray:
+    lifts = np.zeros_like(values)
+    lifts[restarts] = values[restarts - 1] - values[restarts] + values.dtype.type(step)
+    return values + lifts.cumsum()
+
+
+def _in_order(values: np.ndarray, pixel: np.ndarray, are_stamps: bool, restarts: str | None) -> Mended:
     """Mends a column that mostly rises."""
     starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
-    wide = np.float64 if values.dtype.kind == "f" else np.int64
-    distinct, lengths = values[starts].astype(wide), np.diff(starts, append=len(values))
-    leap = _LEAP * float(np.median(abs(np.diff(distinct))))
-    is_suspect = _suspects(distinct, leap)
+    distinct = values[starts].astype(np.float64 if values.dtype.kind == "f" else np.int64)
+    lengths, step = np.diff(starts, append=len(values)), float(np.median(abs(np.diff(distinct))))
+    is_suspect, remark = _suspects(distinct, _LEAP * step), ""
     is_suspect &= not is_suspect.all()
-    if (modulus := _wrap(distinct, is_suspect, starts, pixel)) is not None:
-        distinct = _unwrapped(distinct, is_suspect, modulus)
-    good = ~_corrupt(distinct, is_suspect, leap, are_stamps)
+    if restarts != "same" and (modulus := _wrap(distinct, is_suspect, starts, pixel)) is not None:
+        distinct, remark = (
+            _unwrapped(distinct, is_suspect, modulus),
+            f"wraps at {modulus:,}, and was unwrapped",
+        )
+    good = ~_corrupt(distinct, is_suspect, _LEAP * step, are_stamps)
     good |= lengths[~good].sum() > _MOST_CORRUPT * len(values)
+    # Rows that were only written late are followed by where the others left off.
+    heard = np.flatnonzero(
+        good & (~is_suspect | (np.arange(len(good)) >= len(good) - is_suspect[::-1].argmin()))
+    )
+    falls = heard[1:][
+        np.diff(distinct[heard]) < -min(_LEAP * step, max(np.ptp(distinct[heard]) / 2, 2 * step))
+    ]
+    falls = falls[falls < len(good) - 1]
+    if len(falls) and restarts == "later":
+        distinct, remark = (
+            _continued(distinct, falls, step),
+            "starts again: took what follows as later frames",
+        )
+    elif (
+        len(falls)
+        and not restarts
+        and _same_pixels(pixel, row := starts[falls[0]])
+        and not _interleaves(values, pixel, row)
+    ):
+        raise InputError(
+            f"its counter starts again at photon {row + 1:,}; set data.restarts=later if later "
+            "frames follow, or data.restarts=same if more photons of the same frames do"
+        )
     kept = None if good.all() else np.repeat(good, lengths)
-    if modulus is None:
-        return Mended(values if kept is None else values[kept], kept, None)
-    distinct = distinct[good] - min(0, distinct[good].min())
-    return Mended(np.repeat(joined([[distinct]])[0], lengths[good]), kept, modulus)
+    return Mended(np.repeat(compact(distinct[good]), lengths[good]), kept, remark)
 
 
-def _stray_ends(values: np.ndarray) -> np.ndarray | None:
-    """A first or last row that is further from the others than they reach. Its order cannot tell on it."""
-    low, high = float(values[1:-1].min()), float(values[1:-1].max())
-    reach = max(high - low, _LEAP)
-    ends = [low - float(values[0]) > reach, float(values[-1]) - high > reach]
-    if high == low or not any(ends):
-        return None
+def _far_off(values: np.ndarray) -> np.ndarray:
+    """The rows that lie far from all others, unless they are enough to be a frame before or after a pause."""
+    sample = values[:: len(values) // 2**16 + 1]
+    low, high = (float(x) for x in np.quantile(sample, (_MOST_CORRUPT, 1 - _MOST_CORRUPT), method="nearest"))
+    usual = len(values) / (1 + np.count_nonzero(values[1:] != values[:-1]))  # rows in a frame
+    # In its order, a first or last row cannot tell on itself. It does by being alone where no other is.
+    reach = max(high - low, _LEAP) * (1 if usual >= _FULL else _OUTLIER)
     far = np.zeros(len(values), bool)
-    far[[0, -1]] = ends
+    for beyond in (values < low - reach, values > high + reach) if high > low else ():
+        rows = np.flatnonzero(beyond)
+        is_frame = (
+            len(rows) >= max(2, usual / _FULL) and (values[rows[1:]] == values[rows[:-1]]).mean() >= 0.5
+        )
+        far[rows] = not is_frame and (len(rows) <= _BURST or rows[-1] - rows[0] >= len(rows))
     return far
 
 
-def _outliers(values: np.ndarray) -> np.ndarray | None:
-    sample = values[:: len(values) // 2**16 + 1]
-    low, high = (float(x) for x in np.quantile(sample, (_MOST_CORRUPT, 1 - _MOST_CORRUPT), method="nearest"))
-    low, high, spread = low - _OUTLIER * (high - low), high + _OUTLIER * (high - low), high > low
-    return (
-        (values < low) | (values > high) if spread and (values.min() < low or values.max() > high) else None
-    )
-
-
-def mended(values: np.ndarray, pixel: np.ndarray, are_stamps: bool) -> Mended:
-    """`values` and `pixel` are columns in the file's order."""
-    count, kept, modulus = len(values), None, None
-    if count < _LEAST_ROWS or not all(np.isfinite(values[part]).all() for part in slabs(count)):
-        return Mended(values, None, None)
-    if 0 < np.count_nonzero(values[1:] < values[:-1]) <= _MOST_DESCENTS * count:
-        values, kept, modulus = _in_order(values, pixel, are_stamps)
-    for find in (_outliers, _stray_ends):
-        if (far := find(values)) is not None:
-            kept = np.ones(count, bool) if kept is None else kept
-            kept[kept.copy()], values = ~far, values[~far]
-    return Mended(values, kept, modulus)
+def mended(values: np.ndarray, pixel: np.ndarray, are_stamps: bool, restarts: str | None = None) -> Mended:
+    """`values` and `pixel` are columns in the file's order. `restarts` is `data.restarts`."""
+    count, kept, remark = len(values), None, ""
+    if count < _LEAST_ROWS and restarts != "later":
+        return Mended(values, kept, remark)
+    if (
+        0
+        < np.count_nonzero(values[1:] < values[:-1])
+        <= (1 if restarts == "later" else _MOST_DESCENTS) * count
+    ):
+        values, kept, remark = _in_order(values, pixel, are_stamps, restarts)
+    if (far := _far_off(values)).any():
+        kept = np.ones(count, bool) if kept is None else kept
+        kept[kept.copy()], values = ~far, values[~far]
+    return Mended(values, kept, remark)

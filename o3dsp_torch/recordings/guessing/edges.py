@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, sparse
 
-DOUBT = "its counts rise to a plateau, as in the sweep of a gated camera; if it is one, set data.kind=gated"
+DOUBT = (
+    "its values rise to a plateau, as in the sweep of a gated camera; set data.kind=gated if it is one, "
+    "data.kind=counts for ordinary histograms, or data.kind=frames for photon times"
+)
 
 _LEAST_STEPS, _MOST_STEPS = 16, 1024
 _PATCH = 32  # pixels a side, where a sweep is read again at its full length

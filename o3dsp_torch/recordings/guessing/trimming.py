@@ -1,4 +1,4 @@
-"""Parts of the gate that hold no scene: padding, a timer's overflow, and the sensor's own reflection."""
+"""Parts of the gate that hold no scene: padding, a timer's overflow, repeats, and a reflection."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,8 @@ _CELLS = 512
 _PADDING = 0.12  # of the bins, at least
 _LIT_FLOOR = 20  # photons a bin over all pixels, for an empty bin to mean something
 _EARLY, _FAIRLY_EARLY = 0.1, 1 / 6  # of the gate: where a cover's reflection lies, and a module's crosstalk
-_DOUBTFUL = 1 / 3  # up to here, a peak with a scene behind it gets a warning: it may be a window
-_TAILED = 4  # cells of a half width, up to which a peak with a tail gets one too
+_DOUBTFUL = 1 / 3  # up to here, a peak with a scene behind it may be a window, or the sensor's own
+_TAILED = 4  # cells of a half width, up to which a peak with a tail counts too
 _MODULE = 1024  # pixels, at most
 _OVERFLOW, _EVEN = 3.0, 1.3  # a last bin over the one before it, and that over the next few
 _SIGMAS = 6.0
@@ -20,6 +20,7 @@ _STANDS_OUT = 3.0  # times the floor
 _NARROW, _FAIRLY_NARROW = 0.02, 0.04  # half widths, as shares of the gate
 _GAUSSIAN_FALL = 2.7  # half widths within which a Gaussian is gone
 _RISE = 0.2  # of the floor, for something to lie behind
+_SHORTEST_PERIOD, _REPEATS = 12, 0.1  # cells; share of the variance by which periods may differ
 _NEARLY_ALL = 0.9
 _TYPICAL = 0.25  # a reflection in the median pixel, over its mean
 
@@ -81,37 +82,81 @@ def _everywhere(groups: np.ndarray, cells: np.ndarray, start: int, stop: int, th
 
 
 class Reflection(NamedTuple):
-    end: float  # from the gate's start
-    has_scene: bool  # behind it
-    is_early: bool  # so that it is hardly a surface
-    is_of_module: bool  # a small array of few bins, whose zero of range lies well inside its gate
+    """Times are from the gate's start."""
+
+    peak: float
+    end: float
+    is_early: bool  # where a cover's reflection lies, or a small module's crosstalk
+    outshines: bool  # all that lies behind it
+
+
+def _profile(photons: Detections, period: float, whole: bool) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each photon's cell, all pixels' counts in the whole cells, and their width."""
+    width = float(np.ceil(period / _CELLS)) if whole else period / _CELLS
+    cells, count = (photons.time // width).astype(int), int(period // width)
+    return cells, np.bincount(cells, minlength=count)[:count].astype(float), width
+
+
+def repeat_length(photons: Detections, period: float, whole: bool) -> float | None:
+    """The step at which equal peaks follow each other through the gate. Real echoes fade."""
+    _, profile, width = _profile(photons, period, whole)
+    if len(profile) < 64:
+        return None
+    smooth = ndimage.uniform_filter1d(profile, 3) * 3
+    floor, top = np.median(smooth), smooth.max()
+    if top < 2 * floor + 2 * _SIGMAS * np.sqrt(floor + 1):
+        return None
+    roots = np.sqrt(smooth + 0.375)
+    for lag in range(_SHORTEST_PERIOD, len(profile) // 2 + 1):
+        # On this scale, shot noise makes a difference of a half.
+        misfits = [np.mean((roots[k:] - roots[:-k]) ** 2) for k in (lag - 1, lag, lag + 1)]
+        if misfits[1] == min(misfits) and misfits[1] < min(0.7 + _REPEATS * roots.var(), roots.var() / 2):
+            peaks = [smooth[k : k + lag].max() - floor for k in range(0, len(profile) - lag + 1, lag)]
+            if min(peaks) > (top - floor) / 2 and _all_repeat(photons, lag * width):
+                return lag * width
+    return None
+
+
+def _all_repeat(photons: Detections, length: float) -> bool:
+    """Whether pixels have photons in one period as in the next. Two walls would each fill their own."""
+    first, second = (np.bincount(photons.pixel, photons.time // length == k) for k in (0, 1))
+    return bool(
+        np.sum((first - second) ** 2) < 3 * np.sum(first + second) + 0.02 * np.sum((first + second) ** 2)
+    )
 
 
 def find_reflection(
     photons: Detections, shape: tuple[int, int], period: float, whole: bool
 ) -> Reflection | None:
-    """A narrow peak that nearly every pixel has, all along, at the same early time."""
-    reaches = (_EARLY, _FAIRLY_EARLY, _DOUBTFUL)
-    return next(filter(None, (_early_peak(photons, shape, period, whole, x) for x in reaches)), None)
+    """A narrow peak with a scene behind it, which nearly every pixel has, all along, at one early time."""
+    if len(photons.time) < 200 or shape[0] * shape[1] < 4:
+        return None
+    cells, profile, width = _profile(photons, period, whole)
+    is_module = whole and period <= _CELLS and shape[0] * shape[1] <= _MODULE
+    for reach in (_EARLY, _FAIRLY_EARLY, _DOUBTFUL):
+        if (found := _early_peak(photons, shape, cells, profile, reach)) is not None:
+            top, stop = found
+            is_early = reach < _DOUBTFUL and (is_module or top < max(4, _EARLY * len(profile)))
+            excess = (profile - np.median(profile)).clip(0)
+            outshines = bool(excess[:stop].sum() > excess[stop:].sum())
+            return (
+                Reflection(top * width, stop * width, is_early, outshines)
+                if _rises_again(profile[stop:])
+                else None
+            )
+    return None
 
 
 def _early_peak(
-    photons: Detections, shape: tuple[int, int], period: float, whole: bool, reach: float
-) -> Reflection | None:
-    thorough, is_doubtful = reach > _EARLY, reach > _FAIRLY_EARLY
-    if len(photons.time) < 200 or shape[0] * shape[1] < 4:
-        return None
-    width = float(np.ceil(period / _CELLS)) if whole else period / _CELLS
-    cells = (photons.time // width).astype(int)
-    profile = np.bincount(cells, minlength=int(period // width))[: int(period // width)].astype(float)
-    early = max(4, int(reach * len(profile)))
+    photons: Detections, shape: tuple[int, int], cells: np.ndarray, profile: np.ndarray, reach: float
+) -> tuple[int, int] | None:
+    """Its highest cell, and the one behind its last."""
+    is_doubtful, early = reach > _FAIRLY_EARLY, max(4, int(reach * len(profile)))
     top = int(profile[:early].argmax())
     rest = profile[top : top + 2 * early]
     floor = ndimage.uniform_filter1d(rest, 3).min() if len(rest) > 24 else rest.min()
-    if (
-        profile[top] <= _STANDS_OUT * floor + _SIGMAS * np.sqrt(profile[top])
-        or rest[: early // 2 + 1].max() > profile[top]
-    ):
+    stands_out = profile[top] > _STANDS_OUT * floor + _SIGMAS * np.sqrt(profile[top])
+    if not stands_out or rest[: early // 2 + 1].max() > profile[top]:
         return None
     # Fog is wide and falls slowly. A reflection is very narrow, or falls as fast as a Gaussian.
     half, gone = (int(np.argmax(rest - floor <= share * (profile[top] - floor))) for share in (0.5, 0.02))
@@ -123,18 +168,16 @@ def _early_peak(
     start, stop = max(0, top - gone), top + gone + half // 2 + (half > 1)
     side = int(np.ceil(np.sqrt(8 * shape[0] * shape[1] / profile[start:stop].sum())))
     row, column = divmod(photons.pixel, shape[1])
-    patches, stretches = (
-        row // side * shape[1] + column // side,
-        photons.frame * 10 // (photons.frame.max() + 1),
-    )
-    if not all(_everywhere(groups, cells, start, stop, thorough) for groups in (patches, stretches)):
+    patches = row // side * shape[1] + column // side
+    stretches = photons.frame * 10 // (photons.frame.max() + 1)
+    if not all(_everywhere(groups, cells, start, stop, reach > _EARLY) for groups in (patches, stretches)):
         return None
     # A near object in part of the image, on a floor so high that every pixel has photons there.
     low, high = (max(0, top - half), top + half + 1) if is_doubtful else (start, stop)
     excess = np.bincount(patches, (low <= cells) & (cells < high))[(sizes := np.bincount(patches)) > 0]
     excess -= floor * (high - low) / np.count_nonzero(sizes)
-    if np.quantile(excess, 1 - _NEARLY_ALL if is_doubtful else 0.5) < _TYPICAL * excess.mean():
-        return None
-    is_early = top < max(4, _EARLY * len(profile)) and not is_doubtful
-    is_of_module = not is_doubtful and whole and period <= _CELLS and shape[0] * shape[1] <= _MODULE
-    return Reflection(stop * width, _rises_again(profile[stop:]), is_early, is_of_module)
+    return (
+        (top, stop)
+        if np.quantile(excess, 1 - _NEARLY_ALL if is_doubtful else 0.5) >= _TYPICAL * excess.mean()
+        else None
+    )

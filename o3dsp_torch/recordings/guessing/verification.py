@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from ...errors import InputError
 from ..photons import Detections
@@ -133,10 +133,23 @@ def _as_bins(block: np.ndarray, axis: int, photons: int = _BLOCK_PHOTONS) -> flo
     return max(gain, NOTHING) / max(len(line), 1)
 
 
+def _peaked_share(block: np.ndarray, axis: int) -> float:
+    """Of the lines along `axis`, the share that have most of their photons in one short peak."""
+    lines = np.moveaxis(np.nan_to_num(block), axis, -1).reshape(-1, block.shape[axis])
+    size = max(3, lines.shape[1] // 5)
+    peaks, totals = size * ndimage.uniform_filter1d(lines, size, mode="constant").max(-1), lines.sum(-1)
+    return float(np.mean((totals > 20) & (peaks > 0.6 * totals)))
+
+
 def checked_cube_axes(shape: tuple[int, ...], block: np.ndarray, image: Sequence[int] | None) -> str:
     """`layout.cube_axes`, unless another axis makes far better histograms."""
     axes = layout.cube_axes(shape, block, image)
     time = axes.index("T")
+    # Captures of a still scene are level along their own axis, however long it is.
+    for k in (k for k, side in enumerate(shape) if side == block.shape[k] >= 8 and k != time):
+        if _peaked_share(block, k) > 0.7 and _peaked_share(block, time) < 0.1 and len(shape) == 3:
+            others = ("PN", "NP")[time < 3 - time - k]
+            raise layout.unclear(shape, f"data.axes={axes} or data.axes={others[:k]}T{others[k:]}")
     # Hot pixels make peaks along the image's axes too, so a far longer axis of a single cube stands.
     rivals = [
         k

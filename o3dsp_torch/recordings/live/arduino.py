@@ -20,7 +20,8 @@ from ..readers.ams_arduino import UNCLEAR, Parser, Pattern, Result, log_of, patt
 from .serial_port import Connection, Pipe, Port, Unplugged, is_port, lines_of
 from .stream import Stream
 
-_START = "ezm"  # the driver's keys: enable the sensor, print histograms, measure
+# The driver's keys: load the firmware of a TMF8828 or else of a TMF8821, print histograms, and measure.
+_START_8X8, _START, _DISABLE = "ezm", "Ezm", "d"
 _GREETING = "UART commands"  # what it prints once it has booted
 _BOOT_SECONDS = 3.0  # opening the port resets most boards
 _PATIENCE_SECONDS = 15.0  # for a whole result
@@ -43,7 +44,7 @@ class ArduinoStream(Stream):
 
     Args:
         path: a serial port, a pipe, or "-" for standard input.
-        send: keys that start the driver. By default `ezm` is sent if it greets, and "" sends nothing.
+        send: keys that start the driver. By default they are sent if it greets, and "" sends nothing.
         when_lost: if given, an unplugged port is reported to it and waited for, and old captures are skipped.
     """
 
@@ -65,7 +66,7 @@ class ArduinoStream(Stream):
         self._arriving = self._results(self._connect())
         try:
             self._held, self._pattern = self._first_results()
-            self._describe(log_of(list(self._pattern.captures(self._held)), self._parser.spad_map))
+            self._describe(log_of(list(self._pattern.captures(self._held))))
         except BaseException:
             self._arriving.close()
             raise
@@ -73,24 +74,36 @@ class ArduinoStream(Stream):
     def _connect(self) -> Connection:
         return Port(self._path, self._baud) if is_port(self._path) else Pipe(self._path)
 
+    def _keys(self) -> list[str]:
+        """To start with, and to try if those fail. Only a TMF8828 takes the firmware for 8x8 zones."""
+        if self._send is not None:
+            return [self._send] * bool(self._send)
+        if self._given is None:
+            return [_START_8X8, _DISABLE + _START]
+        return [_START_8X8 if 64 in zones.zone_counts(self._given, self._options.zone_map) else _START]
+
     def _results(self, connection: Connection) -> Generator[Result | None, None, None]:
         """With None now and then while there is none."""
-        opened, keys = time.monotonic(), _START if self._send is None else self._send
+        opened, has_greeted, keys = time.monotonic(), False, self._keys()
         with closing(connection):
             for line in lines_of(connection):
-                is_late = self._send is not None and time.monotonic() > opened + _BOOT_SECONDS
-                if keys and (_GREETING in line or is_late):
-                    connection.write(keys)
-                    keys = ""
-                for result in self._parser.feed(line):
-                    keys = ""  # it is measuring already
-                    yield result
+                is_late = time.monotonic() > opened + _BOOT_SECONDS
+                if "#Raw" in line or "#Obj" in line:
+                    keys = []  # it is measuring
+                elif keys and (
+                    is_late or "#Err" in line
+                    if has_greeted
+                    else _GREETING in line or (is_late and self._send)
+                ):
+                    connection.write(keys.pop(0))
+                    opened, has_greeted = time.monotonic() + _BOOT_SECONDS, True
+                yield from self._parser.feed(line)
                 yield None
         yield from self._parser.flush()
 
     def _pattern_of(self, results: list[Result], captures: int) -> Pattern | None:
         """How the results make captures, if they make so many."""
-        pattern = pattern_of(results, self._parser.spad_map, self._options) if results else None
+        pattern = pattern_of(results, self._options) if results else None
         return pattern if pattern and len(list(pattern.captures(results))) >= captures else None
 
     def _until_unplugged(self) -> Iterator[Result | None]:
@@ -154,14 +167,15 @@ class ArduinoStream(Stream):
             self._arriving = self._results(connection)
 
     def __iter__(self) -> Iterator[Tensor]:
-        assert self._setup is not None
+        assert self.setup is not None
+        stated = None
         try:
             for capture in self._pattern.captures(x for x in self._for_ever() if x is not None):
-                log = log_of([capture], None)
-                log = zones.only_zones(log, self._profile, self._options.zone_map, self._used)
-                self._setup.look_for_crosstalk(log)
-                reference = None if log.references is None else log.references[0]
-                yield torch.from_numpy(self._histogram(log.channels[0], reference)[None])
+                if capture[0].spad_map not in (None, stated := stated or capture[0].spad_map):
+                    raise InputError("the sensor's zone map was changed; start again")
+                log = zones.only_zones(log_of([capture]), self._profile, self._options.zone_map, self._used)
+                self.setup.check_mode(log)
+                yield torch.from_numpy(self._histogram(log.channels[0], log)[None])
         finally:
             self._arriving.close()
             self.notes += self._parser.remarks()

@@ -91,7 +91,7 @@ def lines_of(connection: Connection) -> Iterator[str]:
     """Whole lines. An empty one comes at least with each read, so that the caller can watch the clock."""
     pending = b""
     while (data := connection.read()) is not None:
-        *lines, pending = (pending + data).split(b"\n")
+        *lines, pending = re.split(b"[\r\n]", pending + data)
         pending = pending[-_LONGEST:]
         yield from (line.decode("ascii", "replace") for line in lines or [b""])
     yield pending.decode("ascii", "replace")

@@ -7,6 +7,7 @@ from ...filters.pulse import Pulse
 from ...geometry import Camera
 from ..cubes import from_cubes
 from ..gating import Gated, make_gate
+from ..logs import Log
 from ..options import ReadOptions
 from ..photons import Tally
 from ..profiles.applying import check_kind, with_calibration
@@ -27,10 +28,10 @@ class Stream(Gated):
     time_offset: float | None = None
     camera: Camera | None = None
     pulse: Pulse | None = None
-    _captures: int | None = None  # so far, where crosstalk is looked for in them
+    near_return: float | None = None
 
     def __init__(self) -> None:
-        self.notes, self.tally = list[str](), Tally()
+        self.notes, self.tally, self._captures = list[str](), Tally(), 0
 
     def _begin(
         self, options: ReadOptions, setup: Setup | None, span: tuple[float, float], whole: bool = True
@@ -38,7 +39,7 @@ class Stream(Gated):
         """`span` is the first and last time, unless `options` have a gate."""
         if options.masks_hot_pixels:
             raise InputError("a live stream cannot be searched for hot pixels; give data.mask a file")
-        self._setup, self._keeps_crosstalk = setup, options.keep_reflection
+        self.setup, self._keeps_crosstalk = setup, options.keep_reflection
         may_widen = options.gate is None and options.offsets is None  # for a calibration's delays
         if setup is not None:
             check_kind(setup, self.in_histograms)
@@ -47,14 +48,13 @@ class Stream(Gated):
             self.bin_seconds = setup.mode.bin_seconds or self.bin_seconds
             self.frame_rate = self.frame_rate or setup.profile.frame_rate
             self.pulse = setup.pulse or (Pulse.gaussian(std) if (std := setup.mode.pulse_std) else None)
-            if setup.lacks_reference and not options.gate and setup.mode.zero is None:
+            if setup.profile.multizone and not (
+                setup.knows_crosstalk or options.gate or options.keep_reflection
+            ):
                 self.notes.append(
                     "warning: with no reference channel, the sensor's crosstalk passes for a surface at zero "
                     "range; give sensor.profile the folder that o3dsp calibrate writes"
                 )
-            elif setup.lacks_reference and not options.gate:
-                self._captures = 0
-                self.notes.append("the peak that the zones have at zero range is left out as crosstalk")
         first, last = options.gate or span
         self._gate = make_gate(options, self.shape, (first, last), whole=whole, widen=may_widen)
 
@@ -64,23 +64,24 @@ class Stream(Gated):
 
     def clutter(self) -> np.ndarray | None:
         """A filter's `clutter`: the calibrated crosstalk, which cannot be taken out of single photons."""
-        measured = None if self._setup is None else self._setup.profile.calibration
+        measured = None if self.setup is None else self.setup.profile.calibration
         if measured is None or self.in_histograms or self._keeps_crosstalk or not measured.crosstalk.any():
             return None
         return self._clutter(measured, self.shape)
 
-    def _histogram(self, counts: np.ndarray, reference: np.ndarray | None = None) -> np.ndarray:
-        """(H, W, bins) over the gate, from (pixels, bins) as the sensor sends them."""
-        if self._setup is not None and self._captures is not None:
-            if not self._captures % _CROSSTALK_EVERY:
-                self._setup.crosstalk_from(counts[None])
-            self._captures += 1
-        counts, removed = (counts, 0.0) if self._setup is None else self._setup.corrected(counts, reference)
+    def _histogram(self, counts: np.ndarray, log: Log | None = None) -> np.ndarray:
+        """(H, W, bins) over the gate, from (pixels, bins) as the sensor sends them, perhaps in a `log`."""
+        removed: dict[str, float] = {}
+        if self.setup is not None:
+            if log is not None or not self._captures % _CROSSTALK_EVERY:
+                self.setup.look_for_crosstalk(log or Log(counts[None]))
+            reference = None if log is None or log.references is None else log.references[0]
+            counts, removed = self.setup.corrected(counts, reference)
         scans = from_cubes(lambda _: counts, 1, self.shape, counts.shape[1], 0)
-        scans.crosstalk[0] = removed
+        scans.removed[0], self._captures = removed, self._captures + 1
         return scans.histogram(0, self._gate, self.bins or 1, self.tally).reshape(*self.shape, -1)
 
     def _frames(self, stored: np.ndarray, decode: Decoder) -> np.ndarray:
-        if self._setup is not None and self._setup.reorders:
-            stored = stored.reshape(len(stored), -1)[:, self._setup.order]
+        if self.setup is not None and self.setup.reorders:
+            stored = stored.reshape(len(stored), -1)[:, self.setup.order]
         return decode(stored, self._gate, self.tally).reshape(-1, *self.shape)

@@ -1,6 +1,7 @@
 """Applies a profile to a recording's photons."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,11 @@ from .profile import Profile, load_profile
 from .setup import Setup
 
 _DENSE = 2**25  # pixels times bins of a cube that is corrected bin by bin
+_STUDIED = 48  # captures
+
+
+def _dense(scan: Any) -> np.ndarray:
+    return scan.toarray() if sparse.issparse(scan) else scan
 
 
 def chosen_profile(options: ReadOptions, log: Log | None = None) -> Profile | None:
@@ -62,17 +68,21 @@ def apply_profile(
     photons: Photons, profile: Profile, options: ReadOptions, notes: list[str], log: Log | None
 ) -> ReadOptions:
     """Change `photons`, and give the options that leave the rest to the gate."""
+    is_dense = isinstance(photons, Scans) and 0 < (photons.bins or 0) * math.prod(photons.shape) <= _DENSE
+    if log is None and profile.multizone and isinstance(photons, Scans) and is_dense:
+        some = np.unique(np.linspace(0, photons.scan_count - 1, _STUDIED).astype(int))
+        log = Log(np.stack([_dense(photons.stored(k)) for k in some]))
     setup = photons.setup = Setup(profile, photons.shape, options, notes, log)
     check_kind(setup, isinstance(photons, Scans))
-    is_dense = isinstance(photons, Scans) and 0 < (photons.bins or 0) * len(setup.order) <= _DENSE
+    if not is_dense and profile.calibration is not None and profile.calibration.gains is not None:
+        raise InputError(f"{profile.name} has bin widths, which apply only to cubes; calibrate on one wall")
     if isinstance(photons, Scans) and is_dense:
         references, scans = log and log.references, photons
 
         def corrected(index: int, scan: Any) -> np.ndarray:
-            counts = scan.toarray() if sparse.issparse(scan) else scan
             reference = None if references is None else references[index]  # type: ignore[index]
             unit = None if scans.units is None else scans.units(index)
-            counts, scans.crosstalk[index] = setup.corrected(counts, reference, unit)
+            counts, scans.removed[index] = setup.corrected(_dense(scan), reference, unit)
             return counts
 
         scans.change(corrected, setup.order)

@@ -9,8 +9,8 @@ from ... import limits
 from ...errors import InputError
 from .resampling import resampled
 
-_VERSION = 1
-_AXES = {"crosstalk": 3, "mask": 2, "delays": 2, "pulse": 1}
+_VERSION = 2
+_AXES = {"crosstalk": 3, "mask": 2, "delays": 2, "gains": 2, "pulse": 1}
 
 
 class Calibration(NamedTuple):
@@ -21,7 +21,8 @@ class Calibration(NamedTuple):
     step: float  # the length of a cell
     in_histograms: bool  # what the rates are of
     mask: np.ndarray  # (H, W): True at hot and dead pixels
-    delays: np.ndarray | None = None  # (H, W)
+    delays: np.ndarray | None = None  # (H, W): at zero range
+    gains: np.ndarray | None = None  # (H, W): by what share each pixel's times run on too fast from there
     pulse: np.ndarray | None = None
     pulse_step: float = 1.0
     reference_peak: float | None = None  # to which all captures are aligned

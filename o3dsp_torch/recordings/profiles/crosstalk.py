@@ -1,6 +1,7 @@
 """The light that goes from the laser to the detector without leaving the sensor or its cover."""
 
 import numpy as np
+from scipy import ndimage
 
 _MARGIN, _SIGMAS = 1.25, 3.0  # it varies with dirt and heat, and the least excess would become a surface
 _DRIFT = 0.25  # bins by which it may have moved
@@ -8,17 +9,16 @@ _BEFORE, _AFTER, _TAIL = 3, 2, 12  # bins around the reference: where it may pea
 _STANDS_OUT = 5.0  # standard deviations
 _UNEVEN = 3.0  # a zone's over the typical limit
 _LEAD = 8  # bins before the crosstalk that show the ambient light there
+_QUIET = 1.3  # times the least light at zero range, in the captures that have nothing near
 
 
 def _ambient(counts: np.ndarray, first: int) -> np.ndarray:
-    """Its level in each bin. Bright light piles up, so it is higher before the bin `first` than later."""
-    level, bins = np.median(counts, -1, keepdims=True), counts.shape[-1]
-    lead = counts[..., max(0, first - _LEAD) : first]
-    if lead.shape[-1] < _LEAD / 2 or first > bins / 3:
-        return np.broadcast_to(level, counts.shape)
-    rise = np.median(lead, -1, keepdims=True) - level
-    rise *= rise > _SIGMAS * np.sqrt((level + 1) / lead.shape[-1])
-    return level + rise * ((bins / 2 - np.arange(bins)) / (bins / 2 - first + lead.shape[-1] / 2)).clip(0)
+    """Its level at the bin `first`. Behind a bright return it is lower, since the detector has fired."""
+    level, lead = np.median(counts, -1, keepdims=True), counts[..., max(0, first - _LEAD) : first]
+    if lead.shape[-1] < _LEAD / 2:
+        return level
+    early = np.median(lead, -1, keepdims=True)
+    return np.where(early > level + _SIGMAS * np.sqrt((level + 1) / lead.shape[-1]), early, level)
 
 
 def without_crosstalk(counts: np.ndarray, crosstalk: np.ndarray) -> np.ndarray:
@@ -46,11 +46,14 @@ def at_zero_range(captures: np.ndarray, response: np.ndarray, limit: float) -> n
     start, stop = max(0, reference - _BEFORE), reference + _AFTER + 1
     # Each zone's quietest captures are those in which nothing was near it.
     light = (captures - _ambient(captures, start))[..., start:stop].sum(-1)
-    quiet = light.argsort(0)[: max(1, len(captures) // 3), :, None]
-    counts = np.take_along_axis(captures, quiet, 0).mean(0)
+    least = light.min(0)
+    quiet = light <= least + (_QUIET - 1) * abs(least) + _STANDS_OUT * np.sqrt(
+        captures[..., start:stop].sum(-1)
+    )
+    counts, averaged = np.mean(captures, 0, where=quiet[..., None]), quiet.sum(0)[:, None]
     floor = _ambient(counts, start)
     excess, found = (counts - floor).clip(0), np.zeros_like(counts)
-    is_clear = excess > _STANDS_OUT * np.sqrt((floor + 1) / len(quiet))
+    is_clear = excess > _STANDS_OUT * np.sqrt((floor + 1) / averaged)
     is_top = (is_clear & (excess >= np.roll(excess, -1, -1)))[:, start:stop]
     for zone in np.flatnonzero(is_top.any(-1)):
         top = start + int(is_top[zone].argmax())  # the first, since a later one is a surface
@@ -63,3 +66,9 @@ def at_zero_range(captures: np.ndarray, response: np.ndarray, limit: float) -> n
     # Where a surface or the noise hides it, it is taken to be like the other zones'.
     is_known = (totals > 0) & (totals <= _UNEVEN * limit)
     return np.where(is_known[:, None], found, np.minimum(excess, np.median(found[is_known], 0)))
+
+
+def has_scene(captures: np.ndarray, first: int) -> np.ndarray:
+    """(P,): whether a zone's counts ever rise from the bin `first` on. The crosstalk's tail only falls."""
+    roots = 2 * np.sqrt(3 * ndimage.uniform_filter1d(captures[..., first:], 3).clip(0) + 0.375)
+    return (roots - np.minimum.accumulate(roots, -1) > 2 * _STANDS_OUT).any((0, 2))

@@ -14,9 +14,10 @@ from ... import limits
 from ...errors import InputError
 from ...filters import checks
 from ...geometry import Camera
+from ...migrations.profiles import upgraded_profile
 from .calibration import Calibration
 
-VERSION = 1
+VERSION = 2
 FILE, CALIBRATION_FILE = "profile.yaml", "calibration.npz"
 _SHIPPED = Path(__file__).with_name("shipped")
 _MOST_BYTES = 2**22
@@ -38,10 +39,18 @@ class Mode:
     zero: float | None = None  # the time that zero range shows
     zero_after_reference: float | None = None  # the same from the reference's peak, where there is one
     pulse_std: float | None = None  # for input that can show no pulse
+    bin_spread: float | None = None  # the std of its channels' bin widths, as a share
 
     def __post_init__(self) -> None:
         _check_numbers(
-            self, {"bin_seconds": 0, "zero": -1e300, "zero_after_reference": -1e300, "pulse_std": 0}
+            self,
+            {
+                "bin_seconds": 0,
+                "zero": -1e300,
+                "zero_after_reference": -1e300,
+                "pulse_std": 0,
+                "bin_spread": 0,
+            },
         )
 
 
@@ -91,6 +100,7 @@ class Profile:
     bins: int | None = None
     channels: int | None = None  # of a sub-capture, with the reference
     reference_channel: int | None = None
+    perpendicular: bool = False  # its firmware's distances are along the axis, and not along each ray
     most_crosstalk: float | None = None  # of a zone, as a share of the reference's counts
     frame_rate: float | None = None  # where a log has no stamps
     modes: dict[str, Mode] = field(default_factory=dict)
@@ -108,7 +118,7 @@ class Profile:
         for name, low in (("bins", 3), ("channels", 2), ("reference_channel", 0)):
             if getattr(self, name) is not None:
                 checks.count(name, getattr(self, name), low)
-        for name in ("multizone", "gated"):
+        for name in ("multizone", "gated", "perpendicular"):
             checks.switch(name, getattr(self, name))
         self.raw = None if self.raw is None else dict(self.raw)
 
@@ -132,8 +142,10 @@ def _content(file: Path) -> dict[str, Any]:
     content = yaml.safe_load(file.read_text("utf-8-sig"))
     if not isinstance(content, dict) or "version" not in content:
         raise InputError(f"it has no line 'version: {VERSION}'")
-    if checks.count("version", content.pop("version")) > VERSION:
+    if checks.count("version", content["version"]) > VERSION:
         raise InputError("it is of a later release; upgrade o3dsp_torch")
+    content = upgraded_profile(content)
+    del content["version"]
     if (parent := content.pop("extends", None)) is None:
         return content
     checks.choice("extends", parent, shipped_names())

@@ -24,9 +24,10 @@ def resampled(counts: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.diff(before + inside + own * (edges - index - t)).clip(0)
 
 
-def advanced(counts: np.ndarray, delay: np.ndarray | float) -> np.ndarray:
-    """Histograms (P, bins) made earlier by `delay` bins, a number or one for each."""
-    return resampled(counts, np.arange(counts.shape[1] + 1) + np.reshape(delay, (-1, 1)))
+def advanced(counts: np.ndarray, delay: np.ndarray | float, gain: np.ndarray | float = 0.0) -> np.ndarray:
+    """Histograms (P, bins) made earlier by `delay` bins, and by `gain` times each bin's time."""
+    edges = np.arange(counts.shape[1] + 1) * (1 + np.reshape(gain, (-1, 1)))
+    return resampled(counts, edges + np.reshape(delay, (-1, 1)))
 
 
 def peak_positions(counts: np.ndarray, blur: float = 0.0) -> np.ndarray:

@@ -20,12 +20,12 @@ def _maps(profile: Profile, wanted: str | None) -> dict[str, ZoneMap]:
     return {wanted: profile.zone_maps[wanted]}
 
 
-def _sizes(profile: Profile, wanted: str | None) -> list[int]:
+def zone_counts(profile: Profile, wanted: str | None) -> list[int]:
     return [zones.size for zones in _maps(profile, wanted).values()]
 
 
 def has_map(profile: Profile, count: int) -> bool:
-    return count in _sizes(profile, None)
+    return count in zone_counts(profile, None)
 
 
 def usual_shape(profile: Profile, wanted: str | None) -> tuple[int, int] | None:
@@ -37,9 +37,9 @@ def zone_map(profile: Profile, count: int, wanted: str | None, number: int | Non
     maps = _maps(profile, wanted)
     fitting = [(name, zones) for name, zones in maps.items() if zones.size == count]
     if not fitting:
-        sizes = " or ".join(map(str, sorted(set(_sizes(profile, wanted)))))
+        known = " or ".join(map(str, sorted(set(zone_counts(profile, wanted)))))
         raise InputError(
-            f"it has {count} zones, and the profile {profile.name} is for {sizes}; check sensor.profile, "
+            f"it has {count} zones, and the profile {profile.name} is for {known}; check sensor.profile, "
             "sensor.zone_map and data.axes, or set data.shape=[H,W] for zones of your own"
         )
     return next((pair for pair in fitting if number in pair[1].ids), fitting[0])
@@ -47,7 +47,7 @@ def zone_map(profile: Profile, count: int, wanted: str | None, number: int | Non
 
 def as_log(array: Any, profile: Profile, wanted: str | None) -> Log | None:
     """A bare array as the captures of this sensor, if it has their sizes."""
-    shape, sizes = tuple(array.shape), _sizes(profile, wanted)
+    shape, sizes = tuple(array.shape), zone_counts(profile, wanted)
     axis = shape.index(profile.bins) if profile.bins and shape.count(profile.bins) == 1 else len(shape) - 1
     shape = (*shape[:axis], *shape[axis + 1 :], *shape[axis : axis + 1])
     if not (profile.multizone and sizes and len(shape) >= 2 and profile.bins in (None, shape[-1])):
@@ -66,8 +66,10 @@ def as_log(array: Any, profile: Profile, wanted: str | None) -> Log | None:
 
 def only_zones(log: Log, profile: Profile, wanted: str | None, used: np.ndarray | None = None) -> Log:
     """The log with its reference channel apart, and with only the channels that are, or were, `used`."""
+    if log.has_own_zones:
+        return log
     counts, references, distances = log.channels, log.references, log.distances
-    sizes, (captures, channels, bins) = _sizes(profile, wanted), counts.shape
+    sizes, (captures, channels, bins) = zone_counts(profile, wanted), counts.shape
     if profile.reference_channel is not None and channels not in sizes:
         block = profile.channels if profile.channels and channels % profile.channels == 0 else channels
         if profile.reference_channel < block:

@@ -9,18 +9,18 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from itertools import chain
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
-from ..logs import Log, in_metres, rate_of, tmf882x_with
+from ..logs import Log, chosen_captures, in_metres, rate_of, tmf882x_with
 from ..options import ReadOptions
 from ..profiles.applying import chosen_profile
-from . import text_lines
-from .variables import UNNAMED
+from ..variables import UNNAMED
+from . import text
 
 _CHANNELS, _ROWS, _BINS = 10, 30, 128
 _HEADER, _SLOTS = 5, 36  # numbers of a result: then a distance and a confidence in each slot
@@ -32,6 +32,7 @@ _NO_HISTOGRAMS = "press z in the driver to turn them on before m starts it"
 
 class Result(NamedTuple):
     counts: np.ndarray  # (sub-captures, 10, 128)
+    spad_map: int | None  # the driver's number for its zones, if it has printed its settings
     number: int | None = None  # None if its `#Obj` was lost
     tick: float = np.nan
     millimetres: np.ndarray | None = None  # (36,)
@@ -83,7 +84,7 @@ class Parser:
     def flush(self) -> Iterator[Result]:
         """The sub-captures whose result has not come."""
         blocks, self._blocks = self._blocks, []
-        return (Result(block[None]) for block in blocks)
+        return (Result(block[None], self.spad_map) for block in blocks)
 
     def forget(self) -> None:
         """What came before a gap belongs to nothing after it."""
@@ -92,7 +93,7 @@ class Parser:
 
     def feed(self, line: str) -> Iterator[Result]:
         # A line whose end was lost runs on into the next.
-        for record in re.sub(r"[;\t]", ",", text_lines.bare(line)).split("#")[1:]:
+        for record in text.bare(line).split("#")[1:]:
             if record.startswith("Raw,") and (numbers := self._numbers(record, 2 + _BINS)) is not None:
                 if numbers[1] == 0 and len(self._blocks) == 2:
                     yield from self.flush()
@@ -101,12 +102,15 @@ class Parser:
                 torn, numbers = self.torn, self._numbers(record, _HEADER + 2 * _SLOTS)
                 if numbers is not None and self._blocks:
                     blocks, self._blocks = np.stack(self._blocks), []
-                    yield Result(blocks, int(numbers[1]), float(numbers[4]), numbers[_HEADER::2])
+                    yield Result(
+                        blocks, self.spad_map, int(numbers[1]), float(numbers[4]), numbers[_HEADER::2]
+                    )
                 elif self.torn > torn:
                     yield from self.flush()
                 else:
                     self.bare_results += numbers is not None
             elif record.startswith("Conf") and (stated := re.search(r"SPAD=(\d{1,3})\b", record)):
+                yield from self.flush()
                 self.spad_map = int(stated[1])
 
     def remarks(self) -> list[str]:
@@ -167,13 +171,14 @@ def _is_8x8(results: Sequence[Result]) -> bool | None:
     return True if fourth < _ALIKE * next_one else False if next_one < max(1, _ALIKE * fourth) else None
 
 
-def pattern_of(results: Sequence[Result], spad_map: int | None, options: ReadOptions) -> Pattern | None:
+def pattern_of(results: Sequence[Result], options: ReadOptions) -> Pattern | None:
     """None where the results could be images of 4x4 zones, or quarters of 8x8."""
     reported = [x for x in results if x.number is not None] or results
     sub_captures = max(Counter(len(x.counts) for x in reported).items(), key=lambda pair: pair[::-1])[0]
     alike = [x for x in results if len(x.counts) == sub_captures]
     if sub_captures == 1 or any(x.counts[:, -1].any() for x in alike):
         return Pattern(sub_captures, 1)
+    spad_map = results[-1].spad_map
     profile, is_8x8 = chosen_profile(options), None if spad_map is None else spad_map == _8X8
     if profile is not None and (options.zone_map or is_8x8 is None):
         maps = [x for name, x in profile.zone_maps.items() if options.zone_map in (None, name)]
@@ -185,7 +190,7 @@ def pattern_of(results: Sequence[Result], spad_map: int | None, options: ReadOpt
 UNCLEAR = "cannot tell 4x4 zones from 8x8; set sensor.profile=tmf8821 for those, or tmf8828 for these"
 
 
-def log_of(captures: Sequence[Sequence[Result]], spad_map: int | None) -> Log:
+def log_of(captures: Sequence[Sequence[Result]]) -> Log:
     counts = np.array([[result.counts for result in capture] for capture in captures])
     slots = [[np.zeros(_SLOTS) if x.millimetres is None else x.millimetres for x in c] for c in captures]
     # The slots run over the targets, then the sub-captures, then the channels.
@@ -195,27 +200,36 @@ def log_of(captures: Sequence[Sequence[Result]], spad_map: int | None) -> Log:
         channels,
         distances=in_metres(np.moveaxis(millimetres, 2, -1).reshape(len(counts), -1, 2)),
         sensor=tmf882x_with(channels.shape[1]),
-        zone_map=spad_map,
+        usual_mode="long_range",
+        zone_map=captures[-1][0].spad_map,
         frame_rate=rate_of([capture[0].tick for capture in captures], _TICK_SECONDS),
     )
 
 
 def recognises(path: Path, start: bytes) -> bool:
-    return bool(re.search(r"#(Raw|Cal|Obj)([,;\t]\d+){2}[,;\t]", text_lines.bare(text_lines.decoded(start))))
+    return bool(re.search(r"#(Raw|Cal|Obj),\d+,\d+,", text.beginning(start)))
 
 
 def open(path: Path, files: ExitStack, options: ReadOptions, notes: list[str]) -> dict[str, Any]:
-    parser = Parser(options.channel)
-    lines = chain.from_iterable(text_lines.blocks(path, may_be_noisy=True))
-    results = [result for line in lines for result in parser.feed(line)] + list(parser.flush())
+    parser, captures = Parser(options.channel), list[list[Result]]()
+    results = [result for line in text.lines(path) for result in parser.feed(line)] + list(parser.flush())
     if not results:
         raise InputError(parser.why_nothing())
-    if (pattern := pattern_of(results, parser.spad_map, options)) is None:
-        raise InputError(UNCLEAR)
-    if not (captures := list(pattern.captures(results))):
+    for _, alike in groupby(results, lambda result: result.spad_map):
+        if (pattern := pattern_of(run := list(alike), options)) is None:
+            raise InputError(UNCLEAR)
+        captures += pattern.captures(run)
+    if not captures:
         raise InputError("no whole image of 8x8 zones is in it; log for longer, or set sensor.zone_map=4x4")
-    parser.lost += sum(len(x.counts) for x in results) - len(captures) * pattern.sub_captures * pattern.parts
+    parser.lost += sum(len(x.counts) for x in results) - sum(len(x) * len(x[0].counts) for x in captures)
     notes += parser.remarks()
-    log = log_of(captures, parser.spad_map)
-    log.heeded = frozenset({"channel"})
+    # Captures from before the driver printed its settings are taken to have the first that it printed.
+    first = next((x.spad_map for x in results if x.spad_map), None)
+    maps = [x[0].spad_map or first for x in captures]
+    settings = [
+        f"zone map {n} ({len(x) * len(x[0].counts)} sub-captures)"
+        for n, x in zip(maps, captures, strict=True)
+    ]
+    log = log_of(chosen_captures(captures, settings, options))
+    log.heeded = frozenset({"channel", "captures"})
     return {UNNAMED: log}

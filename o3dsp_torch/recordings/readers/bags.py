@@ -1,4 +1,4 @@
-"""ROS 2 bags with the node's input topics, through rosbags."""
+"""ROS 2 bags with the node's input topics or mini_tof's, through rosbags."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,6 +16,7 @@ from ..cubes import from_cubes
 from ..options import ReadOptions
 from ..photons import Photons
 from ..stack import FrameStack, without_codes
+from . import mini_tof
 
 _IMAGE, _INFO = "sensor_msgs/msg/Image", "sensor_msgs/msg/CameraInfo"
 
@@ -35,15 +36,23 @@ def _library_errors() -> Iterator[None]:
 
 
 def _choose(reader: Any, wanted: str | None) -> str:
-    topics = sorted({link.topic for link in reader.connections if link.msgtype == _IMAGE and link.msgcount})
+    topics = sorted(
+        {
+            link.topic
+            for link in reader.connections
+            if link.msgtype in (_IMAGE, mini_tof.TYPE) and link.msgcount
+        }
+    )
     if wanted is not None:
         named = [topic for topic in topics if topic.lstrip("/") == str(wanted).lstrip("/")]
     else:
-        named = [topic for topic in topics if topic.endswith(("photons", "histograms"))]
+        sensors = {link.topic for link in reader.connections if link.msgtype == mini_tof.TYPE}
+        named = [topic for topic in topics if topic.endswith(("photons", "histograms")) or topic in sensors]
         named = named or [topic for topic in topics if "/depth/" not in topic]
     if len(named) != 1:
         raise InputError(
-            f"cannot tell which topic holds the photons; set data.variable to one of its images: "
+            "cannot tell which topic holds the photons; set data.variable to one with images or mini_tof's "
+            "frames: "
             f"{', '.join(topics) or 'it has none'}"
         )
     return named[0]
@@ -131,10 +140,12 @@ def recognises(path: Path, start: bytes) -> bool:
     return is_bag(path)
 
 
-def open(path: Path, files: ExitStack, options: ReadOptions, notes: list[str]) -> Photons:
+def open(path: Path, files: ExitStack, options: ReadOptions, notes: list[str]) -> Photons | dict[str, Any]:
     with _library_errors():
         reader = files.enter_context(require("rosbags.rosbag2", "ros").Reader(path))
         name = _choose(reader, options.variable)
+        if links := [x for x in reader.connections if (x.topic, x.msgtype) == (name, mini_tof.TYPE)]:
+            return {name.lstrip("/"): mini_tof.read(reader, links, options)}
         topic = _Topic(reader, name, options, notes)
     kind = "histograms" if topic.in_histograms else "frames"
     notes.append(f"took the topic {name} as {kind} (data.variable, data.kind)")

@@ -17,11 +17,12 @@ from scipy.io.matlab import MatReadError
 
 from ... import limits
 from ...errors import InputError
-from ..event_table import StoredTable, Table, names_photons
+from ..event_table import names_photons
 from ..logs import Log
 from ..options import ReadOptions
 from ..photons import Photons
-from . import registry, text_table, zone_rows
+from ..variables import Table
+from . import registry, tables
 
 _LONGEST = 600  # characters of a complaint
 # What the libraries raise for a damaged file.
@@ -81,36 +82,26 @@ def named(path: Path, may_be_folder: bool = False) -> Iterator[None]:
         raise InputError(f"{path}: {said}") from error
 
 
-def _rows(vector: Any, rows: slice) -> np.ndarray:
-    if sum(side > 1 for side in vector.shape) != 1:
-        return np.asarray(vector[...]).ravel()[rows]
-    return np.asarray(vector[tuple(rows if side > 1 else slice(None) for side in vector.shape)]).ravel()
-
-
-def _fields(records: Any, rows: slice) -> list[np.ndarray]:
-    some = _rows(records, rows)
-    return [some[name].copy() for name in records.dtype.names]
-
-
-def _each(vectors: dict[str, Any], rows: slice) -> list[np.ndarray]:
-    return [_rows(vector, rows) for vector in vectors.values()]
+def _column(value: Any, field: Any = ...) -> np.ndarray:
+    return np.asarray(value[...])[field].ravel()
 
 
 def _with_tables(variables: dict[str, Any]) -> dict[str, Any]:
     """Record arrays as tables, and sibling vectors named row, column and time joined into one."""
-    groups: dict[str, dict[str, Any]] = {}
+    groups: dict[tuple[str, int], dict[str, Any]] = {}
     for name, value in list(variables.items()):
         if isinstance(value, Table | list | Log) or sparse.issparse(value):
             continue
-        if value.dtype.names:
-            variables[name] = StoredTable(value.dtype.names, math.prod(value.shape), partial(_fields, value))
+        if fields := value.dtype.names:
+            variables[name] = Table(
+                {x: partial(_column, value, x) for x in fields}, (math.prod(value.shape), len(fields))
+            )
         elif value.dtype.kind in "iuf" and sum(side > 1 for side in value.shape) == 1:
             parent, _, leaf = name.replace("/", ".").rpartition(".")
-            groups.setdefault(f"{parent}:{max(value.shape)}", {})[leaf] = value
-    for key, vectors in groups.items():
-        if names_photons(list(vectors)):
-            parent, _, length = key.rpartition(":")
-            variables[parent or "table"] = StoredTable(list(vectors), int(length), partial(_each, vectors))
+            groups.setdefault((parent, max(value.shape)), {})[leaf] = partial(_column, value)
+    for (parent, length), columns in groups.items():
+        if names_photons(list(columns)):
+            variables[parent or "table"] = Table(columns, (length, len(columns)))
     return variables
 
 
@@ -118,7 +109,7 @@ def opened(path: Path, files: ExitStack, options: ReadOptions, notes: list[str])
     """The file's photons, or else its variables by name. Open files are left on `files`.
 
     A variable is an array that reads lazily when sliced, an object array of photon lists, a
-    sparse matrix, a list of histograms, a `Table`, a `StoredTable` or a `Log`.
+    sparse matrix, a list of histograms, a `Table` or a `Log`.
     """
     content = registry.format_of(path, options.format).open(path, files, options, notes)
     if not isinstance(content, Photons | dict):
@@ -133,8 +124,8 @@ def read_array(source: str | Path, shape: tuple[int, ...] | None = None) -> np.n
         file_name, _, wanted = path.name.rpartition(":")
         path = path.with_name(file_name)
     with ExitStack() as files, named(path):
-        if registry.format_of(path) in (text_table, zone_rows):
-            return text_table.read_numbers(path)
+        if registry.format_of(path) is tables:
+            return tables.read_numbers(path)
         if isinstance(variables := opened(path, files, ReadOptions(kind="frames"), []), Photons):
             raise InputError(
                 "it holds photons, not a calibration array; give a NumPy, MATLAB, HDF5, TIFF or text file"

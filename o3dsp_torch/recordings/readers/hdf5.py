@@ -12,21 +12,18 @@ from scipy import sparse
 
 from ... import limits
 from ..options import ReadOptions
+from ..variables import Lazy, MatlabVariables, Unreadable
 from . import foreign
 from .matlab import unnest
-from .unreadable import Unreadable
-from .variables import MatlabVariables
 
 _MATLAB = b"MATLAB 7.3"
 _MOST_NAMES = 100_000  # links can make a small file's paths endless
 
 
-class _Transposed:
-    def __init__(self, dataset: h5py.Dataset) -> None:
-        self._dataset, self.shape, self.dtype = dataset, dataset.shape[::-1], dataset.dtype
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        return self._dataset[index if index is Ellipsis else index[::-1]].T
+def _transposed(dataset: h5py.Dataset) -> Lazy:
+    return Lazy(
+        dataset.shape[::-1], dataset.dtype, lambda index: dataset[... if index is ... else index[::-1]].T
+    )
 
 
 def _load(dataset: h5py.Dataset) -> np.ndarray:
@@ -53,7 +50,7 @@ def _matlab_value(node: Any, lazy: bool = True) -> Any:
     if node.dtype.names == ("real", "imag"):
         return Unreadable(f"{node.name} is complex; save real numbers", node.shape[::-1], np.dtype(complex))
     if h5py.check_ref_dtype(node.dtype) is None:
-        return _Transposed(node) if lazy else _load(node).T
+        return _transposed(node) if lazy else _load(node).T
     limits.within(f"the number of cells in {node.name}", node.size, limits.MAX_PIXELS, "crop it")
     references = node[...].T
     cells = np.empty(references.shape, object)

@@ -11,36 +11,60 @@ import numpy as np
 
 from ... import limits
 from ...errors import InputError
+from ..event_table import READABLE
 from ..logs import Log, in_metres, rate_of, tmf882x_with
 from ..options import ReadOptions
-from .variables import UNNAMED
+from ..variables import UNNAMED
+from . import text
 
+_NEXT = re.compile(r"\S")
+_TMF8829_TICK_SECONDS = 8e-6
 _TMF882X_BINS, _TMF882X_TICK_SECONDS = 128, 0.2e-6
 _TMF882X_CHANNELS = (10, 20, 80)  # of one, two and eight sub-captures, each with its reference
 _TMF882X_CAPTURES = ((9, _TMF882X_BINS), (10, _TMF882X_BINS))  # without and with the reference
 
 
+def _text(path: Path) -> str:
+    """Its values are counted as it is unzipped, since each costs far more memory than its text."""
+    parts, size, values, nests = [], 0, 0, 0
+    with (
+        path.open("rb") as raw,
+        text.decoded(gzip.open(raw) if raw.peek()[:2] == b"\x1f\x8b" else raw) as file,
+    ):
+        while part := file.read(2**22):
+            parts.append(part.encode("latin-1", "replace"))  # one wide character would widen all the others
+            size, values, nests = (
+                size + len(part),
+                values + sum(map(part.count, ',:"')),
+                nests + sum(map(part.count, "[{")),
+            )
+            limits.within("the size of its text in bytes", size, limits.MAX_JSON_BYTES, "split the log")
+            limits.within("the number of its values", values, limits.MAX_JSON_VALUES, "split the log")
+            limits.within(
+                "the number of its lists and records", nests, limits.MAX_JSON_NESTS, "split the log"
+            )
+    return b"".join(parts).decode("latin-1")
+
+
 def _parsed(path: Path) -> Any:
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    with gzip.open(path) if zipped else path.open("rb") as file:
-        text = b"".join(iter(lambda: file.read(2**22) if file.tell() <= limits.MAX_JSON_BYTES else b"", b""))
-    limits.within("the size of its text in bytes", len(text), limits.MAX_JSON_BYTES, "split the log")
-    try:
-        return json.loads(text)
-    except json.JSONDecodeError as error:
-        if not error.msg.startswith("Extra data"):
-            raise
-    records = []
-    for number, line in enumerate(text.splitlines(), 1):
+    """One value, or the list of those that follow each other."""
+    content, records, at = _text(path), [], 0
+    while start := _NEXT.search(content, at):
         try:
-            records += [json.loads(line)] if line.strip() else []
+            record, at = json.JSONDecoder().raw_decode(content, start.start())
         except json.JSONDecodeError as error:
             raise InputError(
-                f"line {number} is no whole JSON record ({error.msg}); remove that line"
+                f"it is cut off or damaged in line {error.lineno} ({error.msg}); fix or remove that"
             ) from error
+        if not isinstance(record, dict | list):
+            raise InputError(f"it holds a bare value, and no list or record; {READABLE}")
+        records.append(record)
+    if len(records) == 1:
+        return records[0]
     # A log may open with a record that describes the sensor.
-    first, second = (set(record) if isinstance(record, dict) else set() for record in [*records, None][:2])
+    first, second = (
+        set(record) if isinstance(record, dict) else set() for record in [*records, None, None][:2]
+    )
     return records[1:] if first and second and not first & second else records
 
 
@@ -50,13 +74,11 @@ def _arrays(value: Any, name: str) -> dict[str, np.ndarray]:
         return {
             k: v for key, part in value.items() for k, v in _arrays(part, f"{name}.{key}".lstrip(".")).items()
         }
-    try:
-        array = np.asarray(value)
-    except ValueError:  # ragged
-        array = np.empty(0, object)
-    if array.dtype.kind in "iuf":
-        return {name: array}
-    parts = [_arrays(part, name) for part in value] if isinstance(value, list) else []
+    with suppress(ValueError, TypeError, OverflowError):
+        if not isinstance(value, str | None):
+            return {name: np.array(value, float)}
+    is_nest = isinstance(value, list) and all(isinstance(part, dict | list) for part in value)
+    parts = [_arrays(part, name) for part in value] if is_nest else []
     columns = {key: [part.get(key) for part in parts] for key in (parts[0] if parts else ())}
     return {
         key: np.stack(rows)  # type: ignore[arg-type]
@@ -118,12 +140,20 @@ def _tmf8829(content: dict[str, Any], records: list[dict[str, Any]], log: Log) -
     settings = content.get("configuration")
     if not isinstance(settings, dict) and log.shape[1:-1] not in ((8, 8), (16, 16), (32, 32), (32, 48)):
         return log
-    log.sensor, settings = "tmf8829", settings if isinstance(settings, dict) else {}
+    log.sensor, log.usual_mode, settings = "tmf8829", "800ps", settings if isinstance(settings, dict) else {}
+    # ams's logger service nests its settings and writes quarter millimetres. Its other programs do neither.
+    is_nested = isinstance(settings.get("measure_cfg"), dict)
+    settings, log.distance_units = (
+        (settings["measure_cfg"], (0.25, 1.0)) if is_nested else (settings, (1.0, 0.25))
+    )
     if (shift := settings.get("bin_shift", -1)) in range(4):
         log.mode = f"{200 << int(shift)}ps"
         log.references = log.references if settings.get("ref_bin_shift", shift) == shift else None
-    if isinstance(period := settings.get("period"), int | float) and period > 0:
-        log.frame_rate = 1000 / period
+    # With histograms on, captures come far less often than its period says.
+    stamps = _arrays([record.get("info") for record in records], "").get("systick_t0", ())
+    log.frame_rate = rate_of(stamps, _TMF8829_TICK_SECONDS)
+    if settings.get("select") == 0:  # its distances are in bins
+        return log
     with suppress(KeyError, TypeError, ValueError, AttributeError):  # its results can be turned off
         zones = [zone for record in records for row in record["results"] for zone in row]
         found = [([peak["distance"] for peak in zone.get("peaks") or ()] + [0, 0])[:2] for zone in zones]

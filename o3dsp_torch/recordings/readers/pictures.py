@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from ..options import ReadOptions
-from .variables import UNNAMED
+from ..variables import UNNAMED
 
 
 def recognises(path: Path, start: bytes) -> bool:

@@ -11,7 +11,6 @@ from . import (
     ams_arduino,
     ams_evm,
     bags,
-    bin_columns,
     foreign,
     hdf5,
     json_logs,
@@ -19,11 +18,9 @@ from . import (
     numpy_files,
     pictures,
     ptu,
-    text_table,
+    tables,
     tiff,
     transients,
-    zone_columns,
-    zone_rows,
 )
 
 _START = 2**17  # bytes
@@ -41,7 +38,7 @@ class Format(Protocol):
 
 FORMATS: list[Format] = [
     *(bags, numpy_files, ptu, tiff, pictures, transients, hdf5, matlab),
-    *(json_logs, ams_arduino, ams_evm, bin_columns, zone_columns, zone_rows, text_table),
+    *(json_logs, ams_arduino, ams_evm, tables),
 ]  # type: ignore[list-item]
 
 

@@ -1,86 +1,33 @@
 """TIFF stacks, through tifffile."""
 
-import importlib.util
 import logging
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
-from PIL import Image, UnidentifiedImageError
 
 from ... import limits
 from ...errors import InputError
 from ..options import ReadOptions
-from .variables import UNNAMED
+from ..variables import UNNAMED, Lazy, stacked
 
 
-def _can_unpack(page: Any) -> bool:
-    """tifffile leaves most kinds of compression to the optional imagecodecs."""
-    if page.compression == 1 or importlib.util.find_spec("imagecodecs"):
-        return True
-    return page.compression in (8, 32773, 32946, 34925) and page.predictor != 3  # Deflate, PackBits, LZMA
+def _lazy(file: tifffile.TiffFile, series: Any) -> Lazy:
+    """It reads only the pages asked for, when there is one for each step of the first axis."""
+    shape, whole = series.shape, cache(series.asarray)
 
+    def read(index: Any) -> np.ndarray:
+        if index is ... or len(series.pages) != shape[0] or index[0] == slice(None):
+            limits.loadable("the image stack", shape, series.dtype.itemsize)
+            return whole()[index]
+        pages = range(shape[0])[index[0]]
+        limits.loadable("a block of pages", (len(pages), *shape[1:]), series.dtype.itemsize)
+        return file.asarray(key=pages, series=series).reshape(-1, *shape[1:])[(slice(None), *index[1:])]
 
-def _read_pages(file: tifffile.TiffFile, pages: list[Any]) -> np.ndarray:
-    layout = pages[0].keyframe
-    limits.loadable("the image stack", (len(pages), *layout.shape), layout.dtype.itemsize)
-    if _can_unpack(layout):
-        return np.stack([page.asarray() for page in pages])
-    block = np.empty((len(pages), *layout.shape), layout.dtype)
-    try:
-        if layout.dtype.itemsize > 4 or len(layout.shape) != 2 or layout.compression != 5:
-            raise ValueError("not a kind that Pillow is sure to read exactly")
-        with Image.open(file.filehandle.path) as picture:
-            for k, page in enumerate(pages):
-                picture.seek(page.index)
-                block[k] = np.asarray(picture)
-    except (ValueError, UnidentifiedImageError) as error:
-        kind = getattr(layout.compression, "name", layout.compression)
-        raise InputError(
-            f"it is compressed with {kind}, which needs a codec; run: pip install imagecodecs"
-        ) from error
-    return block
-
-
-class _Series:
-    """Reads only the pages asked for when there is one for each step of the first axis."""
-
-    def __init__(self, file: tifffile.TiffFile, series: Any) -> None:
-        self._file, self._series, self.shape, self.dtype = file, series, series.shape, series.dtype
-
-    @cached_property
-    def _whole(self) -> np.ndarray:
-        limits.loadable("the image stack", self.shape, self.dtype.itemsize)
-        if _can_unpack(self._series.keyframe):
-            return self._series.asarray()
-        return _read_pages(self._file, list(self._series.pages)).reshape(self.shape)
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        if index is Ellipsis or len(self._series.pages) != self.shape[0] or index[0] == slice(None):
-            return self._whole[index]
-        pages = range(self.shape[0])[index[0]]
-        limits.loadable("a block of pages", (len(pages), *self.shape[1:]), self.dtype.itemsize)
-        if _can_unpack(self._series.keyframe):
-            block = self._file.asarray(key=pages, series=self._series)
-        else:
-            block = _read_pages(self._file, [self._series.pages[k] for k in pages])
-        return block.reshape(len(pages), *self.shape[1:])[(slice(None), *index[1:])]
-
-
-class _Complaints(logging.Filter):
-    """tifffile logs that a file is cut off, and carries on with fewer pages."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.messages: list[str] = []
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            self.messages.append(record.getMessage())
-        return False
+    return Lazy(shape, series.dtype, read)
 
 
 def recognises(path: Path, start: bytes) -> bool:
@@ -88,19 +35,16 @@ def recognises(path: Path, start: bytes) -> bool:
 
 
 def open(path: Path, files: ExitStack, options: ReadOptions, notes: list[str]) -> dict[str, Any]:
-    logger, complaints = logging.getLogger("tifffile"), _Complaints()
-    logger.addFilter(complaints)
+    # tifffile logs that a file is cut off, and carries on with fewer pages.
+    logger, records = logging.getLogger("tifffile"), list[logging.LogRecord]()
+    logger.addFilter(keep := records.append)  # type: ignore[arg-type]
     try:
         file = files.enter_context(tifffile.TiffFile(path))
-        pages, series = len(file.pages), file.series
+        pages, parts = len(file.pages), [_lazy(file, series) for series in file.series]
     finally:
-        logger.removeFilter(complaints)
-    if complaints.messages or not pages:
-        raise InputError(
-            f"it is cut off or damaged ({'; '.join(complaints.messages[:1])}); copy or save it again"
-        )
-    if len(series) > 1 and len(series) == pages and len({(part.shape, part.dtype) for part in series}) == 1:
-        return {UNNAMED: _read_pages(file, list(file.pages))}  # frames that were appended one by one
-    return {
-        UNNAMED if len(series) == 1 else f"series{k}": _Series(file, part) for k, part in enumerate(series)
-    }
+        logger.removeFilter(keep)  # type: ignore[arg-type]
+    if (errors := [x.getMessage() for x in records if x.levelno >= logging.ERROR]) or not pages:
+        raise InputError(f"it is cut off or damaged ({''.join(errors[:1])}); copy or save it again")
+    if 1 < len(parts) == pages and len({(part.shape, part.dtype) for part in parts}) == 1:
+        return {UNNAMED: stacked(parts)}  # frames that were appended one by one
+    return {UNNAMED if len(parts) == 1 else f"series{k}": part for k, part in enumerate(parts)}

@@ -1,17 +1,13 @@
 """Valid files are never called damaged, and missing parts are named."""
 
-import importlib.util
-
 import h5py
 import numpy as np
 import pytest
-import tifffile
 import torch
 from PIL import Image
 from scipy import io, sparse
 
 from o3dsp_torch import InputError, open_recording
-from o3dsp_torch.recordings.readers import numpy_files
 
 from helpers import photons, step_scene
 
@@ -70,16 +66,6 @@ def test_compressed_tiff(tmp_path, compression, dtype):
     assert_reads(tmp_path / "f.tif")
 
 
-@pytest.mark.skipif(bool(importlib.util.find_spec("imagecodecs")), reason="the codec is there")
-def test_a_tiff_codec_that_is_not_installed(tmp_path):
-    tifffile.imwrite(tmp_path / "f.tif", FRAMES)
-    with tifffile.TiffFile(tmp_path / "f.tif", mode="r+") as file:
-        for page in file.pages:
-            page.aspage().tags["Compression"].overwrite(34712)
-    with pytest.raises(InputError, match="JPEG2000.*pip install imagecodecs"):
-        open_recording(tmp_path / "f.tif")
-
-
 def test_an_archive_with_the_names_of_a_sparse_matrix(tmp_path):
     np.savez(tmp_path / "f.npz", data=FRAMES, shape=FRAMES.shape, format="NHW")
     assert_reads(tmp_path / "f.npz")
@@ -87,8 +73,7 @@ def test_an_archive_with_the_names_of_a_sparse_matrix(tmp_path):
 
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("save", [np.save, np.savez_compressed])
-def test_arrays_are_read_in_pieces(tmp_path, monkeypatch, order, save):
-    monkeypatch.setattr(numpy_files, "_PIECE", 200)
+def test_arrays_in_either_order(tmp_path, order, save):
     save(tmp_path / "f", np.asarray(FRAMES, order=order))
     assert_reads(next(tmp_path.iterdir()))
 

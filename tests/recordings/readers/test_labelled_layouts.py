@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
-from o3dsp_torch import open_recording
+from o3dsp_torch import InputError, open_recording
 
 from helpers import cube
 from sensor_logs import text
@@ -55,3 +55,38 @@ def test_the_axes_of_a_rendered_transient(tmp_path, stored):
         )
     with open_recording(tmp_path / "f.h5") as recording:
         np.testing.assert_array_equal(next(recording.histograms()).argmax(-1) + recording.origin, tof)
+
+
+@pytest.mark.parametrize("has_header", [True, False])
+def test_many_labels_of_any_kind(tmp_path, has_header):
+    counts = zones(2, 3, 3)
+    header = [["Id", "Date", "Axis", "Sample", "Zone", "Time", *range(1, 129), "Remark"]] * has_header
+    rows = (
+        ["a1", "25-05-30", "z", k // 9, k % 9, 0.25 * k, *x, "ok"]
+        for k, x in enumerate(counts.reshape(18, -1))
+    )
+    np.testing.assert_array_equal(read(tmp_path, [*header, *rows]), counts)
+
+
+def test_named_zones_in_any_order(tmp_path):
+    counts = zones(3, 3)
+    rows = ([k, *counts.reshape(9, -1)[k]] for k in (4, 0, 8, 2, 6, 1, 3, 5, 7))
+    np.testing.assert_array_equal(
+        read(tmp_path, [["zone", *(f"bin{k}" for k in range(128))], *rows])[0], counts
+    )
+
+
+@pytest.mark.parametrize(("delimiter", "mark"), [(";", "."), ("\t", ","), ("\t", "."), (";", "'")])
+def test_thousands_marks_in_counts(tmp_path, delimiter, mark):
+    counts = cube(np.full((3, 3), 40.0), 20_000, 900).numpy().astype(int)
+    rows = ([delimiter.join(f"{n:,}".replace(",", mark) for n in row)] for row in counts.reshape(9, -1))
+    np.testing.assert_array_equal(read(tmp_path, rows)[0], counts)
+
+
+def test_a_first_row_that_rises_evenly(tmp_path):
+    counts, ramp = zones(4, 4).reshape(16, -1), 10 + 5 * np.arange(128)
+    np.testing.assert_array_equal(read(tmp_path, [ramp, *counts]).reshape(16, -1), counts)
+    np.testing.assert_array_equal(read(tmp_path, [ramp, *counts[1:]]).reshape(16, -1), [ramp, *counts[1:]])
+    with pytest.raises(InputError, match="data.header=true.*data.header=false"):
+        read(tmp_path, [ramp, *counts[:6]])
+    assert open_recording(tmp_path / "f.csv", header=False, shape=(1, 7)).shape == (1, 7)

@@ -12,7 +12,19 @@ from o3dsp_torch import InputError, open_recording
 from o3dsp_torch.recordings.readers import registry
 
 from helpers import cube
-from sensor_logs import LIGHT, ROOM, SHORT, arduino_lines, arduino_result, evm_text, sent, text, tmf_captures
+from sensor_logs import (
+    LIGHT,
+    ROOM,
+    SHORT,
+    arduino_lines,
+    arduino_result,
+    evm_text,
+    lines_8x8,
+    sent,
+    stretch,
+    text,
+    tmf_captures,
+)
 
 
 def opened(tmp_path, content, name="log.csv", **options):
@@ -48,10 +60,9 @@ def test_the_firmwares_distances_tell_the_mode(tmp_path, width, scale):
     recording = opened(tmp_path, text(arduino_lines(scale * ROOM, **width)))
     assert abs(metres(recording) - scale * ROOM).max() < 0.04 * scale
     assert not warnings(recording)
-    wrong = opened(
-        tmp_path, text(arduino_lines(scale * ROOM, **width)), mode="long_range" if width else "short_range"
-    )
-    assert f"fit sensor.mode={'short' if width else 'long'}_range" in warnings(wrong)
+    wrong = "long_range" if width else "short_range"
+    with pytest.raises(InputError, match=f"fit sensor.mode={'short' if width else 'long'}_range"):
+        open_recording(tmp_path / "log.csv", mode=wrong)
 
 
 def test_torn_lines_cost_only_their_captures(tmp_path):
@@ -75,15 +86,7 @@ def test_a_second_sensor_in_the_log_is_named_and_can_be_picked(tmp_path):
 
 def test_eight_sub_captures_make_an_image_of_8x8(tmp_path):
     image = 0.6 + 0.06 * np.arange(64).reshape(8, 8)
-    row, column = np.indices((8, 8))
-    up = 7 - row  # a channel covers 2x4 zones, and the sub-captures step through them
-    order = (2 * (column % 4) // 2 + 4 * (up % 2)) * 8 + 2 * (up // 2) + column // 4
-    flat = image[:, ::-1].ravel()[order.ravel().argsort()]
-    lines = []
-    for number in range(2, 15):  # it starts and ends in the middle of an image
-        zones = flat.reshape(4, 2, 8)[number % 4]
-        blocks = [np.pad(tmf_captures(x, 1, seed=9 * number)[0], ((0, 1), (0, 0))) for x in zones]
-        lines += arduino_result(blocks, number, np.pad(zones, ((0, 0), (0, 1))).ravel())
+    lines = lines_8x8(image, range(2, 15))  # it starts and ends in the middle of an image
     found = metres(opened(tmp_path, text(lines)))
     assert found.shape == (2, 8, 8)
     assert abs(found - image).max() < 0.04
@@ -109,7 +112,10 @@ def test_sts_columns_in_any_order_with_the_zero_from_its_distances(tmp_path):
     names = [f"cnh__hist_bin_{b}_a{z}" for z in range(16) for b in range(32)]
     shuffled = np.random.default_rng(0).permutation(len(names))
     header = [".HostTimestamp", *np.array(names)[shuffled], *(f"distance_mm_z{z}" for z in range(16))]
-    rows = [[0.25 * k, *x.ravel()[shuffled], *np.rint(1000 * sent(image))] for k, x in enumerate(zones)]
+    rows = [
+        [0.25 * k, *x.ravel()[shuffled], *np.rint(1000 * sent(image / stretch(4, 45)))]
+        for k, x in enumerate(zones)
+    ]
     recording = opened(tmp_path, text(",".join(map(str, row)) for row in [header, *rows]))
     assert abs(metres(recording) - image).max() < 0.07
     assert (recording.frame_rate, warnings(recording)) == (4, "")

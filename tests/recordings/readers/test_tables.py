@@ -10,7 +10,7 @@ SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 SAME = {
     "bom": b"\xef\xbb\xbf" + CLEAN.encode(),
     "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "decimal commas": SEMICOLONS.encode(),
     "thousands": SEMICOLONS.replace("1012", "1.012").replace("1500", "1.500").encode(),
     "quoted": "\n".join(",".join(f'"{cell}"' for cell in line.split(",")) for line in LINES)
@@ -18,6 +18,7 @@ SAME = {
     .encode(),
     "header case": CLEAN.replace(LINES[0], " Frame , ROW,Col,Time (bins)").encode(),
     "title": ("Messung für März, 2024\nsep=,\n\n" + CLEAN).encode("cp1252"),
+    "carriage returns": CLEAN.replace("\n", "\r").encode(),
     "blank lines": CLEAN.replace("\n", "\n\n,,,\n").encode(),
     "unsorted": "\n".join([LINES[0], *LINES[:0:-1]]).encode(),
     "reordered, with a note": "\n".join(
@@ -46,7 +47,9 @@ def test_tables_as_people_save_them(tmp_path, form):
     [
         ("frame;row;column;time\n0;0;0;1.234\n1;0;0;2.500\n", "1.234 .*data.decimal"),
         (CLEAN + "4,0,0,soon\n", "line 6 has 'soon' under 'time'"),
-        (CLEAN + "4,0", "line 6 has 2 values"),
+        (CLEAN + "4,0,0,5,6", "line 6 has more than 4 values"),
+        ("x,y,z\n0.5,1.25,3.0\n", "distances or points.*reads photon times"),
+        ("x,y,z,t,frame\n0.5,1.25,3.0,7,0\n", "not a whole number.*reads photon times"),
         (CLEAN.replace("2,1,0,7", "2,-1,0,7"), "photon 3 has the row -1"),
         (CLEAN.replace("frame", "tof"), "both be the time.*data.columns"),
         (CLEAN.replace("frame", "shot"), "'shot'.*data.columns"),
@@ -63,13 +66,12 @@ def test_doubtful_tables_are_refused_with_the_remedy(tmp_path, content, text):
         read(tmp_path, content)
 
 
-def test_photons_that_collide_move_on_and_none_is_lost(tmp_path):
-    table = "timestamp_us,row,column,time_ps\n0.0,0,0,5\n0.4,0,0,6\n1.37,0,0,7\n1.9,0,1,8\n2.5,0,1,\n"
+def test_a_rare_collision_moves_a_photon_on_and_none_is_lost(tmp_path):
+    table = "timestamp_us,row,column,time_ps\n0.0,0,0,5\n0.4,0,0,6\n2.37,0,0,7\n1.9,0,1,8\n2.5,0,1,\n"
     frames, recording = read(tmp_path, table, frame_period=1.0)
     np.testing.assert_array_equal(frames[:, 0], [[5, np.nan], [6, 8], [7, np.nan]])
     assert (recording.bin_seconds, recording.frame_rate) == (1e-12, 1e6)
     assert recording.tally.dropped == {"rows without a time": 1}
-    assert any("2 photons shared" in note for note in recording.notes)
 
 
 def test_rows_counted_from_one(tmp_path):

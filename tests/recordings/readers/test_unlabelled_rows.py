@@ -23,10 +23,9 @@ def peaks_in(recording):
 def test_captures_are_not_taken_for_one_image_in_silence(tmp_path, name, side, captures):
     zones = np.random.default_rng(1).integers(30, 90, (side, side))
     path = saved(tmp_path / name, np.tile(zones.ravel(), captures))
-    try:
-        (said,) = [note for note in open_recording(path).notes if note.startswith("warning:")]
-    except InputError as error:
-        said = str(error)
+    with pytest.raises(InputError, match="repeat every") as refusal:
+        open_recording(path)
+    said = str(refusal.value)
     shape = tuple(map(int, re.search(r"data\.shape=\[(\d+),(\d+)\]", said).groups()))
     np.testing.assert_array_equal(peaks_in(open_recording(path, shape=shape)), [zones] * captures)
 
@@ -44,5 +43,5 @@ def test_a_reference_and_nine_zones_are_refused_with_their_profile(tmp_path, cap
     path = saved(tmp_path / "rows.csv", [14, *range(40, 85, 5)] * captures)
     with pytest.raises(InputError, match=r"sensor\.profile=tmf8820"):
         open_recording(path)
-    found = peaks_in(open_recording(path, profile="tmf8820"))
+    found = peaks_in(open_recording(path, profile="tmf8820", mode="long_range"))
     assert found.shape == (captures, 3, 3) and sorted(found[0].flat) == list(range(40, 85, 5))

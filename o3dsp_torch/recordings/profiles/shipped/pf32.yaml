@@ -1,4 +1,4 @@
-version: 1
+version: 2
 sensor: Photon Force PF32
 checked: Nothing was checked on a camera. The layout follows published descriptions.
 reverse: true

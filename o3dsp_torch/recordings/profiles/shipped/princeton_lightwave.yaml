@@ -1,4 +1,4 @@
-version: 1
+version: 2
 sensor: Princeton Lightwave
 checked: Nothing was checked on a camera. The layout follows published descriptions, which give no bin width.
 frame_rate: 150400

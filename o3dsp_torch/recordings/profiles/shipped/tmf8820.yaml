@@ -1,4 +1,4 @@
-version: 1
+version: 2
 sensor: ams OSRAM TMF8820
 checked: >-
   On real logs: the handedness of the 3x3 zones, against rays cast at a known object; the short-range mode,

@@ -1,4 +1,4 @@
-version: 1
+version: 2
 extends: tmf8820
 sensor: ams OSRAM TMF8821
 checked: >-

@@ -1,9 +1,13 @@
-version: 1
+version: 2
 extends: tmf8821
 sensor: ams OSRAM TMF8828
 checked: >-
-  On a real capture of a wall at 1 m: the long-range mode, and that the order of the 8x8 zones gives a
-  smooth image. Their handedness is taken to be that of the 3x3 zones, and was not checked.
+  On a real capture of a wall at 1 m: the long-range mode, the widths of its channels' bins against the
+  firmware's distances, and that the order of the 8x8 zones gives a smooth image. Their handedness is taken
+  to be that of the 3x3 zones, and was not checked.
+modes:
+  long_range: {bin_seconds: 3.85e-10, zero: 14.4, zero_after_reference: 0.0, pulse_std: 0.8, bin_spread: 0.02}
+  short_range: {bin_seconds: 9.1e-11, zero: 12.5, zero_after_reference: -1.75, pulse_std: 1.3, bin_spread: 0.02}
 zone_maps:
   8x8:  # eight sub-captures of eight channels each
     mirrored: true

@@ -1,13 +1,11 @@
-version: 1
+version: 2
 sensor: ams OSRAM TMF8829
 checked: >-
-  On ams's sample log of 16x16 zones: the 800 ps mode, its zero and the crosstalk, against the firmware's
-  distances. They agree within 2% in 95% of the zones.
-  The zones' directions are those of ams's driver and of the log's own x, y and z. The other
-  modes follow from the log's bin_shift, and were not checked.
+  On ams's sample log: the 800 ps mode, its zero and the crosstalk, against the firmware's distances for its
+  first 16 zones. The sample repeats their histograms in all other zones, so the order of the zones was not
+  checked. It follows ams's driver, and the other modes follow from the log's bin_shift.
 multizone: true
 most_crosstalk: 0.15
-frame_rate: 30
 modes:
   800ps: {bin_seconds: 8.0e-10, zero: 3.0, zero_after_reference: 0.0, pulse_std: 0.6}
   200ps: {bin_seconds: 2.0e-10, zero: 13.6, zero_after_reference: 0.0}

@@ -1,10 +1,11 @@
-version: 1
+version: 2
 sensor: ST VL53L8CH
 checked: >-
   Nothing was checked on real data. The bin width is that of ST's driver, the field of view the data
   sheet's, and zone 0 sees the top right, as the user manual says. The zero depends on the start bin
-  that was configured, so it comes from the firmware's distances or from a calibration.
+  that was configured, so it comes from the firmware's distances, the log's info file or a calibration.
 multizone: true
+perpendicular: true
 frame_rate: 15
 modes:  # by how many of the sensor's own bins are added into one
   sub_sample_1: {bin_seconds: 2.5041e-10}
