@@ -36,13 +36,20 @@ def _is_label(column: np.ndarray) -> bool:
 
 
 def _bin_columns(sheet: Sheet) -> tuple[list[int], bool]:
-    """The longest run of columns of numbers, and whether their names are one word with a number."""
-    stems = {k: re.sub(r"-?[\d.,]+", "0", sheet.names[k]) for k in sheet.numeric}
-    for key in (lambda k: stems.get(k) if "0" in stems.get(k, "") else None, stems.__contains__):
-        runs = [list(run) for stem, run in groupby(range(len(sheet.names)), key) if stem]
-        if len(longest := max(runs, key=len, default=[])) >= LEAST_BINS:
-            return longest, sheet.has_header and key != stems.__contains__
-    raise InputError(f"its columns of numbers are no histograms; {READABLE}")
+    """Those whose names are one word with a number, in its order, or else the longest run of numbers."""
+    named: dict[tuple[str, str], list[tuple[float, int]]] = {}
+    for k in sheet.numeric if sheet.has_header else ():
+        if found := re.fullmatch(r"(\D*?)(-?\d+(?:[.,]\d+)?)(\D*)", sheet.names[k]):
+            number = float(found[2].replace(",", "."))
+            named.setdefault((found[1], found[3]), []).append((abs(number) if found[1] else number, k))
+    if len(most := max(named.values(), key=len, default=[])) >= LEAST_BINS and len(most) == len(dict(most)):
+        return [k for _, k in sorted(most)], True
+    runs = [
+        list(run) for is_in, run in groupby(range(len(sheet.names)), set(sheet.numeric).__contains__) if is_in
+    ]
+    if len(longest := max(runs, key=len)) < LEAST_BINS:
+        raise InputError(f"its columns of numbers are no histograms; {READABLE}")
+    return longest, False
 
 
 def _starts_with_times(table: np.ndarray, options: ReadOptions) -> bool:
@@ -103,7 +110,9 @@ def _paragraph(lines: np.ndarray) -> int | None:
 
 def histograms_in(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Log | np.ndarray:
     bins, are_named = _bin_columns(sheet)
-    before = [k for k in sheet.numeric if k < bins[0]]
+    before = (
+        sorted(set(sheet.numeric) - set(bins)) if are_named else [k for k in sheet.numeric if k < bins[0]]
+    )
     lines, table = sheet.matrix(before + bins)
     if len(table) and not sheet.has_header and _starts_with_times(table, options):
         notes.append(f"took line {lines[0]} as the bins' times (data.header)")
@@ -114,7 +123,7 @@ def histograms_in(sheet: Sheet, options: ReadOptions, notes: list[str]) -> Log |
     while not are_named and start < table.shape[1] - LEAST_BINS and _is_label(table[:, start]):
         start += 1
     labels, counts = table.T[:start], table[:, start:]
-    for line in lines[np.isnan(counts).any(1)][:1]:
+    for line in lines[~np.isfinite(counts).all(1)][:1]:
         raise InputError(f"line {line} lacks some of its {counts.shape[1]} counts; fix or remove it")
     if counts.shape[1] < len(sheet.names):
         notes.append(

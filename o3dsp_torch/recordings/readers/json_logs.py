@@ -123,6 +123,8 @@ def _records(content: Any, keys: tuple[str, str]) -> tuple[list[dict[str, Any]],
                 f"capture {number} has no `{keys[0]}` of zones and bins like the others; "
                 "remove it, or log again with histograms on"
             )
+        if not np.isfinite(counts).all():
+            raise InputError(f"capture {number} has a count that is no number; fix or remove it")
         captures.append(counts)
     bins = captures[0].shape[-1]
     references = np.array(

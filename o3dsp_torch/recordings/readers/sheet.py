@@ -18,7 +18,7 @@ _DELIMITERS = "\t;|, "
 _HEAD, _BLOCK = 200, 2**19  # lines in which a table must start; cells that are read at once
 _ERROR = r"#[#A-Z/.0]+[!?]?"  # of a spreadsheet, as #N/A or #DIV/0!
 _MISSING = re.compile(rf"|-|(?i:na|n/a|-?nan|null|none)|{_ERROR}")
-_COMMENT = re.compile(rf"\s*(?!{_ERROR}(?:[,;|\t]| +\d|$))[#%]")
+_COMMENT = re.compile(rf"\s*(?!{_ERROR}(?:[,;|\t]| +\d|$))(?:[#%]|```)")
 _SPACING = re.compile(r"[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")  # between thousands
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:[.,]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?|inf)")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+(?:[^\d\{mark}]\d*)?") for mark in ".,"}

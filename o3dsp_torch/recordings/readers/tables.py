@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ... import limits
 from ...errors import InputError
 from ..columns import joined
 from ..event_table import meaning, names_photons
@@ -48,8 +47,9 @@ def _by_zone_and_bin(sheet: Sheet, places: dict[int, tuple[int, int]], path: Pat
         notes.append(f"passed over {np.count_nonzero(~whole):,} incomplete rows")
     table, used = table[whole], np.flatnonzero(known.any(0))
     zone, cell = (np.unique(x, return_inverse=True)[1] for x in np.array(list(places.values()))[used].T)
-    limits.loadable("the histograms", shape := (len(table), zone.max() + 1, cell.max() + 1), 8)
-    log = Log(np.zeros(shape))
+    if len(used) != (zone.max() + 1) * (cell.max() + 1):
+        raise InputError("its zones do not all have one column of numbers for each bin; save it again")
+    log = Log(np.zeros((len(table), zone.max() + 1, cell.max() + 1)))
     log.counts[:, zone, cell] = table[:, used]
     st_logs.add_columns(log, dict(zip([sheet.names[k] for k in others], table.T[len(places) :], strict=True)))
     if "cnh" in sheet.names[min(places)].lower():
