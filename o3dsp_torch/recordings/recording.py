@@ -25,12 +25,18 @@ from .guessing.trimming import find_reflection, repeat_length, without_overflow,
 from .opening import read_photons
 from .options import ReadOptions
 from .photons import Detections, Photons, Tally
+from .profiles.pile_up import steady_fall
 from .readers import containers
 
 _SMALL_CUBE = 2**25  # pixels times bins
 _MOSTLY_FIRED = 0.9  # share of the pulses, beyond which the correction is noisy
 _FEW_PULSES = 10  # that have not fired yet, and tell nothing more
+_STEEP = 0.15, 2.0  # e-foldings across the gate: less does no harm, and more is fog or leaves too few photons
 _STRETCHES = 12  # of time, over each of which a scene is taken as still
+_PILE_UP = (
+    "if the photons pile up, set sensor.pulses_per_frame to the laser pulses in a frame or histogram, and if "
+    "not, data.piled_up=false"
+)
 
 
 class Recording(Gated):
@@ -155,25 +161,47 @@ class Recording(Gated):
         return Detections(frame[inside], pixel[inside], time[inside] - self._gate.first)
 
     @cached_property
+    def _fall(self) -> float:
+        """Of a cube's floor, in e-foldings a bin."""
+        if not (self._scans and self._scans.bins):
+            return 0.0
+        rate = float(steady_fall(np.bincount(self._sample.time.astype(int), minlength=int(self.period))))
+        return rate if _STEEP[0] < rate * self.period < _STEEP[1] else 0.0
+
+    @cached_property
+    def _level_sample(self) -> Detections:
+        """Thinned until its floor is level, since a slope would pass for a wide pulse."""
+        time = self._sample.time
+        kept = np.random.default_rng(0).random(len(time)) < np.exp(self._fall * (time - self.period))
+        return Detections(*(field[kept] for field in self._sample)) if self._fall else self._sample
+
+    @cached_property
     def _measured(self) -> Width:
-        return pulse_width(self._sample, self.shape[1], self.period)
+        return pulse_width(self._level_sample, self.shape[1], self.period)
 
     @cached_property
     def _pulse_std(self) -> float | None:
         if self.pulse:
             return self.pulse.std
-        (std, tick, repeats), photons = self._measured, self._sample
+        (std, tick, repeats), photons = self._measured, self._level_sample
         # Withheld copies of a photon would favour any narrow pulse, and so would a wall taken for background.
         if std is None or repeats or verification.is_one_wall(photons, std, self.period):
             return std
         trial = verification.withheld(photons, self.shape[1], self.period, tick, self.still)
+        if self._fall and trial.gain(std) < verification.NOTHING:
+            return None
         return verification.checked_width(trial, std, tick)
 
     def doubts(self) -> list[str]:
         """Why the photons may not mean what they seem to, each with the option for either reading."""
         options, std = self._options, self._pulse_std
-        if std is None or options.kind == "gated" or (self.setup and self.setup.profile.multizone):
+        if options.kind == "gated" or (self.setup and self.setup.profile.multizone):
             return self._doubts
+        may_pile_up = options.pulses_per_frame is None and options.piled_up is not False
+        if std is None:
+            return self._doubts + [f"its floor falls and it shows no pulse; {_PILE_UP}"] * bool(
+                self._fall and may_pile_up
+            )
         stretches = min(self.histogram_count or _STRETCHES, _STRETCHES)
         pooled = distortions.Pooled.of(self._sample, self.shape, self.period, self._measured.tick, stretches)
         doubts, (first, last) = list(self._doubts), self.gate
@@ -190,15 +218,8 @@ class Recording(Gated):
                 "the pulse's tail comes before its peak; set data.reverse=true if time runs backwards, or "
                 f"data.reverse=false if it does not{', and settle that first' * bool(doubts)}"
             )
-        elif (
-            options.pulses_per_frame is None
-            and options.piled_up is not False
-            and distortions.piles_up(pooled, std)
-        ):
-            doubts.append(
-                "the photons pile up, so bright surfaces would read too near; set sensor.pulses_per_frame to "
-                "the laser pulses in a frame or histogram, or data.piled_up=false if they do not"
-            )
+        elif may_pile_up and distortions.piles_up(pooled, std):
+            doubts.append(f"bright surfaces are early, or cast a shadow on the floor; {_PILE_UP}")
         return doubts
 
     def check_width(self, pulse_std: float) -> None:

@@ -177,6 +177,13 @@ def test_pile_up(tmp_path):
     assert recording.pulse_std_before_pile_up(3000) == pytest.approx(3, rel=0.05)
 
 
+def test_a_floor_that_falls_is_no_pulse(tmp_path):
+    rng, floor = np.random.default_rng(0), 300 * np.exp(-np.arange(64) / 80)
+    assert "sensor.pulses_per_frame" in refusal(tmp_path, rng.poisson(floor, (6, 6, 64)), kind="counts")
+    wall = cube(np.full((6, 6), 40.0), 600, 0, 64, 1.0).numpy()
+    assert opened(tmp_path, wall + rng.poisson(floor, wall.shape)).pulse_std == pytest.approx(1, rel=0.15)
+
+
 def events(tmp_path, name, counter, **options):
     """Five photons in each of 400 frames, whose times are their frames'."""
     frame = np.arange(2000) // 5

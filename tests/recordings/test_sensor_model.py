@@ -46,6 +46,14 @@ def test_a_floor_that_falls_is_no_surface_and_hides_none(tmp_path, sun):
     assert abs(maps["range"] - scene)[:, ROOM < 2].max() < 0.02
 
 
+def test_a_floor_that_falls_on_a_sensor_with_no_bins_before_zero_range(tmp_path):
+    peaks = cube(np.full((4, 8, 8), 3.5), 5000, 0, 64, 0.6) + cube(np.full((4, 8, 8), 30.5), 6000, 0, 64, 0.7)
+    floor = np.random.default_rng(0).poisson(20_000 * np.exp(-np.arange(64) / 80), peaks.shape)
+    np.save(tmp_path / "f.npy", peaks.numpy() + floor)
+    maps = run(tmp_path, tmp_path / "f.npy", "sensor.profile=tmf8829", "sensor.mode=800ps")
+    assert (maps["presence"] > 0.5).all() and abs(maps["nearest_tof"] - 30).max() < 0.5
+
+
 def test_no_surface_lies_before_zero_range():
     maps = Revision(1.0, zero=14.0)({"tof": torch.tensor([2.0, 13.5, 20.0]), "presence": torch.ones(3)})
     assert (maps["tof"].tolist(), maps["presence"].tolist()) == ([14, 14, 20], [0, 1, 1])

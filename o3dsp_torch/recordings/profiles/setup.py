@@ -247,10 +247,9 @@ class Setup:
 
     def _levelled(self, counts: np.ndarray, drift: float) -> tuple[np.ndarray, np.ndarray]:
         """The image's histograms with a level floor and no drift, and the share that each bin kept."""
-        counts, lead = counts[self.order], 0
+        counts, shares = counts[self.order], np.ones(counts.shape)
         if self._at_zero is not None and not self._options.pulses_per_frame:  # or else the filter is told
-            lead = int(self._at_zero - (self.mode.zero_after_reference or 0) - _RISE)
-        shares = levelling(counts, lead)
+            shares = levelling(counts, int(self._at_zero - (self.mode.zero_after_reference or 0) - _RISE))
         return _moved(counts * shares, drift), shares
 
     def corrected(

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
-from itertools import dropwhile, islice
+from itertools import compress, dropwhile, islice
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +37,10 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return list(dropwhile("".__eq__, map(_tidy, cells[::-1])))[::-1]
 
 
+def _is_filled(line: str) -> bool:
+    return bool(line.strip(' \t,;|"'))
+
+
 def _is_value(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))
 
@@ -60,13 +64,10 @@ class Sheet:
 
     def __init__(self, path: Path, decimal: str | None = None) -> None:
         self._path, self._mark = path, {"point": ".", "comma": ",", None: None}[decimal]
-        head = list(islice(self._filled(), _HEAD))
+        head = list(islice((x for x in enumerate(text.lines(path), 1) if _is_filled(x[1])), _HEAD))
         if not self._under_photon_header(head):
             self._by_its_numbers(head)
         limits.within("the number of columns", len(self.names), limits.MAX_COLUMNS, "save it with NumPy")
-
-    def _filled(self) -> Iterator[tuple[int, str]]:
-        return (pair for pair in enumerate(text.lines(self._path), 1) if pair[1].strip(' \t,;|"'))
 
     def _under_photon_header(self, head: list[tuple[int, str]]) -> bool:
         for (number, line), below in zip(head, [*head[1:], (0, "")], strict=False):
@@ -145,7 +146,7 @@ class Sheet:
             raise ValueError(cell)
         return float(cell.replace(_OTHER[mark], "").replace(mark, "."))
 
-    def _split(self, numbers: Sequence[int], lines: Sequence[str]) -> np.ndarray:
+    def _split(self, numbers: np.ndarray, lines: Sequence[str]) -> np.ndarray:
         import pandas as pd  # it is slow to import, and only tables need it
 
         width, mark = len(self.names), self._delimiter
@@ -165,7 +166,7 @@ class Sheet:
             raise InputError(f"line {numbers[row]} has more than {width} values; fix or remove it")
         return cells
 
-    def _values(self, cells: np.ndarray, numbers: Sequence[int], names: Sequence[str]) -> np.ndarray:
+    def _values(self, cells: np.ndarray, numbers: np.ndarray, names: Sequence[str]) -> np.ndarray:
         try:
             if self._mark != ",":
                 return cells.astype(float)
@@ -185,17 +186,23 @@ class Sheet:
 
     def blocks(self, used: Sequence[int], are_counts: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some lines' numbers, and their values in the `used` columns, with NaN for what is missing."""
-        rows = (
-            (number, line)
-            for number, line in self._filled()
-            if number >= self._first and line != self._header and not _COMMENT.match(line)
-        )
-        while block := list(islice(rows, max(8, _BLOCK // len(self.names)))):
-            numbers, lines = zip(*block, strict=True)
+        rest, start = islice(text.lines(self._path), self._first - 1, None), self._first
+        while lines := list(islice(rest, max(8, _BLOCK // len(self.names)))):
+            kept = [
+                x != self._header and (x[:1].isdigit() or (_is_filled(x) and not _COMMENT.match(x)))
+                for x in lines
+            ]
+            numbers, start, lines = (
+                start + np.flatnonzero(kept),
+                start + len(lines),
+                list(compress(lines, kept)),
+            )
+            if not lines:
+                continue
             cells = self._split(numbers, lines)[:, used]
             if self._mark is None and re.search("[.,]", "".join(cells.flat)):
                 self._mark = self._decimal_mark(cells, are_counts)
-            yield np.array(numbers), self._values(cells, numbers, [self.names[k] for k in used])
+            yield numbers, self._values(cells, numbers, [self.names[k] for k in used])
 
     def matrix(self, used: Sequence[int], are_counts: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """All of its `blocks` at once."""
