@@ -32,6 +32,7 @@ _SMALL_CUBE = 2**25  # pixels times bins
 _MOSTLY_FIRED = 0.9  # share of the pulses, beyond which the correction is noisy
 _FEW_PULSES = 10  # that have not fired yet, and tell nothing more
 _STEEP = 0.15, 2.0  # e-foldings across the gate: less does no harm, and more is fog or leaves too few photons
+_SHARP = 1.5  # bins: no slope passes for a narrower pulse
 _STRETCHES = 12  # of time, over each of which a scene is taken as still
 _PILE_UP = (
     "if the photons pile up, set sensor.pulses_per_frame to the laser pulses in a frame or histogram, and if "
@@ -188,7 +189,9 @@ class Recording(Gated):
         if std is None or repeats or verification.is_one_wall(photons, std, self.period):
             return std
         trial = verification.withheld(photons, self.shape[1], self.period, tick, self.still)
-        if self._fall and trial.gain(std) < verification.NOTHING:
+        if (
+            self._fall and std > _SHARP and trial.gain(std) < verification.NOTHING
+        ):  # what is left of the slope
             return None
         return verification.checked_width(trial, std, tick)
 
