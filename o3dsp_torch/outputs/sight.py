@@ -19,6 +19,13 @@ class Sight(NamedTuple):
     @classmethod
     def counted(cls, sensor: Sensor, clear_tof: Tensor, tof: Tensor) -> "Sight":
         """From a layer's `obstacles`."""
+        if sensor.revise is not None:
+            times = sensor.revise.obstacles(*(x.cpu().double() + sensor.origin for x in (clear_tof, tof)))
+            clear_tof, tof = (x - sensor.origin for x in times)
+        return cls._in_metres(sensor, clear_tof, tof)
+
+    @classmethod
+    def _in_metres(cls, sensor: Sensor, clear_tof: Tensor, tof: Tensor) -> "Sight":
         timing, end = sensor.geometry()[1], sensor.period * (1 - 1e-6)
         clear, first = (timing.metres(x.cpu().double() + sensor.origin).numpy() for x in (clear_tof, tof))
         first = np.where((tof < end).cpu(), first.clip(_TOUCHING), np.nan)
@@ -31,7 +38,7 @@ class Sight(NamedTuple):
         if "clear_tof" not in snapshot.extras:
             return cls(surfaces, np.zeros(surfaces.shape[1:]))
         times = (snapshot.extras[name] - snapshot.sensor.origin for name in ("clear_tof", "first_tof"))
-        counted = cls.counted(snapshot.sensor, *times)
+        counted = cls._in_metres(snapshot.sensor, *times)
         return cls(np.concatenate([counted.obstacles, surfaces]), counted.clear)
 
     def joined(self, older: "Sight") -> "Sight":

@@ -3,15 +3,12 @@
 They are read as one histogram a scan. Frames of single detections are dealt only if they are asked for.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy import sparse
-from torch import Tensor
 
 from .. import limits
 from ..errors import InputError
@@ -307,20 +304,4 @@ def from_cells(scans: list[np.ndarray], seed: int) -> Scans:
     limits.within("the number of photons", total, limits.MAX_PHOTONS, "split the recording")
     return Scans(
         list(map(_hits_in, scans)).__getitem__, len(scans), shape, None, "per-pixel photon lists", seed
-    )
-
-
-def frames_from_histograms(counts: Any, seed: int = 0) -> Tensor:
-    """Frames (N, H, W) that hold every photon of a cube (H, W, bins), as bin indices.
-
-    >>> frames_from_histograms([[[0, 2, 1]]]).flatten().sort().values
-    tensor([1., 1., 2.])
-    """
-    counts = np.asarray(counts)
-    if counts.ndim != 3:
-        raise ValueError(f"counts must have shape (H, W, bins), got {counts.shape}")
-    bins, shape = counts.shape[2], limits.image_shape(counts.shape[:2])
-    scans = from_cubes(lambda _: counts.reshape(math.prod(shape), bins), 1, shape, bins, seed)
-    return torch.from_numpy(
-        scans.frames(0, scans.frame_count, Gate(0, bins, bins), Tally()).reshape(-1, *shape)
     )

@@ -144,13 +144,13 @@ def _by_slab(function: Callable[..., np.ndarray], *columns: np.ndarray) -> np.nd
 
 
 def _last_line(index: np.ndarray) -> int:
-    """Of the image's rows or columns. One beyond a gap, with hardly any photons, is a corrupt number."""
+    """Of the image's rows or columns. One with hardly any photons, and none such beside it, is corrupt."""
     lines, photons = np.unique(index, return_counts=True)
-    is_lit = photons >= max(3, _STRAY * np.median(photons))
-    last = len(lines) - 1 - int(is_lit[::-1].argmax()) if np.median(photons) >= 4 * _FEW else len(lines) - 1
-    while last + 1 < len(lines) and lines[last + 1] == lines[last] + 1 and photons[last + 1] > 2:
-        last += 1
-    return int(lines[last])
+    if (usual := np.median(photons)) < 4 * _FEW:
+        return int(lines[-1])
+    last = int(lines[photons >= max(3, _STRAY * usual)][-1])
+    dim = photons[lines > last][: np.argmax(np.append(np.diff(lines[lines >= last]), 0) != 1)]  # with no gap
+    return last + len(dim) * bool(dim.sum() > 2 or len(dim) > 1)
 
 
 def _image(row: np.ndarray, column: np.ndarray, given: Sequence[int] | None) -> tuple[tuple[int, int], bool]:

@@ -52,20 +52,20 @@ class Revision:
                 maps[presence] = maps[presence] * (maps[tof] > self.zero - _EARLY * self.pulse_std)
                 maps[tof] = maps[tof].clamp(min=self.zero)
         if "clear_tof" in maps:
-            maps |= self._clearance(maps)
+            seen = maps["tof"][maps["presence"] > 0.5]
+            if self.has_wide_zones and len(seen):  # a zone is free only if it would have seen what others do
+                maps["absence"] = maps["absence"] * (maps["clear_tof"] >= seen.median())
+            maps["clear_tof"], maps["first_tof"] = self.obstacles(maps["clear_tof"], maps["first_tof"])
         if self.near_return is not None:
             ones = torch.ones_like(maps["presence"])
             maps["nearest_tof"] = torch.full_like(maps["tof"], self.near_return)
             maps["nearest_std"], maps["nearest_presence"] = self.pulse_std * ones, ones
-            maps |= {
-                k: x for k, x in (("absence", 0 * ones), ("first_tof", maps["nearest_tof"])) if k in maps
-            }
+            maps |= {"absence": 0 * ones} if "absence" in maps else {}
         return maps
 
-    def _clearance(self, maps: dict[str, Tensor]) -> dict[str, Tensor]:
-        clear, absence, seen = maps["clear_tof"], maps["absence"], maps["tof"][maps["presence"] > 0.5]
-        if self.has_wide_zones and len(seen):  # a zone is free only if it would have seen what the others do
-            absence = absence * (clear >= seen.median())
-        if self.near_return is not None:
-            clear = clear.clamp(max=self.near_return - self.pulse_std)
-        return {"clear_tof": clear - 2 * self.widening(clear), "absence": absence}
+    def obstacles(self, clear_tof: Tensor, tof: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for what a layer's `obstacles` gives."""
+        clear_tof = clear_tof - 2 * self.widening(clear_tof)
+        if self.near_return is None:
+            return clear_tof, tof
+        return clear_tof.clamp(max=self.near_return - self.pulse_std), tof.clamp(max=self.near_return)

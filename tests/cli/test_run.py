@@ -107,7 +107,7 @@ def test_a_multizone_module_shows_a_faint_block_before_a_table(tmp_path):
     zones = np.ones((4, 3, 3))
     np.save(tmp_path / "f.npy", cube(46 * zones, 2000, 500, 128, 0.8) + cube(50 * zones, 2e4, 0, 128, 0.8, 1))
     arguments = ["data=recording", f"data.path={tmp_path / 'f.npy'}", "sensor.profile=tmf8820"]
-    o3dsp("run", tmp_path / "out", *arguments, *QUIET)
+    o3dsp("run", tmp_path / "out", *arguments, "sensor.mode=long_range", *QUIET)
     result = np.load(tmp_path / "out" / "result.npz")
     np.testing.assert_allclose(result["tof"] - result["nearest_tof"], 4, atol=0.6)
 

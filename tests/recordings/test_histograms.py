@@ -69,6 +69,14 @@ def test_a_bright_cube_opens_at_once_and_only_dealing_it_is_refused(tmp_path):
     assert main(["inspect", str(tmp_path / "f.npy"), f"out={tmp_path / 'seen'}"]) == 0
 
 
+def test_dealt_fractions_keep_each_pixels_total_and_each_bins_mean(tmp_path):
+    counts = np.broadcast_to([0.25, 1.5, 0.0, 1.25], (60, 60, 4))
+    recording = open_recording(saved(tmp_path, counts), axes="HWT", gate=(0, 3), check=False)
+    found = (torch.cat(list(recording.chunks())).numpy()[..., None] == np.arange(4)).sum(0)
+    assert len(recording) == 3 and (found.sum(-1) == 3).all()
+    np.testing.assert_allclose(found.mean((0, 1)), counts[0, 0], atol=0.03)
+
+
 def test_gate_mask_and_offsets_account_for_every_photon(tmp_path):
     mask, offsets = np.arange(12)[:, None] == np.zeros(14), np.full(TRUTH.shape, 2.25)
     (counts,), recording = read(saved(tmp_path, COUNTS), gate=(30, 99), mask=mask)

@@ -7,7 +7,9 @@ import pytest
 import torch
 import yaml
 
-from o3dsp_torch import InputError, open_recording
+from o3dsp_torch import Camera, InputError, Timing, open_recording
+from o3dsp_torch.outputs.sight import Sight
+from o3dsp_torch.outputs.writer import Sensor
 from o3dsp_torch.recordings.profiles.profile import load_profile
 from o3dsp_torch.recordings.revising import Revision
 
@@ -57,6 +59,18 @@ def test_a_floor_that_falls_on_a_sensor_with_no_bins_before_zero_range(tmp_path)
 def test_no_surface_lies_before_zero_range():
     maps = Revision(1.0, zero=14.0)({"tof": torch.tensor([2.0, 13.5, 20.0]), "presence": torch.ones(3)})
     assert (maps["tof"].tolist(), maps["presence"].tolist()) == ([14, 14, 20], [0, 1, 1])
+
+
+def test_the_nodes_scan_keeps_a_reflection_that_may_be_an_obstacle():
+    timing, far = Timing(1e-9), torch.full((2, 2), 70.0)
+    sensor = Sensor(
+        100, 1.0, 20.0, timing, Camera.from_fov((2, 2), 30), revise=Revision(1.0, near_return=15.0)
+    )
+    sight = Sight.counted(sensor, far, far)
+    assert (
+        sight.obstacles == pytest.approx(np.full((1, 2, 2), 15 * timing.metres_per_bin))
+        and not sight.clear.any()
+    )
 
 
 def test_of_two_like_surfaces_in_a_zone_the_nearer_leads(tmp_path):

@@ -6,7 +6,6 @@ from PIL import Image
 from scipy import stats
 
 from o3dsp_torch import InputError, Pulse
-from o3dsp_torch.recordings.cubes import frames_from_histograms
 from o3dsp_torch.simulation.image_scenes import ImageScene
 from o3dsp_torch.simulation.random_scenes import RandomScenes
 from o3dsp_torch.simulation.scenes import Head, MovingRectangles, RandomWalk
@@ -110,20 +109,6 @@ def test_a_scene_from_a_video_or_a_folder(tmp_path):
             .tof
         )
         assert tof[:, 0, 0].tolist() == [100, 100, 200, 1100]
-
-
-def test_a_cube_comes_back_from_its_frames():
-    counts = np.random.default_rng(0).poisson(0.3, (4, 5, 30))
-    frames = frames_from_histograms(counts).numpy()
-    assert len(frames) == counts.sum(-1).max()
-    np.testing.assert_array_equal((frames[..., None] == np.arange(30)).sum(0), counts)
-
-
-def test_fractional_counts_keep_each_pixels_total_and_each_bins_mean():
-    counts = np.broadcast_to([0.25, 1.5, 0.0, 1.25], (60, 60, 4))
-    found = (frames_from_histograms(counts).numpy()[..., None] == np.arange(4)).sum(0)
-    assert (found.sum(-1) == 3).all()
-    np.testing.assert_allclose(found.mean((0, 1)), counts[0, 0], atol=0.03)
 
 
 def test_returns_beyond_the_period_are_not_seen():

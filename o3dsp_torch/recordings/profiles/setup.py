@@ -184,6 +184,8 @@ class Setup:
         if self._options.keep_reflection or self.profile.calibration or self._at_zero is None:
             return
         is_near, is_first = self._sees_near(log), self._crosstalk is None
+        if not is_first and self.response is not None:  # which has vouched for it
+            return
         is_watched = log.distances is not None and not np.isnan(log.distances).all()
         usable = np.flatnonzero(~is_near | (self.response is not None))
         if not len(usable):

@@ -30,7 +30,7 @@ Capture = dict[str, np.ndarray]  # by tag, with NaN for a word
 
 def _captures(lines: Iterable[str]) -> Iterator[Capture]:
     """A capture ends where the log's first tag, or any that it has, comes again."""
-    capture, first, places = Capture(), None, dict(_SETTINGS)
+    capture, first, places, is_whole = Capture(), None, dict(_SETTINGS), False
     for line in lines:
         tag, *cells = text.bare(line).strip(" ,").split(",")
         if not _TAG.fullmatch(tag) or not cells:
@@ -38,7 +38,8 @@ def _captures(lines: Iterable[str]) -> Iterator[Capture]:
         if not cells[0].isdecimal():
             places |= {name: cells.index(name) for name in _SETTINGS if name in cells and tag == "#ITT"}
             continue
-        if tag.startswith("#HLONG") and len(cells) == _BINS - 1 and ";" not in line:
+        is_whole |= len(cells) == _BINS  # so a shorter row is torn, and not SparkFun's
+        if tag.startswith("#HLONG") and len(cells) == _BINS - 1 and not is_whole:
             tag, cells = f"#HLONG0{tag[6]}".replace("#HLONG00", "#HOCAL0"), [tag[7:], *cells]
         if tag == "#ITT":
             cells = ["".join(cells[place : place + 1]) for place in places.values()]

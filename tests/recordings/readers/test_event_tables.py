@@ -57,6 +57,13 @@ def test_one_corrupt_index_does_not_resize_the_image(tmp_path, place, value, sha
     assert (recording.shape, recording.tally.dropped) == ((SIDE, SIDE), {"rows beyond the image": 1})
 
 
+def test_dim_rows_at_the_edge_are_part_of_the_image(tmp_path):
+    rows = events()
+    rows = rows[(rows[:, 1] < 5) | (np.arange(len(rows)) % 200 == 0)]
+    assert rows[:, 1].max() == SIDE - 1
+    np.testing.assert_array_equal(photons_of(opened(tmp_path, rows)), rows)
+
+
 def test_a_shape_that_cuts_off_a_line_is_refused(tmp_path):
     with pytest.raises(InputError, match="beyond data.shape"):
         opened(tmp_path, events(), shape=(SIDE - 1, SIDE))

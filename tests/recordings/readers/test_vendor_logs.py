@@ -107,7 +107,7 @@ def test_sts_mode_is_not_guessed(tmp_path):
     assert opened(tmp_path, st_log(near, 2)).bin_seconds is None
 
 
-@pytest.mark.parametrize(("unit", "is_nested"), [(1, False), (4, True), (1, True), (4, False)])
+@pytest.mark.parametrize(("unit", "is_nested"), [(1, False), (4, True), (1, True), (4, False), (0.01, True)])
 def test_the_tmf8829s_distances_and_rate(tmp_path, unit, is_nested):
     ranges, width = 1 + 0.03 * np.arange(64).reshape(8, 8), 800e-12 * LIGHT / 2
     captures = [
@@ -120,7 +120,7 @@ def test_the_tmf8829s_distances_and_rate(tmp_path, unit, is_nested):
         }
         for k in range(3)
     ]
-    settings = {"bin_shift": 2, "period": 33, "select": 1}
+    settings = {"bin_shift": 2, "period": 33, "select": int(unit >= 1)}  # 0 gives distances in bins
     log = {"configuration": {"measure_cfg": settings} if is_nested else settings, "Result_Set": captures}
     recording = opened(tmp_path, json.dumps(log), "log.json")
     assert abs(metres(recording) - ranges).max() < 0.01
