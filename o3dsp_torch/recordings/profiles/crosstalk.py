@@ -46,7 +46,7 @@ def at_zero_range(captures: np.ndarray, response: np.ndarray, limit: float) -> n
     start, stop = max(0, reference - _BEFORE), reference + _AFTER + 1
     # Each zone's quietest captures are those in which nothing was near it.
     light = (captures - _ambient(captures, start))[..., start:stop].sum(-1)
-    least = light.min(0)
+    least = np.quantile(light, 0.1, 0, method="lower")  # one odd capture must not set it
     quiet = light <= least + (_QUIET - 1) * abs(least) + _STANDS_OUT * np.sqrt(
         captures[..., start:stop].sum(-1)
     )
