@@ -42,6 +42,7 @@ INPUT_KEYS = (
     "model.weights",
     "empty",
     "wall",
+    "far_wall",
     "sensor.clutter",
     "sensor.profile",
     "sensor.pulse",

@@ -17,7 +17,7 @@ from .sources import describe_faults, read_options
 
 _RESULTS = ("inspect.png", "inspect.json")
 _BINS = 400
-_USUAL = {"data.keep_reflection": False, "data.repair": True, "data.as_frames": False}  # the rest are null
+_USUAL = {"data.keep_reflection": False}  # the rest are null
 
 
 def _count(recording: Recording, shown: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -79,13 +79,13 @@ def _quoted(word: str) -> str:
 
 def main(config: DictConfig) -> None:
     results = Results(config, "inspect", _RESULTS)
-    with open_recording(**read_options(config)) as recording, results.staged() as stage:
+    with open_recording(check=False, **read_options(config)) as recording, results.staged() as stage:
         image, histogram, edges = _count(recording, config.progress)
         try:
             pulse_std, pulse = recording.pulse_std, f"{recording.pulse_std:.4g}"
         except InputError:
             pulse_std, pulse = None, "not found; put the sensor's own figure in the command below"
-        recording.notes.extend(recording.doubts(pulse_std or recording.fallback_pulse_std))
+        recording.notes.extend(f"warning: a run will stop, since {doubt}" for doubt in recording.doubts())
         tally, (height, width) = recording.tally, recording.shape
         words = [
             "data=recording",
