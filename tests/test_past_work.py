@@ -13,9 +13,9 @@ from mcap_ros2.decoder import DecoderFactory
 from omegaconf import OmegaConf
 
 from o3dsp_torch import InputError, PyramidFilter, SurfaceTracker, load_filter, load_state, save_filter
-from o3dsp_torch.cli import run
 from o3dsp_torch.cli.config import compose
 from o3dsp_torch.cli.main import main
+from o3dsp_torch.cli.run import main as run
 from o3dsp_torch.migrations import pickling
 
 from helpers import PERIOD, ROOT, STD, o3dsp

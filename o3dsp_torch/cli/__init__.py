@@ -1,1 +1,1 @@
-"""The `o3dsp` command: one file for each verb, and what they share."""
+"""The `o3dsp` command: a file or a package for each verb, and what they share."""

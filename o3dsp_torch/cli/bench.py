@@ -12,8 +12,8 @@ from ..benchmarks import accuracy, speed
 from ..filters import checks
 from ..terminal import progress, say
 from .config import flattened
-from .folder import Results, out_path, write_json
-from .models import available_device
+from .parts.folder import Results, out_path, write_json
+from .parts.models import available_device
 
 _PARTS = ("speed", "scaling", "variants", "cost", "network", "launches", "accuracy")
 _CPU_ONLY = ("scaling", "variants", "accuracy")

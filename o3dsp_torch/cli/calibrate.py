@@ -13,8 +13,8 @@ from ..recordings.calibrating.procedure import Findings, Given, calibrate
 from ..recordings.profiles.profile import CALIBRATION_FILE, FILE, save_profile
 from ..recordings.profiles.response import pulse_of
 from ..terminal import say
-from .folder import Results
-from .sources import camera_of, read_options
+from .parts.folder import Results
+from .parts.sources import camera_of, read_options
 
 _PICTURE = "calibration.png"
 

@@ -7,9 +7,9 @@ from ..errors import InputError, require
 from ..filters import checks
 from ..outputs.programs import FILES, export_filter
 from ..terminal import say
-from .folder import Results, out_path, write_json
-from .models import follow_files, make_filter, told_of
-from .sources import make_pulse
+from .parts.folder import Results, out_path, write_json
+from .parts.models import follow_files, make_filter, told_of
+from .parts.sources import make_pulse
 
 
 def main(config: DictConfig) -> None:

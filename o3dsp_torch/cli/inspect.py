@@ -12,8 +12,8 @@ from ..outputs.plots import Panel
 from ..recordings.recording import Recording, open_recording
 from ..terminal import printable, progress, say
 from .config import flattened, plain
-from .folder import Results, write_json
-from .sources import describe_faults, read_options
+from .parts.folder import Results, write_json
+from .parts.sources import describe_faults, read_options
 
 _RESULTS = ("inspect.png", "inspect.json")
 _BINS = 400

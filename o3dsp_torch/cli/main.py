@@ -31,6 +31,7 @@ VERBS = {
     "export": ("write a filter for ONNX Runtime and torch.export", "model=pyramid out=runs/export"),
     "bench": ("measure speed and accuracy beside the rivals", "out=runs/bench"),
 }
+_PACKAGES = ("run", "train", "ros")  # the other verbs are one file each
 
 
 def usage() -> str:
@@ -57,12 +58,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         try:
             if verb == "ros" and not {"-h", "--help"} & set(arguments):
-                from .ros import start
+                from .ros.main import start
 
                 start(arguments)
             else:
                 with signals.stoppable():
-                    launch(verb, arguments, lambda: importlib.import_module(f".{verb}", __package__).main)
+                    module = f".{verb}.main" if verb in _PACKAGES else f".{verb}"
+                    launch(verb, arguments, lambda: importlib.import_module(module, __package__).main)
         except BrokenPipeError:  # as after `| head`
             return 141
         except Exception as error:

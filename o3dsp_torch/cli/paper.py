@@ -12,9 +12,9 @@ from ..paper.experiment import Claims, Experiment
 from ..simulation.simulator import Simulation
 from ..terminal import progress, say
 from .config import build, compose, group_options
-from .folder import Results, out_path, write_json
-from .models import make_filter
-from .sources import make_simulation
+from .parts.folder import Results, out_path, write_json
+from .parts.models import make_filter
+from .parts.sources import make_simulation
 
 
 def _perform(config: DictConfig, folder: Path) -> Claims:

@@ -59,7 +59,7 @@ class CollectedClips:
         self, pairs: list[tuple[Path, Path]], open: Callable[[Path, Path, bool], RecordedClips]
     ) -> None:
         is_split = len(pairs) < _WITHHELD
-        self._open = lru_cache(_OPEN)(lambda pair: open(*pair, is_split))
+        self._open = lru_cache(_OPEN)(lambda pair: open(pair[0], pair[1], is_split))
         withheld = pairs[_WITHHELD - 1 :: _WITHHELD]
         self._training, self._validation = [x for x in pairs if x not in withheld], withheld or pairs
         for pair in pairs:  # so that a bad file stops the run at once

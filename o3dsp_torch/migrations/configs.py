@@ -17,6 +17,7 @@ _RETIRED = (
     "outputs.every_still_map",
     "outputs.stop_when_blind",
 )
+_TABLE_READERS = ("text_table", "zone_rows", "zone_columns", "bin_columns")
 # What release 0.1 did, by the keys that were added since.
 _OF_THE_FIRST = {"data.keep_reflection": True, "learning.optimizer": "adam", "outputs.report": False}
 
@@ -29,11 +30,14 @@ def is_whole(config: Any) -> bool:
 
 def implied_by(saved: DictConfig) -> dict[str, Any]:
     """The keys that it lacks, where today's default would change its meaning."""
-    if not is_whole(saved) or "clutter" in saved.sensor:
+    if not is_whole(saved):
         return {}
+    is_unprofiled = saved.data.source == "recording" and "profile" not in saved.sensor
+    if "clutter" in saved.sensor:
+        return {"sensor.profile": "none"} if is_unprofiled else {}
     sections = set(saved) - (set() if saved.data.source == "recording" else {"data"})
     parts = {key: key.split(".") for key in _OF_THE_FIRST}
-    return {
+    return ({"sensor.profile": "none"} if is_unprofiled else {}) | {
         key: _OF_THE_FIRST[key]
         for key, (section, name) in parts.items()
         if section in sections and name not in saved[section]
@@ -44,6 +48,11 @@ def upgrade(config: DictConfig) -> None:
     """In place. A config of today stays as it is."""
     for key, value in implied_by(config).items():
         OmegaConf.update(config, key, value, force_add=True)
+    if is_whole(config) and config.data.source == "recording":
+        if config.data.get("repair") is False and config.sensor.get("profile") is None:
+            OmegaConf.update(config, "sensor.profile", "none", force_add=True)
+        if config.data.get("format") in _TABLE_READERS:
+            config.data.format = "tables"
     for key in _RETIRED:
         path, _, name = key.rpartition(".")
         if isinstance(section := OmegaConf.select(config, path), DictConfig):

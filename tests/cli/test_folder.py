@@ -11,8 +11,8 @@ import pytest
 from omegaconf import OmegaConf
 
 from o3dsp_torch import InputError
-from o3dsp_torch.cli.folder import Results
 from o3dsp_torch.cli.main import main
+from o3dsp_torch.cli.parts.folder import Results
 from o3dsp_torch.outputs import plots
 
 from helpers import QUIET, o3dsp, photons, step_scene

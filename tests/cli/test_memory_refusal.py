@@ -7,8 +7,9 @@ import sys
 import pytest
 import torch
 
-from o3dsp_torch.cli import memory, run
 from o3dsp_torch.cli.main import main
+from o3dsp_torch.cli.parts import memory
+from o3dsp_torch.cli.run import main as run
 
 from helpers import QUIET, command, o3dsp, python
 
@@ -57,7 +58,8 @@ def test_a_run_is_refused_with_no_more_than_its_measured_peak(tmp_path, monkeypa
 
 _WITH_JUST_ENOUGH = """
 import resource
-from o3dsp_torch.cli import memory, models
+from o3dsp_torch.cli.parts import memory
+from o3dsp_torch.cli.parts import models
 from o3dsp_torch.cli.main import main
 def check(layer, shape, bins, beside):
     resource.setrlimit(resource.RLIMIT_AS, (2**32, -1))

@@ -12,8 +12,8 @@ from scipy import io
 from o3dsp_torch import O3DSP, PooledHistogram, Pulse
 from o3dsp_torch.cli import config
 from o3dsp_torch.cli.main import VERBS, main
-from o3dsp_torch.cli.models import make_filter
-from o3dsp_torch.cli.sources import open_source
+from o3dsp_torch.cli.parts.models import make_filter
+from o3dsp_torch.cli.parts.sources import open_source
 from o3dsp_torch.recordings.stack import FrameStack
 from o3dsp_torch.resources import shipped
 

@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from o3dsp_torch.cli import inspect, run
+from o3dsp_torch.cli import inspect
 from o3dsp_torch.cli.main import main
+from o3dsp_torch.cli.run import main as run
 
 from helpers import QUIET, o3dsp, photons, step_scene
 

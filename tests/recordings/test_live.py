@@ -12,7 +12,7 @@ import pytest
 from o3dsp_torch import InputError
 from o3dsp_torch.cli.config import compose
 from o3dsp_torch.cli.main import main
-from o3dsp_torch.cli.ros_pipeline import Pipeline
+from o3dsp_torch.cli.ros.pipeline import Pipeline
 from o3dsp_torch.recordings.live import arduino
 from o3dsp_torch.recordings.live.arduino import ArduinoStream
 

@@ -8,7 +8,7 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from o3dsp_torch.cli.config import compose
-from o3dsp_torch.cli.ros_pipeline import Pipeline
+from o3dsp_torch.cli.ros.pipeline import Pipeline
 from o3dsp_torch.robot import intake, perception
 
 TICK = 0.05  # seconds between maps

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from o3dsp_torch import O3DSP, Camera, SurfaceTracker
-from o3dsp_torch.cli import ros_pipeline
+from o3dsp_torch.cli.ros import pipeline as ros_pipeline
 
 from robot.bench import TICK, Bench, pixels
 from robot.corridor import METRES

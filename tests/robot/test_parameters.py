@@ -2,7 +2,7 @@
 
 from types import SimpleNamespace
 
-from o3dsp_torch.cli.ros_parameters import with_parameters
+from o3dsp_torch.cli.ros.parameters import with_parameters
 
 
 def settings(parameters, *typed):

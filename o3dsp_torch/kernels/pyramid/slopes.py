@@ -79,7 +79,7 @@ def _lean(seen: Vector, due: Vector, moment: Vector, least: float, fewest: float
 @inlined
 def _box(boxes: tuple[Any, int, float, float], pixel: int, place: float, side: int, memories: int) -> Vector:
     heights, count, scale, shift = boxes
-    nearest = int(min(max(float32(place) * float32(scale) - float32(shift), 0), count - 1))
+    nearest = int(min(max(float(float32(place) * float32(scale) - float32(shift)), 0.0), count - 1.0))
     return load(heights, pixel * heights.shape[1] + min(max(nearest + side, 0), count - 1) * memories)
 
 

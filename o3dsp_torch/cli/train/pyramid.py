@@ -8,42 +8,43 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from ..data.clips import Clip, RecordedClips, SimulatedClips
-from ..data.collections import CollectedClips, paired
-from ..data.examples import Example, Source, varied_examples
-from ..data.lessons import LessonData
-from ..data.modules import SPLITS
-from ..data.teaching import Taught
-from ..errors import InputError
-from ..filters import checks
-from ..filters.pulse import Pulse
-from ..filters.pyramid.calibration import sensor_of
-from ..filters.pyramid.layer import PyramidFilter
-from ..recordings.readers.containers import read_array
-from ..recordings.recording import open_recording
-from ..simulation.episodes.generator import KINDS
-from ..simulation.simulator import Simulation
-from ..training.pyramid_training import PyramidModule
-from .config import plain
-from .models import make_filter, told_of
-from .sources import bins_to_read, clutter_of, conditions_of, make_pulse, read_options, scene_maker
+from ...data.clips import Clip, RecordedClips, SimulatedClips
+from ...data.collections import CollectedClips, paired
+from ...data.examples import Example, Source, varied_examples
+from ...data.lessons import LessonData
+from ...data.modules import SPLITS
+from ...data.teaching import Taught
+from ...errors import InputError
+from ...filters import checks
+from ...filters.pulse import Pulse
+from ...filters.pyramid.calibration import sensor_of
+from ...filters.pyramid.layer import PyramidFilter
+from ...recordings.readers.containers import read_array
+from ...recordings.recording import open_recording
+from ...simulation.episodes.generator import KINDS
+from ...simulation.simulator import Simulation
+from ...training.pyramid_training import PyramidModule
+from ..config import plain
+from ..parts.models import make_filter, told_of
+from ..parts.sources import bins_to_read, clutter_of, conditions_of, make_pulse, read_options, scene_maker
 
 
 def _recorded(config: DictConfig, told: dict[str, Any]) -> Callable[..., Clip]:
     def clips(path: Any, truth: Any, is_split: bool = True) -> RecordedClips:
-        recording = open_recording(**(read_options(config) | {"path": str(path)}))
+        options: dict[str, Any] = {**read_options(config), "path": str(path)}
+        recording = open_recording(**options)
         pulse = make_pulse(config.sensor, recording.shape, lambda: recording.pulse or recording.pulse_std)
         bins = bins_to_read(recording, config, pulse)
         if truth is not None:
             origin = recording.histogram_origin if bins else recording.origin
             truth = torch.from_numpy(read_array(str(truth)).astype(float) - origin).float()
-        known = {"motion": 0.0 if recording.still else "auto"} | clutter_of(recording, config) | told
-        sensor = sensor_of(recording.period, pulse, **known)
+        motion: dict[str, Any] = {"motion": 0.0 if recording.still else "auto"}
+        sensor = sensor_of(recording.period, pulse, **(motion | clutter_of(recording, config) | told))
         return RecordedClips(recording, sensor, pulse.std, bins, config.loader.frames, truth, is_split)
 
     path, truth = config.data.path, config.data.get("truth")
     if truth is not None and Path(str(truth)).expanduser().is_dir():
-        return CollectedClips(paired(*(Path(str(x)).expanduser() for x in (path, truth))), clips)
+        return CollectedClips(paired(Path(str(path)).expanduser(), Path(str(truth)).expanduser()), clips)
     return clips(path, truth)
 
 

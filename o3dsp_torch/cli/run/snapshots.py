@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import scoring
-from ..filters.base import Estimate
-from ..outputs.writer import Snapshot
-from ..robot.streaming import Map, MapStream
+from ... import scoring
+from ...filters.base import Estimate
+from ...outputs.writer import Snapshot
+from ...robot.streaming import Map, MapStream
+from ..parts.sources import Source
 from .comparison import Comparison
-from .sources import Source
 
 _RECENT = 2**22  # pixel-frames that the report may draw on
 

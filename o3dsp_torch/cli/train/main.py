@@ -13,24 +13,24 @@ from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig, OmegaConf
 
-from ..atomic import atomic_path, remove
-from ..data.modules import RecordedData, SequenceData, SimulatedData
-from ..errors import InputError
-from ..filters.pulse import Pulse
-from ..filters.weights import CHECKPOINT_KEY, describe, read_checkpoint
-from ..migrations.configs import upgrade
-from ..recordings.recording import open_recording
-from ..simulation.random_scenes import RandomScenes
-from ..terminal import say
-from ..training.callbacks import AtomicCheckpointIO, EventLogger, LoggedProgress, TensorBoardViews
-from ..training.module import FilterModule
-from . import train_pyramid
-from .config import plain
-from .folder import Results, out_path, sole_use, write_json
-from .models import kind_of, make_filter, told_of
+from ...atomic import atomic_path, remove
+from ...data.modules import RecordedData, SequenceData, SimulatedData
+from ...errors import InputError
+from ...filters.pulse import Pulse
+from ...filters.weights import CHECKPOINT_KEY, describe, read_checkpoint
+from ...migrations.configs import upgrade
+from ...recordings.recording import open_recording
+from ...simulation.random_scenes import RandomScenes
+from ...terminal import say
+from ...training.callbacks import AtomicCheckpointIO, EventLogger, LoggedProgress, TensorBoardViews
+from ...training.module import FilterModule
+from ..config import plain
+from ..parts.folder import Results, out_path, sole_use, write_json
+from ..parts.models import kind_of, make_filter, told_of
+from ..parts.sources import bins_to_read, conditions_of, make_pulse, read_options, scene_maker
+from ..signals import stoppable
+from . import pyramid as train_pyramid
 from .ranks import RESUMES, other_ranks
-from .signals import stoppable
-from .sources import bins_to_read, conditions_of, make_pulse, read_options, scene_maker
 from .unfinished import MARKER, settings, take_up
 
 _RESULTS = ("model.ckpt", "last.ckpt", "metrics.json")

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..errors import InputError
-from ..robot.streaming import Map, MapStream
-from . import signals
+from ...errors import InputError
+from ...robot.streaming import Map, MapStream
+from .. import signals
 
 
 @contextmanager

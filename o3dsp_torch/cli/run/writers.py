@@ -8,20 +8,20 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from ..errors import InputError, require
-from ..filters import checks
-from ..filters.base import PhotonFilter
-from ..outputs.animation import AnimationWriter
-from ..outputs.depth_png import DepthPngWriter
-from ..outputs.plots import SummaryWriter
-from ..outputs.ply import PlyWriter
-from ..outputs.report.writer import Facts, ReportWriter
-from ..outputs.rerun_view import RerunWriter
-from ..outputs.result import ResultWriter
-from ..outputs.ros_bag import BagWriter
-from ..outputs.writer import Dispensable, LastOnly, Sensor, Writer
-from ..terminal import printable
-from .sources import Source
+from ...errors import InputError, require
+from ...filters import checks
+from ...filters.base import PhotonFilter
+from ...outputs.animation import AnimationWriter
+from ...outputs.depth_png import DepthPngWriter
+from ...outputs.plots import SummaryWriter
+from ...outputs.ply import PlyWriter
+from ...outputs.report.writer import Facts, ReportWriter
+from ...outputs.rerun_view import RerunWriter
+from ...outputs.result import ResultWriter
+from ...outputs.ros_bag import BagWriter
+from ...outputs.writer import Dispensable, LastOnly, Sensor, Writer
+from ...terminal import printable
+from ..parts.sources import Source
 from .stream_start import pace
 
 RESULTS = (
@@ -95,7 +95,7 @@ def open_writers(
             notes,
         )
     if outputs.tensorboard:
-        from ..outputs.tensorboard import TensorBoardWriter
+        from ...outputs.tensorboard import TensorBoardWriter
 
         yield Dispensable(
             stage.parent / "tensorboard", lambda path: TensorBoardWriter(path, stage.name), notes

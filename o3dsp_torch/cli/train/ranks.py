@@ -18,9 +18,9 @@ import torch
 from lightning.pytorch.strategies.launchers import _SubprocessScriptLauncher
 from omegaconf import DictConfig, OmegaConf
 
-from ..terminal import say
-from .config import literal, plain, start
-from .signals import Stopped
+from ...terminal import say
+from ..config import literal, plain, start
+from ..signals import Stopped
 
 RESUMES = "the same command resumes after the last whole epoch"
 _GRACE = 5.0  # seconds
@@ -97,7 +97,7 @@ def _as_text(section: dict[str, Any]) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    from .train import main
+    from .main import main
 
     threading.Thread(target=_end_with_the_first, daemon=True).start()
     try:

@@ -4,10 +4,10 @@ import math
 from pathlib import Path
 from typing import Any
 
-from ..filters.base import PhotonFilter
-from ..terminal import say
+from ...filters.base import PhotonFilter
+from ...terminal import say
+from ..parts.sources import Source
 from .snapshots import RunStream
-from .sources import Source
 
 
 def describe_run(

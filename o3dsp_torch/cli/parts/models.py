@@ -8,16 +8,16 @@ import hydra
 import torch
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from ..errors import InputError
-from ..filters import checks
-from ..filters.base import PhotonFilter
-from ..filters.pulse import Pulse
-from ..filters.trained import checkpoint_entry, load_filter
-from ..outputs.writer import Sensor
-from ..recordings.readers.containers import read_array
-from ..resources import shipped
-from ..states import state_header
-from .config import build
+from ...errors import InputError
+from ...filters import checks
+from ...filters.base import PhotonFilter
+from ...filters.pulse import Pulse
+from ...filters.trained import checkpoint_entry, load_filter
+from ...outputs.writer import Sensor
+from ...recordings.readers.containers import read_array
+from ...resources import shipped
+from ...states import state_header
+from ..config import build
 from .memory import check_memory
 
 _GROUPS = {

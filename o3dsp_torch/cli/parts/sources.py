@@ -12,24 +12,24 @@ import numpy as np
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from .. import limits
-from ..errors import InputError
-from ..filters import checks
-from ..filters.pulse import Pulse
-from ..geometry import Camera, Timing
-from ..outputs.writer import Sensor
-from ..recordings.live import LiveFrames
-from ..recordings.live.arduino import ArduinoStream, reads_lines
-from ..recordings.live.stream import Stream
-from ..recordings.options import ReadOptions
-from ..recordings.photons import Tally
-from ..recordings.readers.containers import read_array
-from ..recordings.recording import Recording, open_recording
-from ..recordings.revising import Revision
-from ..simulation.conditions import Conditions
-from ..simulation.random_scenes import RandomScenes
-from ..simulation.simulator import Scene, Simulation
-from .config import build, plain
+from ... import limits
+from ...errors import InputError
+from ...filters import checks
+from ...filters.pulse import Pulse
+from ...geometry import Camera, Timing
+from ...outputs.writer import Sensor
+from ...recordings.live import LiveFrames
+from ...recordings.live.arduino import ArduinoStream, reads_lines
+from ...recordings.live.stream import Stream
+from ...recordings.options import ReadOptions
+from ...recordings.photons import Tally
+from ...recordings.readers.containers import read_array
+from ...recordings.recording import Recording, open_recording
+from ...recordings.revising import Revision
+from ...simulation.conditions import Conditions
+from ...simulation.random_scenes import RandomScenes
+from ...simulation.simulator import Scene, Simulation
+from ..config import build, plain
 from .models import names_learned
 
 _CHUNK = 2**19  # pixel-frames read at once: small enough to stay in cache until they are filtered

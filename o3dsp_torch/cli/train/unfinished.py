@@ -5,9 +5,9 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from ..errors import InputError
-from ..migrations.configs import upgrade
-from .config import flattened, plain
+from ...errors import InputError
+from ...migrations.configs import upgrade
+from ..config import flattened, plain
 
 MARKER = "train_unfinished.yaml"  # the settings of a run that can be resumed
 _NOT_IN_THE_RESULT = ("out", "overwrite", "progress", "threads", "loader.workers")

@@ -5,8 +5,8 @@ import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..atomic import atomic_path
-from ..errors import InputError
+from ...atomic import atomic_path
+from ...errors import InputError
 
 VERSION = 2
 _WROTE = "# wrote: "

@@ -10,14 +10,14 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-from ..errors import InputError
-from ..filters import checks
-from ..filters.base import PhotonFilter
-from ..filters.histogram import PooledHistogram
-from ..filters.o3dsp.layer import O3DSP
-from ..states import load_state, state_header
+from ...errors import InputError
+from ...filters import checks
+from ...filters.base import PhotonFilter
+from ...filters.histogram import PooledHistogram
+from ...filters.o3dsp.layer import O3DSP
+from ...states import load_state, state_header
+from ..parts.sources import Source, chunk_size
 from .snapshots import RunStream
-from .sources import Source, chunk_size
 
 _FRAMES_PER_MAP = 16  # at least, by default: a read-out costs about as much as that many steps
 _LIVE_RATE = 30.0

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from ..errors import InputError
-from ..filters.base import PhotonFilter
-from ..filters.pyramid.layer import PyramidFilter
-from ..memory import memory_left
+from ...errors import InputError
+from ...filters.base import PhotonFilter
+from ...filters.pyramid.layer import PyramidFilter
+from ...memory import memory_left
 
 # The pyramid's bytes for a pixel and for each of its cells: a fixed part, and one for each memory.
 _BY_PIXEL, _BY_CELL = (9500, 1900), (14, 15)

@@ -9,16 +9,16 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from ..errors import InputError, how_to_install
-from ..filters import checks
-from ..outputs.ros_messages import SPEED_TOPICS, TOPICS, checked_topic, topic_in
-from ..robot.intake import Intake
-from ..robot.replay import replay
-from ..terminal import say
-from .config import launch
-from .ros_parameters import declare, with_parameters
-from .ros_pipeline import Pipeline
-from .sources import Source
+from ...errors import InputError, how_to_install
+from ...filters import checks
+from ...outputs.ros_messages import SPEED_TOPICS, TOPICS, checked_topic, topic_in
+from ...robot.intake import Intake
+from ...robot.replay import replay
+from ...terminal import say
+from ..config import launch
+from ..parts.sources import Source
+from .parameters import declare, with_parameters
+from .pipeline import Pipeline
 
 _INPUTS = {
     "photons": "sensor_msgs/Image",
@@ -47,7 +47,7 @@ def _in_background(job: Callable[[], None], intake: Intake) -> None:
 def _serve(node: Any, stopped: threading.Event, config: DictConfig) -> None:
     from rclpy.executors import SingleThreadedExecutor
 
-    from ..robot.node import Inputs, Outputs, make
+    from ...robot.node import Inputs, Outputs, make
 
     given, outputs, replays = config.input, config.outputs, "data" in config
     names = {

@@ -6,13 +6,13 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-from .. import scoring
-from ..filters import checks
-from ..filters.base import PhotonFilter
-from .config import compose, group_options
-from .memory import check_memory
-from .models import make_filter
-from .sources import Source
+from ... import scoring
+from ...filters import checks
+from ...filters.base import PhotonFilter
+from ..config import compose, group_options
+from ..parts.memory import check_memory
+from ..parts.models import make_filter
+from ..parts.sources import Source
 
 
 class Comparison:

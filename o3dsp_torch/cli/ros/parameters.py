@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
-from ..terminal import say
-from .config import compose, flattened, plain
+from ...terminal import say
+from ..config import compose, flattened, plain
 
 _ROS_OWN = ("use_sim_time", "qos_overrides", "start_type_description_service")
 _GROUPS = ("data", "model", "sensor", "hydra.searchpath")  # they decide which keys there are

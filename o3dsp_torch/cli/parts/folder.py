@@ -13,12 +13,12 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from ..atomic import remove
-from ..errors import InputError
-from ..filters import checks
-from ..terminal import say
-from . import signals
-from .config import INPUT_KEYS
+from ...atomic import remove
+from ...errors import InputError
+from ...filters import checks
+from ...terminal import say
+from .. import signals
+from ..config import INPUT_KEYS
 from .manifest import Manifest, digest
 
 _STAGE, _LOCK = ".partial-", ".o3dsp-lock"

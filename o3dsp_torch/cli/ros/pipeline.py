@@ -10,25 +10,25 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from .. import limits
-from ..errors import InputError
-from ..filters import checks
-from ..filters.base import PhotonFilter
-from ..filters.histogram import PooledHistogram
-from ..geometry import Camera
-from ..outputs.ros_messages import SPEED_TOPICS, TOPICS, MessageBuilder
-from ..recordings.live.images import ProfiledImages
-from ..recordings.options import ReadOptions
-from ..recordings.profiles.applying import chosen_profile
-from ..recordings.readers.containers import read_array
-from ..robot.blindness import Blindness
-from ..robot.intake import Intake
-from ..robot.messenger import Messenger
-from ..robot.perception import Perception
-from ..robot.poses import Track
-from ..terminal import say
-from .models import compile_for, filter_that_fits, follow_files, make_filter, sight_of, told_of
-from .sources import Source, make_pulse, open_source, sensor_of, streamed, unit_doubts
+from ... import limits
+from ...errors import InputError
+from ...filters import checks
+from ...filters.base import PhotonFilter
+from ...filters.histogram import PooledHistogram
+from ...geometry import Camera
+from ...outputs.ros_messages import SPEED_TOPICS, TOPICS, MessageBuilder
+from ...recordings.live.images import ProfiledImages
+from ...recordings.options import ReadOptions
+from ...recordings.profiles.applying import chosen_profile
+from ...recordings.readers.containers import read_array
+from ...robot.blindness import Blindness
+from ...robot.intake import Intake
+from ...robot.messenger import Messenger
+from ...robot.perception import Perception
+from ...robot.poses import Track
+from ...terminal import say
+from ..parts.models import compile_for, filter_that_fits, follow_files, make_filter, sight_of, told_of
+from ..parts.sources import Source, make_pulse, open_source, sensor_of, streamed, unit_doubts
 
 
 def _from_topics(config: DictConfig, shape: tuple[int, int] | None) -> Source:

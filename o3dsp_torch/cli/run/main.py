@@ -9,16 +9,15 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from .. import scoring
-from ..errors import InputError
-from ..filters.base import PhotonFilter
-from ..migrations.configs import upgrade
-from ..states import save_state
-from ..terminal import progress, say
-from .comparison import open_comparison
-from .folder import Results, write_json
-from .memory import memory_beside, memory_needed
-from .models import (
+from ... import scoring
+from ...errors import InputError
+from ...filters.base import PhotonFilter
+from ...migrations.configs import upgrade
+from ...states import save_state
+from ...terminal import progress, say
+from ..parts.folder import Results, write_json
+from ..parts.memory import memory_beside, memory_needed
+from ..parts.models import (
     available_device,
     compile_for,
     filter_that_fits,
@@ -27,10 +26,11 @@ from .models import (
     sight_of,
     told_of,
 )
-from .run_report import describe_run, facts_of, print_report
-from .signals import Stopped
+from ..parts.sources import open_source
+from ..signals import Stopped
+from .comparison import open_comparison
+from .report import describe_run, facts_of, print_report
 from .snapshots import take_snapshot
-from .sources import open_source
 from .stream_end import stop_on_interrupt, until_failure
 from .stream_start import continue_like_state, maps_pictured, open_stream
 from .writers import RESULTS, check_outputs, open_writers

@@ -1,0 +1,1 @@
+"""The verb that filters photons into results."""
