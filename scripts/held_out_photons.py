@@ -1,4 +1,4 @@
-"""Scores the learned filters and the pooled histogram on recordings that have no truth.
+"""Scores the pyramid and the pooled histogram on recordings that have no truth.
 
 Each estimates from a random half of the photons. Its score is the share of the other half that falls
 within two pulse widths of its estimate. The histogram gets the setting that scores best.
@@ -15,7 +15,7 @@ import torch
 from scipy.ndimage import median_filter
 from torch import Tensor
 
-from o3dsp_torch import PooledHistogram, PyramidFilter, SurfaceTracker, open_recording
+from o3dsp_torch import PooledHistogram, PyramidFilter, open_recording
 from o3dsp_torch.atomic import atomic_path
 from o3dsp_torch.outputs.plots import Panel, grid, span
 
@@ -44,18 +44,17 @@ def compare(path: Path, pulse_std: float | None) -> list[Panel]:
     cube = torch.zeros(*seen.shape[1:], bins).index_put_(
         (row, column, cells), torch.ones(()), accumulate=True
     )
-    figures, found = [], {}
-    for name, kind in (("pyramid", PyramidFilter), ("tracker", SurfaceTracker)):
-        layer = kind(*sensor, motion=0)
-        estimate, dealt = (
-            layer.estimate(state) for state in (layer.forward_counts(cube), layer.advance(seen))
-        )
-        figures.append(f"{name} {score(estimate.tof):.2%} ({score(dealt.tof):.2%} from frames)")
-        found[name.capitalize()] = np.where(estimate.presence > 0.5, estimate.tof, np.nan)
-    print(f"{path.name}:", *figures, f"histogram {score(rivals[setting]):.2%} ({setting})", sep="  ")
+    layer = PyramidFilter(*sensor, motion=0)
+    estimate, dealt = layer.estimate(layer.forward_counts(cube)), layer.estimate(layer.advance(seen))
+    print(
+        f"{path.name}:  pyramid {score(estimate.tof):.2%} ({score(dealt.tof):.2%} from frames)",
+        f"histogram {score(rivals[setting]):.2%} ({setting})",
+        sep="  ",
+    )
 
-    scale = span(found["Pyramid"], 4 * sensor[1])
-    images = {f"Histogram on {path.name}": rivals[setting].numpy(), **found}
+    found = np.where(estimate.presence > 0.5, estimate.tof, np.nan)
+    scale = span(found, 4 * sensor[1])
+    images = {f"Histogram on {path.name}": rivals[setting].numpy(), "Pyramid": found}
     return [Panel(name, image, "turbo", scale) for name, image in images.items()]
 
 

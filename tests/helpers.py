@@ -145,3 +145,8 @@ def cube(tof, returns, ambient, bins=128, std=1.5, seed=0):
     mass = np.diff(special.ndtr((np.arange(bins + 1) - np.asarray(tof, float)[..., None]) / std))
     rates = np.asarray(returns)[..., None] * mass + np.asarray(ambient)[..., None] / bins
     return torch.from_numpy(np.random.default_rng(seed).poisson(rates).astype(np.float32))
+
+
+def falls_short(reason, *values):
+    """A case that the shipped weights miss. It fails once they pass it, so that the mark cannot go stale."""
+    return pytest.param(*values, marks=pytest.mark.xfail(reason=reason, strict=True))

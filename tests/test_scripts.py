@@ -64,7 +64,7 @@ def test_the_study_shows_that_the_pyramids_memories_and_messages_matter():
 
 
 @pytest.mark.slow
-def test_on_real_photons_the_learned_filters_match_the_tuned_histogram():
+def test_on_real_photons_the_pyramid_matches_the_tuned_histogram():
     files = {
         "mit_face/data_face.mat": 34,
         "mit_two_layer/two_layer.mat": 35,
@@ -73,9 +73,8 @@ def test_on_real_photons_the_learned_filters_match_the_tuned_histogram():
     report = script("held_out_photons", *(f"{shared(name)}:{width}" for name, width in files.items()))
     theirs = numbers(r"histogram ([\d.]+)%", report)
     assert len(theirs) == 3
-    for name in ("pyramid", "tracker"):
-        for pattern, share in ((rf"{name} ([\d.]+)%", 0.99), (rf"{name} \S+ \(([\d.]+)% from frames", 0.995)):
-            assert all(a > share * b for a, b in zip(numbers(pattern, report), theirs, strict=True))
+    for pattern, share in ((r"pyramid ([\d.]+)%", 0.99), (r"pyramid \S+ \(([\d.]+)% from frames", 0.995)):
+        assert all(a > share * b for a, b in zip(numbers(pattern, report), theirs, strict=True))
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the scripts need bash")

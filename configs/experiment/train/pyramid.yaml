@@ -1,5 +1,5 @@
 # @package _global_
-# Makes checkpoints/pyramid.ckpt. It goes on from model.weights; with null, it needs about five times the epochs.
+# The first of the two runs that make checkpoints/pyramid.ckpt. It goes on from model.weights; with null, it needs about five times the epochs.
 defaults:
   - override /data: varied
   - override /model: pyramid
@@ -7,7 +7,7 @@ defaults:
 threads: 1
 model:
   config:
-    slopes: true
+    slopes: true  # which older weights lack, and gain here
 learning:
   lr: 0.0018
   weight_decay: 0.01

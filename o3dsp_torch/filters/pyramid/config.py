@@ -52,7 +52,7 @@ class PyramidConfig:
 
     first: ScorerConfig = ScorerConfig(reader=16, recalled=12, width=16, message=4, rounds=(0, 2, 1))
     second: ScorerConfig = ScorerConfig(reader=48, recalled=28, width=48, message=8, rounds=(0, 1, 2, 1, 0))
-    slopes: bool = False
+    slopes: bool = True
     own_inputs: int = 0
 
     def __post_init__(self) -> None:

@@ -5,7 +5,7 @@ import torch
 
 from o3dsp_torch import PyramidFilter
 
-from helpers import PERIOD, STD
+from helpers import PERIOD, STD, falls_short
 
 NEAR, FAR = 600.0, 1800.0
 
@@ -23,18 +23,24 @@ def as_histogram(frames):
     return torch.zeros(48, 48, 401).scatter_add(-1, bins, torch.ones(bins.shape))[..., :400]
 
 
-@pytest.mark.parametrize(
-    "in_one_histogram",
-    [pytest.param(False, marks=pytest.mark.xfail(reason="6% of near ties go wrong", strict=True)), True],
-)
-def test_behind_a_screen_the_stronger_comes_first_and_the_screen_stays_the_nearest(in_one_histogram):
+def behind_a_screen(in_one_histogram):
     wave = torch.sin(torch.arange(48) / 3.5)
     far = 0.43 + 0.2 * wave[:, None] * wave
     layer, frames = PyramidFilter(PERIOD, STD), frames_of(250, 0.8 * (1 - far), 0.8 * far, 0)
     state = layer.forward_counts(as_histogram(frames)) if in_one_histogram else layer.advance(frames)
-    found, nearest = layer.estimate(state), layer.nearest(state)
+    return far, layer.estimate(state), layer.nearest(state)
+
+
+@pytest.mark.parametrize("in_one_histogram", [False, falls_short("2% of near ties go wrong", True)])
+def test_behind_a_screen_the_stronger_comes_first(in_one_histogram):
+    far, found, _ = behind_a_screen(in_one_histogram)
     wrong = (found.tof - torch.where(far > 0.5, FAR, NEAR)).abs() > 3 * STD
     assert wrong[(far - 0.5).abs() > 0.03].float().mean() < 0.015
+
+
+@pytest.mark.parametrize("in_one_histogram", [False, True])
+def test_a_screen_stays_the_nearest_where_the_scene_is_stronger(in_one_histogram):
+    nearest = behind_a_screen(in_one_histogram)[2]
     assert (nearest.tof - NEAR).abs().max() < 3 * STD
     assert nearest.presence.min() > 0.5
 

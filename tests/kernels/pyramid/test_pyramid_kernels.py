@@ -33,7 +33,7 @@ def test_every_stage_agrees_in_every_value(shape, period, told):
     rows = np.arange(shape[0])[:, None]
     tof = (step_scene(*shape) - 50 * rows) * period / 2500
     frames = torch.stack([real_photons(tof, 0.1, 0.2, 240, period, seed) for seed in range(2)])
-    layer = PyramidFilter(period, config={"slopes": True}, **({"pulse": Pulse.gaussian(1.0)} | told))
+    layer = PyramidFilter(period, **({"pulse": Pulse.gaussian(1.0)} | told))
     state = layer.advance(frames)
     results = side_by_side(layer.readout, state, layer.sensor(state))
     assert {name.partition(".")[0] for name, *_ in results} == {"build", *Stages._fields} - {"neighbours"}
