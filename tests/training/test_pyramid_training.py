@@ -125,7 +125,7 @@ def test_random_weights_learn_a_lesson():
     module, optimizer = PyramidModule(layer), torch.optim.Adam(layer.parameters(), 0.003)
     assert (layer.estimate(state).std > 1).all()
     example = Example(settled(state, layer.sensor(state), 1.0, "auto"), layer.sensor(state), labels)
-    for _ in range(40):
+    for _ in range(60):  # until about 50, the result swings from step to step
         first, second = lessons_of(example, layer)
         optimizer.zero_grad()
         (module._first_loss(first)["loss"] + module._second_loss(second)["loss"]).sum().backward()
@@ -188,7 +188,8 @@ def test_a_run_that_does_harm_says_so_and_ends_no_less_safe(tmp_path, echoing, c
 
 
 def test_weights_that_have_lost_a_pane_show_it_and_go_back():
-    layer, example = PyramidFilter(200.0, 1.0), next(varied_examples((0, 2, 1), {"veil": 1}))
+    layer, example = PyramidFilter(200.0, 1.0), next(varied_examples((0, 2, 5), {"veil": 1}))
+    assert (example.labels.other < example.labels.tof).any()  # the pane is the fainter
     module = PyramidModule(layer, ("", "fixed_"))
 
     @torch.no_grad()
