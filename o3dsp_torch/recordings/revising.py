@@ -9,19 +9,6 @@ from torch import Tensor
 
 _SURFACES = ("", "second_", "nearest_")
 _EARLY = 2.0  # pulse widths by which noise and range walk may put a near surface before zero range
-_AS_BRIGHT = 0.7  # of the strongest surface's photons
-
-
-def _nearer_first(maps: dict[str, Tensor]) -> dict[str, Tensor]:
-    """A wide zone often has two surfaces of like strength. The nearer then leads, as in its firmware."""
-    share = maps["nearest_signal_prob"] / maps["signal_prob"].clamp(min=1e-9)
-    swaps = (maps["nearest_presence"] > 0.5) & (maps["nearest_tof"] < maps["tof"]) & (share > _AS_BRIGHT)
-    changed = {"reflectivity": maps["reflectivity"] * share}
-    for name in ("tof", "std", "signal_prob", "presence"):
-        changed |= {name: maps[f"nearest_{name}"], f"second_{name}": maps[name]}
-    if "velocity_std" in maps:  # it was the other surface's
-        changed["velocity_std"] = maps["tof"] - maps["nearest_tof"]
-    return maps | {name: torch.where(swaps, x.to(maps[name]), maps[name]) for name, x in changed.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +30,7 @@ class Revision:
         return std if self.width_std is None else math.hypot(std, tof * self.width_std.max())
 
     def __call__(self, maps: dict[str, Tensor]) -> dict[str, Tensor]:
-        maps = _nearer_first(maps) if self.has_wide_zones and "nearest_signal_prob" in maps else dict(maps)
+        maps = dict(maps)
         for prefix in (prefix for prefix in _SURFACES if f"{prefix}tof" in maps):
             tof, std, presence = (f"{prefix}{name}" for name in ("tof", "std", "presence"))
             if self.width_std is not None and std in maps:

@@ -73,14 +73,16 @@ def test_the_nodes_scan_keeps_a_reflection_that_may_be_an_obstacle():
     )
 
 
-def test_of_two_like_surfaces_in_a_zone_the_nearer_leads(tmp_path):
+def test_of_two_surfaces_in_a_zone_the_stronger_leads_and_the_first_is_the_nearest(tmp_path):
     captures = tmf_captures(sent(ROOM))
     captures[:, 1:] += (
-        cube(np.full((4, 9), 90.0), np.where(np.arange(9) < 6, 2400, 9000), 0, std=0.8).numpy().astype(int)
+        cube(np.full((4, 9), 90.0), np.where(np.arange(9) < 6, 1000, 9000), 0, std=0.8).numpy().astype(int)
     )
     np.save(tmp_path / "f.npy", captures)
-    found = run(tmp_path, tmp_path / "f.npy", "sensor.profile=tmf8820", "sensor.mode=long_range")["range"][-1]
-    assert abs(found - [*ROOM[:2], [(90 - 14.9) * LONG] * 3]).max() < 0.02
+    found = run(tmp_path, tmp_path / "f.npy", "sensor.profile=tmf8820", "sensor.mode=long_range")
+    assert abs(found["range"][-1] - [*ROOM[:2], [(90 - 14.9) * LONG] * 3]).max() < 0.02
+    ahead = (found["tof"] - found["nearest_tof"])[-1] * LONG
+    assert abs(found["range"][-1] - ahead - ROOM).max() < 0.02
 
 
 def test_a_hand_among_the_crosstalk_with_no_reference(tmp_path):
