@@ -59,7 +59,7 @@ def slopes_of(tof: Tensor, beliefs: Tensor, around: Neighbours, shape: tuple[int
     near = mean_around(votes.view(*shape, -1), 3, inside=False)
     votes = (near + mean_around(near, 5, inside=False)).reshape(votes.shape)
     bins = torch.arange(-_BINS, _BINS + 1, dtype=tof.dtype, device=tof.device)
-    votes = votes + _LEVEL_VOTES * (bins == 0)
+    votes = votes + _LEVEL_VOTES * (bins == 0).to(votes)
     inner = votes[..., :-2] + 1.2 * votes[..., 1:-1] + votes[..., 2:]
     three = inner.argmax(2, keepdim=True) + torch.arange(3, device=tof.device)
     mode = votes.gather(2, three)
@@ -104,12 +104,13 @@ def sloped(
             *index.shape, table.shape[2]
         )
 
-    due = (
-        summed(pyramid.floors[..., :1], pyramid.region[pixel])
-        * pyramid.background[pixel, 0][:, None, :, None]
-    )
+    def theirs(values: Tensor) -> Tensor:
+        return values.index_select(0, pixel.flatten()).unflatten(0, pixel.shape)
+
+    shape = summed(pyramid.floors[..., :1], theirs(pyramid.region))
+    due = shape * theirs(pyramid.background[:, 0])[:, None, :, None]
     if pyramid.clutter is not None:
-        due = due + summed(pyramid.clutter, pixel) * pyramid.exposure[pixel, 0][:, None, :, None]
+        due = due + summed(pyramid.clutter, pixel) * theirs(pyramid.exposure[:, 0])[:, None, :, None]
     seen, moment = summed(pyramid.counts, pixel).unbind(3)  # (P, K, 17, L)
     due, moment = due[:, :, :, 0], moment - due[:, :, :, 1]
 
