@@ -51,7 +51,7 @@ def slopes_of(tof: Tensor, beliefs: Tensor, around: Neighbours, shape: tuple[int
         rises(tof.new_ones(len(tof), 2), 2)
     )
     weights = pairs(around.rings(belief, 2).masked_fill(around.outside[:2], 0)) * belief[:, None, None] / 4
-    place = (_KNEE * torch.asinh(steps / _KNEE)).clamp(-_BINS, _BINS - 1e-3) + _BINS
+    place = (_KNEE * torch.asinh(steps / _KNEE)).clamp(-float(_BINS), _BINS - 1e-3) + _BINS
     later, low = place - place.floor(), place.long()
     votes = tof.new_zeros(len(tof), 2, 2 * _BINS + 1)
     votes = votes.scatter_add(2, low, weights * (1 - later)).scatter_add(2, low + 1, weights * later)
