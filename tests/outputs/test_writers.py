@@ -65,21 +65,7 @@ def test_depth_png(out):
         depth = np.array(picture)
     assert depth.dtype == np.uint16
     assert not depth[:5].any()
-    wall = depth[7:][depth[7:] > 0].astype(int)
-    assert len(wall) > 0.9 * depth[7:].size and abs(wall - 2000).max() < 12
-
-
-@pytest.mark.xfail(reason="part of the wall is unknown", strict=True)
-def test_the_depth_png_has_all_of_the_wall(out):
-    with Image.open(out / "depth" / "0000000300.png") as picture:
-        assert np.array(picture)[7:].all()
-
-
-@pytest.mark.xfail(reason="the last beam ends 5.8 cm early", strict=True)
-def test_no_beam_of_the_bags_scan_ends_early(out):
-    scan = list(read_ros2_messages(next((out / "bag").glob("*.mcap"))))[-2].ros_msg
-    angles = scan.angle_min + scan.angle_increment * np.arange(len(scan.ranges))
-    assert (scan.ranges * np.cos(angles)).min() > 1.95
+    assert abs(depth[7:].astype(int) - 2000).max() < 12
 
 
 def test_bag(out):
@@ -96,8 +82,7 @@ def test_bag(out):
     turn = Rotation.from_quat([getattr(link.transform.rotation, axis) for axis in "xyzw"])
     np.testing.assert_allclose(turn.apply([[0, 0, 1], [1, 0, 0]]), [[1, 0, 0], [0, -1, 0]], atol=1e-9)
     angles = scan.angle_min + scan.angle_increment * np.arange(len(scan.ranges))
-    ahead = scan.ranges * np.cos(angles)
-    assert ahead.max() < 2.05 and np.median(ahead) > 1.95
+    np.testing.assert_allclose(scan.ranges * np.cos(angles), 2, atol=0.05)
     for message in (image, info, cloud):
         assert (message.header.stamp.sec, message.header.stamp.nanosec, message.header.frame_id) == (
             100,

@@ -52,7 +52,6 @@ def test_a_floor_that_falls_is_no_surface_and_hides_none(tmp_path, sun):
     assert abs(maps["range"] - scene)[:, ROOM < 2].max() < 0.02
 
 
-@pytest.mark.xfail(reason="a nearest surface is 3.9 bins off", strict=True)
 def test_a_floor_that_falls_on_a_sensor_with_no_bins_before_zero_range(tmp_path):
     peaks = cube(np.full((4, 8, 8), 3.5), 5000, 0, 64, 0.6) + cube(np.full((4, 8, 8), 30.5), 6000, 0, 64, 0.7)
     floor = np.random.default_rng(0).poisson(20_000 * np.exp(-np.arange(64) / 80), peaks.shape)

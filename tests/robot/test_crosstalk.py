@@ -1,7 +1,6 @@
 """With a profile, the node leaves out a module's crosstalk, though its topics have no reference channel."""
 
 import numpy as np
-import pytest
 
 from helpers import cube, shared
 from robot.bench import SENSOR, Bench, pixels
@@ -27,13 +26,6 @@ def capture(seed, metres, crosstalk=5000):
 
 
 def test_a_wall_is_at_its_range_and_not_at_the_crosstalks(monkeypatch):
-    scan, depth = ranges_of(monkeypatch, [capture(k, 1.0) for k in range(3)])
-    assert np.median(scan) == pytest.approx(0.93, abs=0.05) and np.isfinite(depth).all()
-    assert scan.min() > 0.5  # the crosstalk and its tail end well before that
-
-
-@pytest.mark.xfail(reason="four zones take the pulse's flank for a nearer surface", strict=True)
-def test_no_beam_ends_ahead_of_a_bright_wall(monkeypatch):
     scan, _ = ranges_of(monkeypatch, [capture(k, 1.0) for k in range(3)])
     np.testing.assert_allclose(scan, 0.93, atol=0.05)  # the level distance of the highest zones
 

@@ -157,20 +157,14 @@ def test_it_does_not_stop_in_an_empty_corridor(monkeypatch, options):
     assert run.in_lane.size <= 2  # one false pixel's cells; a wall marks twelve or more
 
 
-def marks_of_a_far_wall(monkeypatch, layer):
-    far = [Box((2.2, -1, 0), (2.4, 1, 3))]
-    return drive(monkeypatch, lambda _: far, 0.5, tilt=(0, DOWN), speed=0, layer=layer).in_lane
-
-
 def test_a_tilted_sensor_marks_a_wall_two_metres_away_but_not_with_the_defaults(monkeypatch):
-    assert (abs(marks_of_a_far_wall(monkeypatch, LAYER) - 2.2) < 0.06).sum() >= 12
-    defaults = {"observation_sources": "scan", "scan": {"topic": "/lidar/scan"}}
-    assert not marks_of_a_far_wall(monkeypatch, defaults).size
+    def marks(layer):
+        far = [Box((2.2, -1, 0), (2.4, 1, 3))]
+        return drive(monkeypatch, lambda _: far, 0.5, tilt=(0, DOWN), speed=0, layer=layer).in_lane
 
-
-@pytest.mark.xfail(reason="four cells are marked 7.5 cm before it", strict=True)
-def test_a_tilted_sensor_marks_nothing_before_that_wall(monkeypatch):
-    assert marks_of_a_far_wall(monkeypatch, LAYER) == pytest.approx(2.2, abs=0.06)
+    found = marks(LAYER)
+    assert len(found) >= 12 and found == pytest.approx(2.2, abs=0.06)
+    assert not marks({"observation_sources": "scan", "scan": {"topic": "/lidar/scan"}}).size
 
 
 def test_a_short_range_clears_what_has_left_and_marks_no_wall_at_its_end(monkeypatch):

@@ -68,11 +68,11 @@ def guard(pyramid: Pyramid, looks: Looks) -> tuple[Tensor, Tensor]:
     return height.relu(), torch.minimum((1.5 - peak).relu(), lit)
 
 
-def _surfaces(scores: Scores, choice: Choice, allowed: Tensor) -> tuple[Tensor, list[Tensor]]:
+def _surfaces(scores: Scores, choice: Choice, allowed: Tensor, gap: float) -> tuple[Tensor, list[Tensor]]:
     """The winner, the second surface and the nearest as candidates (P, 3), then their presence and belief.
 
     The winner stands in where there is no credible other. Only the first must be the strongest to be right,
-    so a tie between two surfaces leaves no doubt about the nearer.
+    so a tie between two surfaces leaves no doubt about the nearer. That must lie `gap` ahead.
     """
     real = torch.minimum(scores.real.sigmoid(), allowed)
     behind = scores.tof - scores.tof.gather(1, choice.which)
@@ -81,7 +81,7 @@ def _surfaces(scores: Scores, choice: Choice, allowed: Tensor) -> tuple[Tensor, 
     )
     second_chance, second = (real * (behind.abs() > APART)).max(1, keepdim=True)
     ahead, nearest = (behind * (real > 0.5)).min(1, keepdim=True)
-    in_front = ahead < -SAME
+    in_front = ahead < -gap
     others = (
         torch.where(second_chance > _CREDIBLE, second, choice.which),
         torch.where(in_front, nearest, choice.which),
@@ -144,7 +144,8 @@ def read(
     """The maps, `unseen` (P, 1) frames after the pyramid's newest."""
     scores = stages.scored(readout.second, looks.evidence, looks.graph)
     choice, (allowed, may_be_free) = choose(scores), guard(pyramid, looks)
-    which, chances = _surfaces(scores, choice, allowed)
+    # A network that knows slopes calls a surface's flanks real too. The counts find a closer first return.
+    which, chances = _surfaces(scores, choice, allowed, APART if readout.config.slopes else SAME)
     is_first, item = which == choice.which, looks.graph.around.number * scores.tof.shape[1] + which
 
     def each(values: Tensor, index: Tensor) -> Tensor:
