@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .light import SETTING, Light
+from .neighbours import rows_at
 from .proposals import Candidates
 from .pyramid import SCALES, Pyramid, earlier, root
 from .state import Sensor
@@ -85,7 +86,7 @@ class Windows:
     def taps(self, table: Tensor, rows: Tensor) -> Tensor:
         """(P, K, taps, S, L), from the `rows` (P, S) of `table` (rows, cells, L)."""
         index = rows[:, None, None] * table.shape[1] + self.cells.unsqueeze(3)
-        return table.flatten(0, 1).index_select(0, index.flatten()).view(*index.shape, table.shape[2])
+        return rows_at(table.flatten(0, 1), index)
 
     def sums(self, taps: Tensor) -> Tensor:
         """(P, K, 5, S, L)"""

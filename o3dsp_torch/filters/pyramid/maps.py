@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from ..backends import can_peek
 from .evidence import TRAITS, bell
+from .neighbours import rows_at
 from .pyramid import Pyramid
 from .readout import SAME, Choice, Looks, Readout, Stages, choose
 from .refiner import Surface
@@ -148,13 +149,10 @@ def read(
     which, chances = _surfaces(scores, choice, allowed, APART if readout.config.slopes else SAME)
     is_first, item = which == choice.which, looks.graph.around.number * scores.tof.shape[1] + which
 
-    def each(values: Tensor, index: Tensor) -> Tensor:
-        return values.index_select(0, index.flatten()).unflatten(0, index.shape)
-
     found, slot = _refined(readout, looks, scores, pyramid.age, item, stages)
     numbers, trust, hidden = (
-        each(torch.stack(found[:4], 1), slot),
-        each(found.trust, slot),
+        rows_at(torch.stack(found[:4], 1), slot),
+        rows_at(found.trust, slot),
         found.hidden.index_select(0, slot[:, 0]),
     )
     smooth = readout.smoother(
@@ -162,7 +160,7 @@ def read(
     )
     ranges = torch.where(is_first.unsqueeze(2), torch.stack(smooth, 1).unsqueeze(1), numbers[..., :2])
     velocity, velocity_std = numbers[:, :1, 2], numbers[:, :1, 3]
-    share, detected = _light(pyramid, each(looks.measures.returns.flatten(0, 1), item), trust)
+    share, detected = _light(pyramid, rows_at(looks.measures.returns.flatten(0, 1), item), trust)
     share[:, 1].masked_fill_(is_first[:, 1], 0)
     returns, light = _arriving(pyramid, ranges[..., 0], trust, share, detected, sensor)
 

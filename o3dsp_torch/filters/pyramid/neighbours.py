@@ -73,3 +73,8 @@ def mean_around(images: Tensor, side: int, inside: bool = True) -> Tensor:
     if not planes.is_cpu:  # CUDA's gradient is wrong for padded planes whose channels come last
         planes = planes.clone(memory_format=torch.contiguous_format)
     return functional.avg_pool2d(planes, side, 1, side // 2, count_include_pad=not inside).movedim(1, -1)
+
+
+def rows_at(table: Tensor, index: Tensor) -> Tensor:
+    """`table[index]`, by one `index_select`."""
+    return table.index_select(0, index.flatten()).unflatten(0, index.shape)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .evidence import TAPS, WINDOW, bell, first_tap, squashed
-from .neighbours import Neighbours, mean_around, rises
+from .neighbours import Neighbours, mean_around, rises, rows_at
 from .proposals import Candidates
 from .pyramid import Pyramid, root
 from .state import Sensor
@@ -100,17 +100,12 @@ def sloped(
 
     def summed(table: Tensor, rows: Tensor) -> Tensor:
         index = rows[:, None, :, None] * table.shape[1] + cells
-        return windows @ table.flatten(0, 1).index_select(0, index.flatten()).view(
-            *index.shape, table.shape[2]
-        )
+        return windows @ rows_at(table.flatten(0, 1), index)
 
-    def theirs(values: Tensor) -> Tensor:
-        return values.index_select(0, pixel.flatten()).unflatten(0, pixel.shape)
-
-    shape = summed(pyramid.floors[..., :1], theirs(pyramid.region))
-    due = shape * theirs(pyramid.background[:, 0])[:, None, :, None]
+    shape = summed(pyramid.floors[..., :1], rows_at(pyramid.region, pixel))
+    due = shape * rows_at(pyramid.background[:, 0], pixel)[:, None, :, None]
     if pyramid.clutter is not None:
-        due = due + summed(pyramid.clutter, pixel) * theirs(pyramid.exposure[:, 0])[:, None, :, None]
+        due = due + summed(pyramid.clutter, pixel) * rows_at(pyramid.exposure[:, 0], pixel)[:, None, :, None]
     seen, moment = summed(pyramid.counts, pixel).unbind(3)  # (P, K, 17, L)
     due, moment = due[:, :, :, 0], moment - due[:, :, :, 1]
 
@@ -129,7 +124,7 @@ def sloped(
 
     def box(rows: Tensor, which: Tensor) -> Tensor:
         index = rows * boxes.shape[1] + which.clamp(0, boxes.shape[1] - 1)
-        return boxes.flatten(0, 1).index_select(0, index.flatten()).view(*index.shape, boxes.shape[2])
+        return rows_at(boxes.flatten(0, 1), index)
 
     nearest = box_at(place, sensor)
     each = box(pixel.unsqueeze(1), nearest) * inside[:, None, :, None]

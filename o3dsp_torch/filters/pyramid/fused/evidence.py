@@ -23,7 +23,7 @@ from ..light import Light
 from ..proposals import Candidates
 from ..pyramid import ROOT_FLOOR, SCALES, Pyramid
 from ..state import Sensor
-from .pyramid import whole_rows
+from .pyramid import clutter_rows, whole_rows
 from .space import copied, fresh, reused, shared
 
 
@@ -41,7 +41,7 @@ def summed(
         copied("overlap", light.overlap),
         copied("light", light.traits),
     )
-    clutter = fresh(0, 1) if pyramid.clutter is None else copied("clutter", pyramid.clutter.squeeze(2))
+    clutter = clutter_rows(pyramid)
     tails = (
         echoes(candidates, pyramid.shape, sensor)
         if sensor.pulse.shape[1] > 1

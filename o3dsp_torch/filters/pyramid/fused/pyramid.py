@@ -27,7 +27,7 @@ from ..pyramid import (
 )
 from ..state import PyramidState, Sensor
 from .counting import fold
-from .space import cached, copied, padded, reused, shared
+from .space import cached, copied, fresh, padded, reused, shared
 
 _rows_of = cached(rows_of)
 
@@ -112,3 +112,7 @@ def build(state: PyramidState, sensor: Sensor, unit: float) -> tuple[Pyramid, Py
         run_spans(kernels.pool, len(sources), cells // 2, space, target, sources, weights)
     scales = sum(batch * down * across for batch, down, across in grids(shape))
     return assembled(table[:scales], weight, state, sensor, _median, _experts, _rows_of), state
+
+
+def clutter_rows(pyramid: Pyramid) -> np.ndarray:
+    return fresh(0, 1) if pyramid.clutter is None else copied("clutter", pyramid.clutter.squeeze(2))

@@ -1,6 +1,5 @@
 """`wide.wide` and `slopes.sloped`."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,17 +13,13 @@ from ..pyramid import ROOT_FLOOR, Pyramid
 from ..slopes import SLOPED, window_variance
 from ..state import Sensor
 from ..wide import AHEAD, BLOCK, EVEN, boxes_in
-from .pyramid import whole_rows
-from .space import copied, fresh, reused, shared
-
-
-def _clutter(pyramid: Pyramid) -> np.ndarray:
-    return fresh(0, 1) if pyramid.clutter is None else copied("clutter", pyramid.clutter.squeeze(2))
+from .pyramid import clutter_rows, whole_rows
+from .space import copied, reused, shared
 
 
 def wide(pyramid: Pyramid, sensor: Sensor) -> tuple[Tensor, Tensor]:
     pixels, memories, boxes = len(pyramid.rows), pyramid.counts.shape[2], boxes_in(sensor.cells)
-    tables = whole_rows(pyramid.counts), _clutter(pyramid), copied("exposure", pyramid.exposure[:, 0])
+    tables = whole_rows(pyramid.counts), clutter_rows(pyramid), copied("exposure", pyramid.exposure[:, 0])
     results = reused("boxes", pixels, boxes * memories + LANES), reused("highest box", pixels, boxes)
     arguments = tables, (memories, sensor.cells, BLOCK, AHEAD), (EVEN, ROOT_FLOOR), *results
     shared(wide_kernels.wide, pixels, sensor.cells // 2, wide_kernels.work_for(boxes), *arguments)
@@ -39,7 +34,7 @@ def sloped(
     tables = (
         whole_rows(pyramid.counts),
         copied("floors", pyramid.floors[..., 0]),
-        _clutter(pyramid),
+        clutter_rows(pyramid),
         pyramid.region.contiguous().numpy(),
         copied("background", pyramid.background[:, 0]),
         copied("exposure", pyramid.exposure[:, 0]),
