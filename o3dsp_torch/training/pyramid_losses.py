@@ -11,10 +11,12 @@ from ..filters.pyramid.refiner import Surface
 from ..filters.pyramid.scorer import NEVER, Scores
 
 _RIGHT = 2.8  # pulse widths; a little under the 3 at which an error is gross
+_FLANK = 3.4  # from here on, a candidate beside a surface is only its flank
 _WITHIN_REACH = 4.5  # of a candidate's place, for its shift to be taught
 _INNER = 0.5  # the share of a sloping surface's extent that counts as its range
 _OUTLIER = 7.5  # the log odds by which a range far from all surfaces must lead, to be chosen
 _STRAY = 4.0  # standard deviations, beyond which one pixel's error says no more about its scene
+_HONEST = 0.85  # the mean of that bounded misfit, for Gaussian errors of the stated size
 _FALSELY_FREE = 10.0  # how many times worse it is to call a surface free than to leave the sky unknown
 
 
@@ -89,9 +91,8 @@ def presence_loss(scores: Scores, evidence: Evidence, labels: Labels, scenes: Sc
     """Whether each candidate is any surface at all."""
     tof, known = scores.tof.detach(), ~labels.tof.isnan()
     gap = _from_any(tof, labels)
-    unclear = ((gap > _RIGHT) & (gap < _WITHIN_REACH)) | (
-        (gap > _RIGHT) & (_gap(tof, labels.unclear, labels.unclear_extent) < _WITHIN_REACH)
-    )
+    beside_unclear = _gap(tof, labels.unclear, labels.unclear_extent) < _WITHIN_REACH
+    unclear = (gap > _RIGHT) & ((gap < _FLANK) | beside_unclear)
     real = functional.binary_cross_entropy_with_logits(scores.real, (gap < _RIGHT).to(tof), reduction="none")
     return scenes.mean((real * (~evidence.absent & ~unclear)).sum(1), known, known)
 
@@ -146,7 +147,8 @@ def overconfidence_loss(tof: Tensor, std: Tensor, truth: Tensor, known: Tensor, 
     which = ~truth.isnan()
     misfit = (torch.where(which, tof.detach() - truth.nan_to_num(), 0.0) / std).square()
     typical = scenes.mean(misfit / (1 + misfit / _STRAY**2), which, which)
-    return (0.5 * typical.clamp(min=1).log()).square() * scenes.mean(which.float(), which, known | which)
+    too_small = 0.5 * (typical / _HONEST).clamp(min=1).log()
+    return too_small.square() * scenes.mean(which.float(), which, known | which)
 
 
 def velocity_loss(found: Surface, truth: Tensor, labels: Labels, scenes: Scenes) -> Tensor:

@@ -106,7 +106,14 @@ class PyramidModule(FilterModule):
         terms["velocity"] = losses.velocity_loss(found, truth[:pixels], labels, scenes)
         of_items = scenes._replace(number=scenes.number[pixel])
         ranges = terms["range"] + 0.3 * losses.range_loss(found.tof, found.std, truth, known[pixel], of_items)
-        terms["overconfidence"] = losses.overconfidence_loss(tof, std, truth[:pixels], known, scenes)
+        others = truth.index_fill(0, torch.arange(pixels, device=truth.device), torch.nan)
+        speed = labels.velocity.masked_fill(truth[:pixels] != labels.tof, torch.nan)
+        moving = found.velocity[:pixels], found.velocity_std[:pixels]
+        terms["overconfidence"] = (
+            losses.overconfidence_loss(tof, std, truth[:pixels], known, scenes)
+            + 0.5 * losses.overconfidence_loss(found.tof, found.std, others, known[pixel], of_items)
+            + 0.3 * losses.overconfidence_loss(*moving, speed, known, scenes)
+        )
         refined = _RANGE * ranges + _VELOCITY * terms["velocity"] + self.calibration * terms["overconfidence"]
         return terms | {"loss": terms["loss"] + refined}
 

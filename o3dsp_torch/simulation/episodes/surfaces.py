@@ -33,14 +33,17 @@ def barely_there(rng: Rng) -> Kind:
 
 
 def black_patch(rng: Rng) -> Kind:
-    """A bright wall and a dim one, of which a few pixels return almost nothing."""
+    """A bright wall and a dim one, of which a few pixels return nothing: black paint, or a gap to the sky."""
     draft = usual_draft(rng, 0, 100)
     chart, shape = planes(rng, draft, 0), draft.shape
     bright = patch(rng, draft.side, 3)
     chart.tof[bright] = draft.period * rng.uniform(0.1, 0.9)
     chart.returns *= np.where(bright, 1, log_uniform(rng, 0.08, 0.6))
     beside = binary_dilation(bright, iterations=int(rng.integers(1, 3))) & patch(rng, draft.side, 3)
-    chart.returns[~bright & (beside | (rng.random(shape) < 0.02))] *= log_uniform(rng, 1e-3, 0.1)
+    dark = ~bright & (beside | (rng.random(shape) < 0.02))
+    if rng.random() < 0.6:
+        chart.tof[dark] = np.inf
+    chart.returns[dark] *= log_uniform(rng, 1e-3, 0.1)
     draft.watch(rng, 30, 2000, 0.2)
     return draft, chart
 
