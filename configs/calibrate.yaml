@@ -4,11 +4,15 @@ defaults:
   - data: recording
   - _self_
 
-empty: ???  # a capture with nothing in range, through the cover and with the usual exposure
+empty: null  # a capture with nothing in range, through the cover and with the usual exposure
 wall: null  # a capture of a flat wall that faces the sensor and fills its view
 distance: null  # of that wall, in metres along the sensor's axis
 far_wall: null  # a capture of it from further away, which gives each pixel's bin width
 far_distance: null  # of that one
+board: null  # captures of a wall with a chessboard on it, from several tilts, for a camera beside the sensor
+images: null  # a folder with that camera's picture of each view
+square: null  # the side of the board's squares, in metres
+corners: [9, 6]  # the board's inner corners, across and down
 
 data:
   path: null  # not used: give empty and wall

@@ -8,6 +8,8 @@ defaults:
 period: null  # photon times lie between 0 and this; a recording or a scene has its own
 shape: null  # [H,W] of one frame, if a message holds several and there is no CameraInfo
 rate: 30.0  # scans a second, and as many maps as the processor can make
+odometry: null  # follow the camera by its photons; by default with the pyramid, unless model.motion=0
+scale: null  # pixels of the dense image along each zone; by default about 64 across a multizone sensor, and 1 makes none
 seed: 0  # of a simulated scene
 threads: 1  # for the filter
 
@@ -16,7 +18,8 @@ input:
   photons: lidar/photons  # topic of sensor_msgs/Image frames of photon times
   histograms: lidar/histograms  # topic of sensor_msgs/Image histograms; null spares compiling for them
   camera_info: lidar/camera_info  # topic of the optics, which replace those under sensor
-  odometry: odom  # topic of nav_msgs/Odometry, which moves the state with the robot
+  guide: null  # topic of a camera's sensor_msgs/Image, for the dense image
+  odometry: odom  # topic of the robot's nav_msgs/Odometry, which the photons then correct
   mount: null  # [x,y,z,roll,pitch,yaw] of the sensor in the odometry's child frame; null is level, and ignores odometry
   empty: [0]  # codes for no photon in an image of integers
   mask: null  # file that is nonzero at pixels to leave out; they are unknown

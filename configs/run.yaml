@@ -15,6 +15,11 @@ queue:
   overflow: block  # with the queue full, block the source or drop the oldest frames
 state: null  # a state.npz to go on from
 compare: null  # a second filter to show beside this one in the report, such as o3dsp or histogram
+odometry: null  # follow the camera by its photons; by default wherever the optics and the bin width are known and the scene may move
+poses: null  # the camera's, as a TUM file or a bag's odometry topic, or none; by default those that the recording has
+mount: null  # [x,y,z,roll,pitch,yaw] of the sensor on the robot whose poses those are, with x along its line of sight
+scale: null  # pixels of the dense image along each zone; by default about 64 across a multizone sensor, and 1 makes none
+guide: null  # a folder of a camera's images, or a video, for the dense image
 device: cpu  # where to filter: cpu, cuda or mps
 
 outputs:
@@ -24,11 +29,12 @@ outputs:
   animation: true  # animation.gif: the run
   tensorboard: true  # scalars and images as the run goes
   state: false  # state.npz, to go on from later
+  poses: true  # trajectory.txt and merged.ply, where the camera is followed
   ply: false  # a point cloud for each map
   depth_png: false  # a 16-bit depth image for each map
   depth_unit: 0.001  # metres per step of a depth PNG
   bag: false  # a ROS 2 bag
   frame_id: lidar_optical_frame  # of the bag's messages
   namespace: /lidar  # of the bag's topics
-  start_time: null  # of the bag, in seconds since 1970; by default now
+  start_time: null  # of the recording, in seconds; by default now for a bag, and 0 for poses
   rerun: false  # the run in Rerun: file or live

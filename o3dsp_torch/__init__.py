@@ -6,6 +6,8 @@ Importing this package loads torch and nothing heavier. Names that need more loa
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from .dense.beside import CameraDensifier
+from .dense.layer import Densifier
 from .errors import InputError
 from .filters.base import Estimate
 from .filters.histogram import PooledHistogram
@@ -23,7 +25,6 @@ from .filters.trained import load_filter, save_filter
 from .geometry import Camera, Timing, to_surface
 from .odometry.layer import OdometryFilter
 from .odometry.state import OdometryState
-from .robot.odometry import StateWarper
 from .robot.streaming import MapStream
 from .simulation.sensor_model import SensorModel
 from .states import load_state, save_state
@@ -38,6 +39,8 @@ _LAZY = {"open_recording": ".recordings.recording"}
 __all__ = [
     "O3DSP",
     "Camera",
+    "CameraDensifier",
+    "Densifier",
     "Estimate",
     "FramesToMaps",
     "InputError",
@@ -53,7 +56,6 @@ __all__ = [
     "RangeAnchor",
     "ScorerConfig",
     "SensorModel",
-    "StateWarper",
     "SurfaceTracker",
     "Timing",
     "TrackerState",

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from .filters import checks
-from .filters.base import Estimate
+from .filters.base import Dense, Estimate
 
 SPEED_OF_LIGHT = 299_792_458.0
+OPTICAL_IN_BODY = (-0.5, 0.5, -0.5, 0.5)  # the quaternion of an optical frame in one whose x is forward
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,11 @@ class Camera:
         focal = [side / 2 / math.tan(half) for side, half in zip((shape[1], shape[0]), halves, strict=False)]
         return cls(shape[0], shape[1], focal[0], focal[-1], (shape[1] - 1) / 2, (shape[0] - 1) / 2)
 
+    def finer(self, scale: int) -> "Camera":
+        """The same view with `scale` times the pixels each way."""
+        centre = ((x + 0.5) * scale - 0.5 for x in (self.cx, self.cy))
+        return Camera(self.height * scale, self.width * scale, self.fx * scale, self.fy * scale, *centre)
+
     def pixels(self, like: Tensor) -> Tensor:
         """(H, W, 2): each pixel's column and row, with the dtype and device of `like`."""
         column, row = (
@@ -114,7 +120,9 @@ class Surface(NamedTuple):
     valid: Tensor
 
 
-def to_surface(estimate: Estimate, camera: Camera, timing: Timing, min_presence: float = 0.5) -> Surface:
+def to_surface(
+    estimate: Estimate | Dense, camera: Camera, timing: Timing, min_presence: float = 0.5
+) -> Surface:
     """`estimate` in metres, masked where it shows no surface, or one behind the camera."""
     if tuple(estimate.tof.shape[-2:]) != (camera.height, camera.width):
         raise ValueError(

@@ -20,9 +20,11 @@ from .filters.o3dsp.step import O3DSPState
 from .filters.pyramid.state import PyramidState
 from .filters.tracker.state import TrackerState
 from .migrations.names import MOVED
+from .odometry.layer import OdometryFilter
 from .odometry.state import OdometryState
 
 STATE_VERSION = 2
+_PYRAMIDS = {"PyramidState", "OdometryState"}  # the second holds the first, so either layer opens both
 
 # So that the default `torch.load` takes them.
 torch.serialization.add_safe_globals(
@@ -87,7 +89,7 @@ def load_state(
     """The state that `save_state` wrote for a layer like this one, and its frame count."""
     with _opened(path) as (header, archive):
         kind, period, width = header["state"], header["period"], header["pulse_std"]
-        if kind != layer.state_type.__name__:
+        if kind != layer.state_type.__name__ and not {kind, layer.state_type.__name__} <= _PYRAMIDS:
             raise InputError(
                 f"{path} holds a {kind}, which {type(layer).__name__} cannot use; "
                 "choose the model that saved it"
@@ -96,13 +98,11 @@ def load_state(
             raise InputError(
                 f"{path} was saved with a period of {period!r}, not {layer.period:g}; use the same gate"
             )
-        if kind in ("TrackerState", "PyramidState", "OdometryState") and not math.isclose(
-            width, layer.time_unit, rel_tol=1e-6
-        ):
+        if kind in ("TrackerState", *_PYRAMIDS) and not math.isclose(width, layer.time_unit, rel_tol=1e-6):
             raise InputError(
                 f"{path} counts in pulse widths of {width!r}, not {layer.time_unit:g}; use that pulse_std"
             )
-        if kind in ("PyramidState", "OdometryState") and (kept := archive["exposure"].shape[-3]) != len(
+        if kind in _PYRAMIDS and (kept := archive["exposure"].shape[-3]) != len(
             getattr(layer, "layer", layer).get_buffer("memories")
         ):
             raise InputError(
@@ -113,4 +113,6 @@ def load_state(
             for name in layer.state_type._fields
             if name in archive
         }
+        if isinstance(layer, OdometryFilter) and kind == "PyramidState":
+            return layer.starting_from(PyramidState(**fields)), int(header["frame"])
         return layer.check_state(layer.state_type(**fields)), int(header["frame"])

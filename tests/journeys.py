@@ -7,19 +7,14 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from o3dsp_torch import Camera, OdometryFilter, Pulse, PyramidFilter, Timing
+from o3dsp_torch.simulation.room import Pinhole
 from o3dsp_torch.simulation.worlds.builder import Builder
 from o3dsp_torch.simulation.worlds.tracing import BALL, BOX, Lighting
-from o3dsp_torch.simulation.worlds.world import Lens, Swing, World
+from o3dsp_torch.simulation.worlds.world import Swing, World
 
 PERIOD, METRES = 220.0, 0.02  # pulse widths, and the length of one
 TIMING = Timing(2 * METRES / 299_792_458)
 X, Y, Z = np.eye(3)
-
-
-class Pinhole(Lens):
-    def direction(self, row, column):
-        x, y = np.broadcast_arrays(*((k - (self.side - 1) / 2) * self.pitch for k in (column, row)))
-        return np.stack([x, y, 1 + 0 * x], -1) / np.sqrt(1 + x * x + y * y)[..., None]
 
 
 def steady(velocity):

@@ -45,10 +45,6 @@ def test_the_pyramids_features_segment_moving_figures_best(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_warp_halves_gross_errors_on_a_turning_camera():
-    assert numbers(r"ratio ([\d.]+)", script("turning_camera", "--rooms", 2))[0] < 0.5
-
-
 @pytest.mark.slow
 def test_a_short_soak_keeps_its_accuracy_and_its_memory():
     report = script("soak", "--frames", 100_000, "--scene", "dim")

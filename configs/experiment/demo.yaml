@@ -1,18 +1,15 @@
 # @package _global_
-# What scripts/demo shows: the street in metres, beside the truth and the paper's filter.
+# What scripts/demo shows: a camera that moves through a dim room, beside the same photons without odometry.
 defaults:
-  - override /data: outdoors
+  - override /data: room
 
-compare: o3dsp
-maps: 30
+compare: pyramid
 data:
-  frames: 2100  # ends with the walker in view
-  conditions:  # sun alone: the paper's filter would show nothing but the glass and the fog
-    sun: 0.25
-    fog: 0.0
-    glass: 0.0
-    wrap: false
+  frames: 40  # captures
+  bins: 340
+  scene:
+    speed: 0.8
+    signal: 1.0
+    ambient: 10.0
 sensor:
-  bin_seconds: 1.0e-10
-  fov_degrees: 20.0
-  frame_rate: 1000.0
+  frame_rate: 30.0

@@ -5,12 +5,14 @@ from functools import partial
 
 import numpy as np
 from omegaconf import DictConfig
+from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
 from ..filters import checks
 from ..outputs.calibration_plot import draw_calibration
-from ..recordings.calibrating.procedure import Findings, Given, calibrate
-from ..recordings.profiles.profile import CALIBRATION_FILE, FILE, save_profile
+from ..recordings.calibrating.board import Board
+from ..recordings.calibrating.procedure import Findings, Given, calibrate, with_camera
+from ..recordings.profiles.profile import CALIBRATION_FILE, FILE, Profile, save_profile
 from ..recordings.profiles.response import pulse_of
 from ..terminal import say
 from .parts.folder import Results
@@ -56,6 +58,30 @@ def _summary(found: Findings) -> list[str]:
     ]
 
 
+def _board(config: DictConfig) -> Board | None:
+    if len({config[key] is None for key in ("board", "images", "square")}) > 1:
+        raise InputError("board=FILE, images=FOLDER and square=METRES go together; give all three, or none")
+    if config.board is None:
+        return None
+    across, down = (
+        checks.count("corners", int(x), 3)
+        for x in checks.numbers("corners", config.corners, 2, "[ACROSS,DOWN]")
+    )
+    return Board(
+        str(config.images), (across, down), checks.number("square", config.square, 0, 1, exclusive=True)
+    )
+
+
+def _of_camera(profile: Profile, miss: float) -> list[str]:
+    assert profile.camera is not None
+    x, y, z = (1e3 * metres for metres in profile.camera.pose[:3])
+    turn = np.degrees(Rotation.from_quat(profile.camera.pose[3:]).magnitude())
+    return [
+        f"Camera       {x:.0f} mm right, {y:.0f} mm down and {z:.0f} mm ahead, turned by {turn:.1f} degrees",
+        f"Its fit      leaves the sensor's points {1e3 * miss:.1f} mm from the wall",
+    ]
+
+
 def main(config: DictConfig) -> None:
     if config.data.source != "recording" or config.data.path is not None:
         raise InputError(
@@ -67,16 +93,30 @@ def main(config: DictConfig) -> None:
             raise InputError(f"{wall}=FILE and {distance}=METRES go together; give both, or neither")
         if config.get(wall) is not None:
             walls.append((str(config[wall]), checks.number(distance, config[distance], 0, exclusive=True)))
+    if config.empty is None and (walls or config.board is None):
+        raise InputError(
+            "empty has no value; add empty=FILE, which a wall needs too, or board=FILE for a camera alone"
+        )
+    board = _board(config)
     results, options = Results(config, "calibrate", (FILE, CALIBRATION_FILE, _PICTURE)), read_options(config)
     del options["path"]
     for key in ("mask", "offsets"):
         if options[key] is not None:
             raise InputError(f"calibration measures what data.{key} gives; remove it")
-    found = calibrate(str(config.empty), walls, options, _given(config.sensor))
+    given, lines = _given(config.sensor), []
+    if (
+        found := None if config.empty is None else calibrate(str(config.empty), walls, options, given)
+    ) is not None:
+        options["profile"] = profile = found.profile
+        lines += [*(f"- {note}" for note in found.notes), *_summary(found)]
+    if board is not None:
+        profile, miss = with_camera(str(config.board), board, options, given)
+        lines += _of_camera(profile, miss)
     with results.staged() as stage:
-        save_profile(found.profile, stage)
-        draw_calibration(found).savefig(stage / _PICTURE, dpi=110)
-    say(*(f"- {note}" for note in found.notes), *_summary(found))
+        save_profile(profile, stage)
+        if found is not None:
+            draw_calibration(found).savefig(stage / _PICTURE, dpi=110)
+    say(*lines, *[f"Picture      {results.path_of(_PICTURE)}"] * (found is not None))
     saved = results.path_of(FILE)
     setting = shlex.quote(f"sensor.profile={saved.parent if saved.name == FILE else saved}")
-    say(f"Picture      {results.path_of(_PICTURE)}", "", f"o3dsp run data=recording data.path=FILE {setting}")
+    say("", f"o3dsp run data=recording data.path=FILE {setting}")

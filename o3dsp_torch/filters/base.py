@@ -51,6 +51,20 @@ class Estimate(NamedTuple):
         return fields_detached(self)
 
 
+class Dense(NamedTuple):
+    """A `Densifier`'s image. Each field is (..., H * scale, W * scale). Times are in the layer's unit.
+
+    Args:
+        tof: the time of flight of one of the zone's surfaces, and never a blend of two.
+        std: its standard deviation, which includes the chance that it is another of them.
+        presence: the chance that the pixel sees a surface. Ignore `tof` where it is under 0.5.
+    """
+
+    tof: Tensor
+    std: Tensor
+    presence: Tensor
+
+
 def has_photon(frame: Tensor, period: float) -> Tensor:
     return (frame >= 0) & (frame < period)
 
@@ -211,14 +225,6 @@ class PhotonFilter(nn.Module, ABC, Generic[State]):
         )
         fields = zip(masks, self._initial_state(like), state, strict=True)
         return self.state_type(*(torch.where(*three) for three in fields))
-
-    def leading_tof(self, state: State) -> Tensor:
-        """A rough time of flight for each pixel, with no read-out."""
-        raise TypeError(f"{type(self).__name__} cannot be warped; use any of the other filters")
-
-    def retimed(self, state: State, change: Callable[[Tensor], Tensor]) -> State:
-        """`state` with every time of flight put through `change`, which maps (..., K, H, W)."""
-        raise TypeError(f"{type(self).__name__} cannot be warped; use any of the other filters")
 
     def for_scene(self, period: float, motion: float | None = None) -> "PhotonFilter[State]":
         """This filter for another period (and motion, if it takes one), sharing its parameters."""

@@ -40,7 +40,9 @@ def checkpoint_entry(checkpoint: str | Path) -> tuple[str | Path, dict[str, Any]
     """The path that `checkpoint` stands for, and what it says of its filter."""
     if checkpoint in SHIPPED.values() and not Path(checkpoint).is_file():
         checkpoint = shipped("checkpoints") / f"{checkpoint}.ckpt"
-    return checkpoint, read_checkpoint(checkpoint)[CHECKPOINT_KEY]
+    if (entry := read_checkpoint(checkpoint)[CHECKPOINT_KEY])["filter"] == "Densifier":
+        raise InputError(f"{checkpoint} holds no filter; give it to Densifier as its weights")
+    return checkpoint, entry
 
 
 def _as_saved(

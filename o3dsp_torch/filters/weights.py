@@ -17,6 +17,7 @@ SHIPPED = {
     "O3DSP": "o3dsp",
     "SurfaceTracker": "tracker",
     "PyramidFilter": "pyramid",
+    "Densifier": "densifier",
 }  # names in `checkpoints`
 
 

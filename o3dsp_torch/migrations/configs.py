@@ -20,6 +20,7 @@ _RETIRED = (
 _TABLE_READERS = ("text_table", "zone_rows", "zone_columns", "bin_columns")
 # What release 0.1 did, by the keys that were added since.
 _OF_THE_FIRST = {"data.keep_reflection": True, "learning.optimizer": "adam", "outputs.report": False}
+_OF_A_RUN = {"poses": None, "mount": None, "guide": None, "outputs.poses": True}  # which 0.2 lacked
 
 
 def is_whole(config: Any) -> bool:
@@ -32,27 +33,30 @@ def implied_by(saved: DictConfig) -> dict[str, Any]:
     """The keys that it lacks, where today's default would change its meaning."""
     if not is_whole(saved):
         return {}
-    is_unprofiled = saved.data.source == "recording" and "profile" not in saved.sensor
-    if "clutter" in saved.sensor:
-        return {"sensor.profile": "none"} if is_unprofiled else {}
-    sections = set(saved) - (set() if saved.data.source == "recording" else {"data"})
-    parts = {key: key.split(".") for key in _OF_THE_FIRST}
-    return ({"sensor.profile": "none"} if is_unprofiled else {}) | {
-        key: _OF_THE_FIRST[key]
-        for key, (section, name) in parts.items()
-        if section in sections and name not in saved[section]
-    }
+    implied: dict[str, Any] = {}
+    if "every" in saved and "odometry" not in saved:
+        implied |= {"odometry": False, "scale": 1}
+    is_file, sensor = saved.data.source == "recording", saved.sensor
+    if is_file and (
+        "profile" not in sensor or (saved.data.get("repair") is False and sensor.profile is None)
+    ):
+        implied["sensor.profile"] = "none"
+    for key, value in _OF_THE_FIRST.items() if "clutter" not in sensor else ():
+        section, name = key.split(".")
+        if section in saved and name not in saved[section] and (is_file or section != "data"):
+            implied[key] = value
+    return implied
 
 
 def upgrade(config: DictConfig) -> None:
     """In place. A config of today stays as it is."""
     for key, value in implied_by(config).items():
         OmegaConf.update(config, key, value, force_add=True)
-    if is_whole(config) and config.data.source == "recording":
-        if config.data.get("repair") is False and config.sensor.get("profile") is None:
-            OmegaConf.update(config, "sensor.profile", "none", force_add=True)
-        if config.data.get("format") in _TABLE_READERS:
-            config.data.format = "tables"
+    if is_whole(config) and "every" in config:
+        for key, value in _OF_A_RUN.items():
+            OmegaConf.update(config, key, OmegaConf.select(config, key, default=value), force_add=True)
+    if is_whole(config) and config.data.get("format") in _TABLE_READERS:
+        config.data.format = "tables"
     for key in _RETIRED:
         path, _, name = key.rpartition(".")
         if isinstance(section := OmegaConf.select(config, path), DictConfig):

@@ -61,14 +61,15 @@ def _moved(state: OdometryState, histograms: Tensor, frames: int, given: Tensor,
         (given[:, 3, 3] * state.given[:, 3, 3]) > 0,
     )
     told = poses.twist_of(poses.scaled(poses.inverse(state.given) @ given, 1 / rig.metres))
-    step = _either(is_given, told, motion.KEPT * frames * state.velocity)
+    step = _either(is_given, told + frames * state.slip, motion.KEPT * frames * state.velocity)
     change, guess = motion.change_of(step, usual), state.in_key @ poses.pose_of(step)
     broad = torch.diag_embed(change**-2)
     fit = aligned(histograms, rig.grid, surfaces, rig.key, guess, broad)
-    corrected, prior = motion.with_given(fit, guess, motion.given_error(told, usual), broad)
+    as_told = state.in_key @ poses.pose_of(told)
+    corrected, prior, distrust = motion.with_given(fit, as_told, motion.given_error(told, usual), broad)
 
     tracked = fit.found > _FOUND
-    pose = _either(tracked, _either(is_given, corrected, fit.pose), _either(is_given, guess, state.in_key))
+    pose = _either(tracked, _either(is_given, corrected, fit.pose), _either(is_given, as_told, state.in_key))
     step = poses.inverse(state.in_key) @ pose
     is_first = state.scale[:, 1] == 0
     noise = torch.diag_embed(change**2)
@@ -81,16 +82,19 @@ def _moved(state: OdometryState, histograms: Tensor, frames: int, given: Tensor,
     # Where the unmoved counts foretell the photons better, as on what travels with the camera, they stay.
     unmoved = surfaces_of(_in_memory(as_volume(state.counts), frames, rig.sensor), rig.grid)
     gain = (fit.odds - compared(histograms, unmoved, rig.grid)[2]).clamp(-_MOST_GAIN, _MOST_GAIN)
+    now, twist = poses.orthonormal(state.pose @ poses.scaled(step, rig.metres)), poses.twist_of(step)
     return replaced(
         state,
-        pose=poses.orthonormal(state.pose @ poses.scaled(step, rig.metres)),
+        pose=now,
         tracked=tracked.to(pose),
         gain=_GAIN_KEPT * state.gain + gain,
         in_key=poses.orthonormal(pose),
-        velocity=poses.twist_of(step) / frames,
+        velocity=twist / frames,
         doubt=motion.updated(state.doubt, ~is_given * torch.ones_like(distance), noise, information),
         key_doubt=state.key_doubt + is_lost * torch.diag_embed(jump**2),
         given=given,
+        slip=(twist - told) / frames * (distrust * is_given * tracked).unsqueeze(1),
+        origin=_either(state.origin[:, 3, 3] > 0, state.origin, given @ poses.inverse(now)),
         scale=torch.stack([distance, torch.full_like(distance, frames)], 1),
     )
 
@@ -153,12 +157,15 @@ def followed(state: OdometryState, histograms: Tensor, frames: int, given: Tenso
     )
 
 
-def in_view(state: OdometryState, plain: PyramidState, rig: Rig) -> tuple[PyramidState, Tensor]:
-    """`plain` with its long memories from the key frame, and the pixels (B, H, W) in which they are."""
+def gaining(state: OdometryState) -> Tensor:
+    """(B, H, W): where the key frame has foretold the photons better than the unmoved counts."""
     gain = mean_around(state.gain.unsqueeze(-1), 5).squeeze(-1) + 0.5 * state.gain.mean((1, 2), keepdim=True)
-    is_moved = (gain > _LEAST_GAIN) & (state.tracked > 0).view(-1, 1, 1)
-    if can_peek(is_moved) and not is_moved.any():
-        return plain, is_moved
+    return (gain > _LEAST_GAIN) & (state.tracked > 0).view(-1, 1, 1)
+
+
+def in_view(state: OdometryState, is_moved: Tensor, rig: Rig) -> PyramidState:
+    """The pyramid's state, with the key frame's long memories in the pixels that are moved."""
+    plain = state.plain
     times, inside = _times_in(state, rig.grid, rig)
     taken = (
         is_moved[..., None, None] & inside & (rig.sensor.memories > state.scale[:, 1].view(-1, 1, 1, 1, 1))
@@ -167,4 +174,4 @@ def in_view(state: OdometryState, plain: PyramidState, rig: Rig) -> tuple[Pyrami
     own = torch.stack([plain.exposure, plain.age], -1).movedim(1, -1)
     exposure, age = torch.where(taken, times, own).movedim(-1, 1).unbind(-1)
     counts = as_field(torch.where(taken, counts, as_volume(plain.counts)))
-    return replaced(plain, exposure=exposure, age=age, counts=counts), is_moved
+    return replaced(plain, exposure=exposure, age=age, counts=counts)

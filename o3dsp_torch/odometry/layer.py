@@ -1,26 +1,27 @@
 """`OdometryFilter`: the pyramid on a camera that moves."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..filters import checks
-from ..filters.backends import full_precision
+from ..filters.backends import can_peek, full_precision
 from ..filters.base import Estimate
 from ..filters.learned import LearnedFilter
 from ..filters.named import replaced
 from ..filters.pyramid import paths
-from ..filters.pyramid.counting import in_cells
+from ..filters.pyramid.counting import in_cells, kept_after
 from ..filters.pyramid.layer import FALSE_ALARMS, PyramidFilter
-from ..filters.pyramid.state import STILL_MEMORY, PyramidState, as_volume, fresh_state
+from ..filters.pyramid.state import STILL_MEMORY, PyramidState, as_volume, cells_in, fresh_state
 from ..geometry import Camera, Timing
 from . import poses
-from .following import Rig, faded, followed, in_view
-from .state import OdometryState
+from .following import Rig, faded, followed, gaining, in_view
+from .state import Egomotion, OdometryState
 from .views import Grid
 
-_FEWEST_FRAMES = 32  # that are aligned together
+_OF_THE_JOURNEY = ("pose", "covariance", "key_doubt", "origin", "anchor")  # fields that outlast a key frame
 _FIXED = 0.02  # the share of the clutter's peak from which a cell is the sensor's own, and is not moved
 
 
@@ -41,20 +42,28 @@ class OdometryFilter(LearnedFilter[OdometryState]):
         layer: the pyramid that counts and makes the maps.
         camera: the optics.
         timing: how the layer's times become metres.
-        block: the most frames that are aligned together. The image should move by under a pixel in them.
+        block: the fewest and the most frames that are aligned together. The image should move by under
+            a pixel in them.
     """
 
     state_type = OdometryState
     map_names = PyramidFilter.map_names
 
-    def __init__(self, layer: PyramidFilter, camera: Camera, timing: Timing, *, block: int = 200) -> None:
+    def __init__(
+        self, layer: PyramidFilter, camera: Camera, timing: Timing, *, block: tuple[int, int] = (32, 200)
+    ) -> None:
         if not isinstance(layer, PyramidFilter):
             raise TypeError(f"layer must be a PyramidFilter, got {type(layer).__name__}")
         if not isinstance(camera, Camera) or not isinstance(timing, Timing):
             raise TypeError("camera must be a Camera and timing a Timing, in that order")
         super().__init__(layer.period, None, layer.pulse, layer.backend)
         self.layer, self.camera, self.timing, self.motion = layer, camera, timing, layer.motion
-        self.block, self._pixels = checks.count("block", block), ("the camera", (camera.height, camera.width))
+        fewest, most = map(
+            int,
+            checks.numbers("block", list(block) if isinstance(block, tuple) else block, 2, "(FEWEST, MOST)"),
+        )
+        self.block = checks.count("block", fewest), checks.count("block", most, fewest)
+        self._pixels = "the camera", (camera.height, camera.width)
 
     def forward(self, frame: Tensor, state: OdometryState | None = None, pose: Any = None) -> OdometryState:
         checks.photon_times("frame", frame, ("H", "W"))
@@ -69,17 +78,49 @@ class OdometryFilter(LearnedFilter[OdometryState]):
         checks.histograms("counts", counts)
         return self._weigh_histogram(counts, self._state_for(counts, counts.shape[:-1], state), pose)
 
+    def caught_up(
+        self, state: OdometryState, plain: PyramidState, frames: int, pose: Any = None
+    ) -> OdometryState:
+        """The state after so many more `frames`, which the layer alone has counted into `plain`.
+
+        They are aligned as one block. So a fast thread can count, and a slow one follow the camera.
+        """
+        state, plain = self._settled(self.check_state(state)), self.layer.in_view(plain)
+        state, given = self._given(pose, state)
+        kept = kept_after(self.layer.sensor(plain).memories, state.unseen + frames)[..., -1:]
+        photons = (as_volume(plain.counts)[..., -1] - kept * as_volume(state.counts)[..., -1]).relu()
+        gained = plain.exposure[..., -1, :, :, None] - kept * state.exposure[..., -1, :, :, None]
+        if checks.count("frames", frames, 0):
+            state = self._followed(state, photons * frames / gained.clamp(min=1e-3), frames, given)
+        return self._with(state, plain)
+
     def all_maps(self, state: OdometryState, *, features: bool = False) -> dict[str, Tensor]:
         """The pyramid's, in the present view. The unmoved counts overrule them, and bound `clear_tof`."""
-        state = self.check_state(state)
-        plain = self.layer.settled(state.plain)
-        moved, is_moved = self._in_view(state, plain)
-        maps = self.layer.maps_of(moved, plain, features)
+        state = self._settled(self.check_state(state))
+        moved, is_moved = self._in_view(state)
+        maps = self.layer.maps_of(moved, None if moved.counts is state.counts else state.plain, features)
         # Moved memories show only what moves by itself.
-        closing = (
-            self.camera.rays(self.camera.pixels(state.gain)) * state.velocity[..., None, None, 3:]
-        ).sum(-1)
+        closing = (self._grid.rays(state.gain) * state.velocity[..., None, None, 3:]).sum(-1)
         return maps | {"velocity": maps["velocity"] - self.time_unit * closing * is_moved}
+
+    def in_view(self, state: OdometryState) -> PyramidState:
+        """The counts that its maps are made from."""
+        return self._in_view(self._settled(self.check_state(state)))[0]
+
+    def egomotion(self, state: OdometryState) -> Egomotion:
+        """As of the last alignment."""
+        state = self.check_state(state).to("cpu", torch.float64)
+        unit = torch.tensor([1.0, self._metres]).repeat_interleave(3) / state.scale[..., 1:].clamp(min=1)
+        origin = torch.where(state.origin[..., 3:, 3:] > 0, state.origin, poses.identity(unit))
+        pose = origin @ state.pose
+        return Egomotion(
+            poses.orthonormal(poses.joined(pose[..., :3, :3], pose[..., :3, 3] + state.anchor)),
+            state.covariance,
+            state.velocity * unit * state.scale[..., 1:],
+            state.doubt[..., 6:, 6:] * unit.unsqueeze(-1) * unit.unsqueeze(-2),
+            state.tracked > 0,
+            state.given[..., 3, 3] > 0,
+        )
 
     def obstacles(self, state: OdometryState, false_alarms: float = FALSE_ALARMS) -> tuple[Tensor, Tensor]:
         """The pyramid's, from the unmoved counts."""
@@ -89,15 +130,10 @@ class OdometryFilter(LearnedFilter[OdometryState]):
         """A reset of any pixel starts a new key frame. The pose is kept, unless all pixels are reset."""
         state = self.check_state(state)
         plain, mask = self.layer.reset(state.plain, where), where.to(state.gain.device).expand_as(state.gain)
-        fresh, fields = self._initial_state(state.gain), {}
-        for name in OdometryState._fields[len(plain) :]:
-            old, new = getattr(state, name), getattr(fresh, name)
-            chosen = (
-                mask.flatten(-2).all(-1)
-                if name in ("pose", "covariance", "key_doubt")
-                else mask.flatten(-2).any(-1)
-            )
-            new = torch.full_like(old, -1) if name == "waiting" else new
+        some, every, fields = mask.flatten(-2).any(-1), mask.flatten(-2).all(-1), {}
+        for name, old in zip(OdometryState._fields[len(plain) :], state[len(plain) :], strict=True):
+            chosen = every if name in _OF_THE_JOURNEY else some
+            new = poses.identity(old) if name in ("pose", "in_key") else -1.0 if name == "waiting" else 0.0
             fields[name] = torch.where(chosen.view(*chosen.shape, *[1] * (old.ndim - chosen.ndim)), new, old)
         return OdometryState(*plain, **fields)
 
@@ -115,10 +151,8 @@ class OdometryFilter(LearnedFilter[OdometryState]):
     def _state_for(self, like: Tensor, shape: tuple[int, ...], state: Any) -> OdometryState:
         if state is None or tuple(shape[-2:]) != self.fixed_shape:
             return super()._state_for(like, shape, None)
-        state, key = (
-            self._typed(state),
-            self._rig(self.layer._state_for(like, shape, tuple(state[:6]))).key.camera,
-        )
+        state, key = self._typed(state), self._grid.widened(self._margin).camera
+        self.layer._state_for(like, shape, state.plain)
         if state.key_counts.shape[:-2] != (*shape[:-2], key.height, key.width):
             raise ValueError("the state's key frame is for another camera; pass state=None to start afresh")
         return state
@@ -126,65 +160,84 @@ class OdometryFilter(LearnedFilter[OdometryState]):
     def _state_axes(self) -> tuple[tuple[int, ...], ...]:
         return self.layer._state_axes()
 
-    def _rig(self, plain: PyramidState) -> Rig:
-        sensor, unit = self.layer.sensor(plain), self.time_unit
-        moves = plain.age.new_ones(sensor.cells)
+    @cached_property
+    def _grid(self) -> Grid:
+        period = self.period / self.time_unit
+        return Grid(self.camera, period / (cells_in(period) - 1), self.timing.time_offset / self.time_unit)
+
+    @property
+    def _margin(self) -> int:
+        return max(1, self.camera.height // 8)
+
+    @property
+    def _metres(self) -> float:
+        return self.timing.metres_per_bin * self.time_unit
+
+    def _rig(self, state: OdometryState) -> Rig:
+        sensor = self.layer.sensor(state.plain)
+        moves = state.age.new_ones(sensor.cells)
         if sensor.clutter is not None:
             moves = moves * (sensor.clutter.amax((0, 1)) <= _FIXED * sensor.clutter.max())
-        grid, margin = (
-            Grid(self.camera, sensor.cell, self.timing.time_offset / unit),
-            max(1, self.camera.height // 8),
-        )
-        return Rig(sensor, grid, margin, self.timing.metres_per_bin * unit, moves)
+        return Rig(sensor, self._grid, self._margin, self._metres, moves)
 
     def _initial_state(self, frame: Tensor) -> OdometryState:
-        plain, batch = self.layer.initial_state(frame), frame.shape[:-2]
-        rig, still = self._rig(plain), poses.identity(frame).repeat(*batch, 1, 1)
-        key, memories = (rig.key.camera.height, rig.key.camera.width), len(rig.sensor.memories)
+        return self.starting_from(self.layer.initial_state(frame))
+
+    def starting_from(self, plain: PyramidState) -> OdometryState:
+        """A state that goes on from one of the pyramid alone, at the first pose."""
+        frame, key = self.layer.check_state(plain).unseen, self._grid.widened(self._margin).camera
+        batch, (memories, cells) = frame.shape[:-2], plain.counts.shape[-4:-2]
         shapes = {
             "covariance": (6, 6),
             "tracked": (),
             "waiting": (0, *frame.shape[-2:]),
             "gain": frame.shape[-2:],
-            "key_counts": (*key, rig.sensor.cells, memories),
-            "key_times": (*key, 2, memories),
+            "key_counts": (key.height, key.width, cells, memories),
+            "key_times": (key.height, key.width, 2, memories),
             "velocity": (6,),
             "doubt": (12, 12),
             "key_doubt": (6, 6),
             "given": (4, 4),
+            "slip": (6,),
+            "origin": (4, 4),
+            "anchor": (3,),
             "scale": (2,),
         }
         zeros = {name: frame.new_zeros((*batch, *shape)) for name, shape in shapes.items()}
+        still = poses.identity(frame).repeat(*batch, 1, 1)
         return OdometryState(*plain, pose=still, in_key=still.clone(), **zeros)
 
     def _followed(
         self, state: OdometryState, histograms: Tensor, frames: int, given: Tensor
     ) -> OdometryState:
         """`histograms` are in cells. Gradients reach the photons only through the unmoved counts."""
-        batch, plain = state.tracked.shape, state.plain
-        if not state.tracked.numel():
+        if not (batch := state.tracked.shape).numel():
             return state
+        flat, (histograms, given) = OdometryState(*_flat(state, batch)), _flat((histograms, given), batch)
         with torch.no_grad(), full_precision(histograms):
-            flat = OdometryState(*(_flat(x, batch) for x in state))
-            after = followed(flat, _flat(histograms, batch), frames, _flat(given, batch), self._rig(plain))
-        return OdometryState(*plain, *(x.reshape((*batch, *x.shape[1:])) for x in after[len(plain) :]))
+            after = followed(flat, histograms, frames, given, self._rig(state))
+        return self._with(OdometryState(*_shaped(after, batch)), state.plain)
 
-    def _given(self, pose: Any, state: OdometryState) -> Tensor:
-        return 0 * state.given if pose is None else poses.checked(pose, state.given, state.tracked.shape)
+    def _given(self, pose: Any, state: OdometryState) -> tuple[OdometryState, Tensor]:
+        """The state with an anchor, and the pose from that. No pose is zeros."""
+        if pose is None:
+            return state, 0 * state.given
+        pose = poses.checked(pose, state.tracked.shape)
+        place = pose[..., :3, 3]
+        anchor = torch.where(state.origin[..., 3, 3:] > 0, state.anchor, place.to(state.anchor))
+        given = poses.joined(pose[..., :3, :3].to(anchor), (place - anchor.to(place)).to(anchor))
+        return replaced(state, anchor=anchor), poses.orthonormal(given)
 
     def _after_frames(self, frames: Tensor, state: OdometryState, pose: Any) -> OdometryState:
-        given, held = self._given(pose, state), state.waiting.shape[-3]
-        if held + frames.shape[-3] < min(_FEWEST_FRAMES, self.block):
-            waiting = torch.cat([state.waiting, frames.detach()], -3)
-            return replaced(self._with(state, self.layer._steps(frames, state.plain)), waiting=waiting)
-        parts = frames.tensor_split(-(-frames.shape[-3] // self.block), -3)
+        (state, given), (fewest, most) = self._given(pose, state), self.block
+        parts = frames.tensor_split(max(1, -(-frames.shape[-3] // most)), -3)
         for left, part in zip(range(len(parts), 0, -1), parts, strict=True):
-            # Until the last part, the pose lies on the way from the one that was given before.
-            between = state.given @ poses.pose_of(poses.twist_of(poses.inverse(state.given) @ given) / left)
-            there = given if left == 1 else between * given[..., 3:, 3:]
-            state = self._after_waiting(
-                replaced(state, waiting=torch.cat([state.waiting, part.detach()], -3)), there
-            )
+            state = replaced(state, waiting=torch.cat([state.waiting, part.detach()], -3))
+            if state.waiting.shape[-3] >= fewest:
+                # Until the last part, the pose lies on the way from the one that was given before.
+                step = poses.twist_of(poses.inverse(state.given) @ given) / left
+                between = state.given @ poses.pose_of(step) * given[..., 3:, 3:]
+                state = self._after_waiting(state, given if left == 1 else between)
             state = self._with(state, self.layer._steps(part, state.plain))
         return state
 
@@ -195,14 +248,15 @@ class OdometryFilter(LearnedFilter[OdometryState]):
         sensor = replaced(sensor, memories=torch.full_like(sensor.memories[:1], STILL_MEMORY))
         block = replaced(fresh_state(state.gain, 1, sensor.cells), pending=state.waiting)
         counts = paths.settled(block, sensor, self.time_unit, self.layer.backend).counts
-        state = replaced(
-            self._with(state, self.layer.settled(state.plain)), waiting=state.waiting[..., :0, :, :]
-        )
+        state = replaced(self._settled(state), waiting=state.waiting[..., :0, :, :])
         return self._followed(state, as_volume(counts).squeeze(-1), frames, given)
 
     @staticmethod
     def _with(state: OdometryState, plain: PyramidState) -> OdometryState:
         return OdometryState(*plain, *state[len(plain) :])
+
+    def _settled(self, state: OdometryState) -> OdometryState:
+        return self._with(state, self.layer.settled(state.plain))
 
     def _steps(self, frames: Tensor, state: OdometryState) -> OdometryState:
         return self._after_frames(frames, state, None)
@@ -210,33 +264,40 @@ class OdometryFilter(LearnedFilter[OdometryState]):
     _torch_steps = _steps
 
     def _weigh_histogram(self, counts: Tensor, state: OdometryState, pose: Any = None) -> OdometryState:
-        given, state = self._given(pose, state), self._after_waiting(state, self._given(None, state))
+        state, given = self._given(pose, self._after_waiting(state, 0 * state.given))
         plain, sensor = self.layer.forward_counts(counts, state.plain), self.layer.sensor(state.plain)
         cells = in_cells(counts.detach(), sensor.period, sensor.cells, sensor.delay)
         return self._with(self._followed(state, cells, 1, given), plain)
 
     def _coast(self, state: OdometryState, frames: int) -> OdometryState:
-        state = self._after_waiting(state, self._given(None, state))
+        state = self._after_waiting(state, 0 * state.given)
         after = faded(
             self._with(state, self.layer.coast(state.plain, frames)), frames, self.layer.sensor(state.plain)
         )
         return replaced(after, tracked=0 * state.tracked, velocity=0 * state.velocity)
 
-    def _in_view(self, state: OdometryState, plain: PyramidState) -> tuple[PyramidState, Tensor]:
+    def _in_view(self, state: OdometryState) -> tuple[PyramidState, Tensor]:
+        """Of a settled state. Second come the pixels whose long memories were moved."""
         if not (batch := state.tracked.shape).numel():
-            return plain, state.gain
-        flat = OdometryState(*(_flat(x, batch) for x in state))
+            return state.plain, state.gain
+        flat = OdometryState(*_flat(state, batch))
+        if can_peek(is_moved := gaining(flat)) and not is_moved.any():
+            return state.plain, is_moved.view_as(state.gain)
         with full_precision(state.gain):
-            moved, is_moved = in_view(flat, PyramidState(*(_flat(x, batch) for x in plain)), self._rig(plain))
-        return PyramidState(*(x.reshape((*batch, *x.shape[1:])) for x in moved)), is_moved.view_as(state.gain)
+            moved = in_view(flat, is_moved, self._rig(state))
+        return PyramidState(*_shaped(moved, batch)), is_moved.view_as(state.gain)
 
     def _estimate(self, state: OdometryState) -> Estimate:
         found = self.all_maps(state)
         return Estimate(*[found[name] for name in Estimate._fields])
 
     def _log_density(self, photon: Tensor, state: OdometryState) -> Tensor:
-        return self.layer._log_density(photon, self._in_view(state, self.layer.settled(state.plain))[0])
+        return self.layer._log_density(photon, self.in_view(state))
 
 
-def _flat(values: Tensor, batch: torch.Size) -> Tensor:
-    return values.reshape(batch.numel(), *values.shape[len(batch) :])
+def _flat(fields: tuple[Tensor, ...], batch: torch.Size) -> list[Tensor]:
+    return [x.reshape(batch.numel(), *x.shape[len(batch) :]) for x in fields]
+
+
+def _shaped(fields: tuple[Tensor, ...], batch: torch.Size) -> list[Tensor]:
+    return [x.reshape((*batch, *x.shape[1:])) for x in fields]

@@ -36,18 +36,19 @@ def given_error(step: Tensor, usual: Tensor) -> Tensor:
     return _GIVEN[0] * usual + _GIVEN[1] * _lengths(step)
 
 
-def with_given(fit: Fit, guess: Tensor, error: Tensor, broad: Tensor) -> tuple[Tensor, Tensor]:
-    """The pose between the photons' and the given `guess`, and the information that the latter keeps.
+def with_given(fit: Fit, given: Tensor, error: Tensor, broad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The pose between the photons' and the `given` one, the information that the latter keeps, and the
+    share (B,) that it has lost. `broad` is the information that the `fit` started with.
 
     Wheels slip, so the further the photons disagree, the less the given pose counts.
     """
-    astray = poses.twist_of(poses.inverse(guess) @ fit.pose).unsqueeze(-1)
+    astray = poses.twist_of(poses.inverse(given) @ fit.pose).unsqueeze(-1)
     pull, prior = (fit.information + broad) @ astray, torch.diag_embed(error**-2)
     agreed = torch.linalg.solve_ex(fit.information + prior, pull).result
-    prior = prior / (1 + ((astray - agreed).mT @ pull).relu() / _SLIP) ** 2 + broad
-    return guess @ poses.pose_of(
-        torch.linalg.solve_ex(fit.information + prior, pull).result.squeeze(-1)
-    ), prior
+    trust = 1 / (1 + ((astray - agreed).mT @ pull).relu() / _SLIP) ** 2
+    prior = trust * prior + broad
+    twist = torch.linalg.solve_ex(fit.information + prior, pull).result.squeeze(-1)
+    return given @ poses.pose_of(twist), prior, 1 - trust.flatten()
 
 
 def true_information(fit: Fit, usual: Tensor) -> Tensor:

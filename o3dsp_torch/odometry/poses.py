@@ -68,20 +68,22 @@ def adjoint(pose: Tensor) -> Tensor:
     return torch.cat([functional.pad(rotation, (0, 3)), lower], -2)
 
 
-def checked(pose: Any, like: Tensor, batch: tuple[int, ...]) -> Tensor:
-    """A user's pose, as (*batch, 4, 4)."""
-    pose = torch.as_tensor(pose, dtype=like.dtype, device=like.device).detach()
+def checked(pose: Any, batch: tuple[int, ...]) -> Tensor:
+    """A user's pose, at its own precision."""
+    pose = torch.as_tensor(pose).detach()
+    pose = pose if pose.dtype == torch.float64 else pose.float()
     if pose.shape not in ((4, 4), (*batch, 4, 4)):
         raise ValueError(f"pose must be a matrix of (4, 4) or {(*batch, 4, 4)}, got {tuple(pose.shape)}")
-    if can_peek(pose):
-        rotation = pose[..., :3, :3]
-        is_rigid = (
-            torch.allclose(rotation.mT @ rotation, identity(pose, 3), atol=_RIGID)
-            and (rotation.det() > 0).all()
+    if can_peek(pose) and not is_rigid(pose).all():
+        raise ValueError(
+            "pose must be a rigid motion: a rotation with no scale or mirror, a translation in the "
+            "last column, and a last row of 0, 0, 0, 1; give None while odometry is lost"
         )
-        if not (pose.isfinite().all() and is_rigid and (pose[..., 3, :] == identity(pose)[3]).all()):
-            raise ValueError(
-                "pose must be a rigid motion: a rotation with no scale or mirror, a translation in the "
-                "last column, and a last row of 0, 0, 0, 1; give None while odometry is lost"
-            )
-    return orthonormal(pose).expand(*batch, 4, 4)
+    return pose.expand(*batch, 4, 4)
+
+
+def is_rigid(pose: Tensor) -> Tensor:
+    rotation = pose[..., :3, :3].nan_to_num()
+    is_rotation = ((rotation.mT @ rotation - identity(pose, 3)).abs() <= _RIGID).flatten(-2).all(-1)
+    is_whole = pose.isfinite().flatten(-2).all(-1) & (pose[..., 3, :] == identity(pose)[3]).all(-1)
+    return is_rotation & is_whole & (rotation.det() > 0)

@@ -8,6 +8,25 @@ from ..filters.base import fields_detached, fields_to
 from ..filters.pyramid.state import PyramidState
 
 
+class Egomotion(NamedTuple):
+    """The camera's own motion, in radians and metres. Twists and covariances are in its own frame.
+
+    Args:
+        pose: (..., 4, 4) in float64 on the CPU, in the frame of the given poses or else its first.
+        covariance: (..., 6, 6) of three angles and three lengths, as is that of the twist.
+        twist: (..., 6), the same six a frame.
+        tracked: (...), whether the newest photons fitted the scene so far.
+        guided: (...), whether a pose came with them.
+    """
+
+    pose: Tensor
+    covariance: Tensor
+    twist: Tensor
+    twist_covariance: Tensor
+    tracked: Tensor
+    guided: Tensor
+
+
 class OdometryState(NamedTuple):
     """The pyramid's own state, the same photons in a key frame, and the camera's motion.
 
@@ -35,6 +54,9 @@ class OdometryState(NamedTuple):
     doubt: Tensor  # (..., 12, 12): the covariance of those two
     key_doubt: Tensor  # (..., 6, 6): that of the key frame's own pose
     given: Tensor  # (..., 4, 4): the pose that was given at the last alignment, or zeros
+    slip: Tensor  # (..., 6): the twist a frame that such poses have lately lacked
+    origin: Tensor  # (..., 4, 4): the first optical frame among them, or zeros
+    anchor: Tensor  # (..., 3): is taken off their places, since float32 cannot hold a map's coordinates
     scale: Tensor  # (..., 2): the scene's usual range, and the frames of the last alignment
 
     @property

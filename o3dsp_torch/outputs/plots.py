@@ -118,6 +118,10 @@ def panels(snapshot: Snapshot) -> dict[str, Panel]:
         ),
         "signal_prob": Panel("Signal probability", signal_prob, "viridis", colors.Normalize(0, 1)),
     }
+    if snapshot.dense is not None:
+        dense = panels(snapshot.dense)["range"]
+        result["range"] = result["range"]._replace(norm=dense.norm)
+        result = {"range": result["range"], "dense": dense._replace(title=f"Dense range ({unit})")} | result
     if "reflectivity" in snapshot.extras:
         image = snapshot.reflectivity
         result["reflectivity"] = Panel(
@@ -178,11 +182,9 @@ class SummaryWriter(Writer):
             return
         first, *others = panels(last).values()
         width = last.sensor.pulse_std * (last.sensor.timing.metres_per_bin if last.sensor.timing else 1)
-        shown = [
-            first,
-            first._replace(title="Relief, lit from the top left", shade=shaded(first.image, width)),
-            *others,
-        ]
+        shown, finest = [first, *others], int(last.dense is not None)
+        relief = shaded(shown[finest].image, width)
+        shown.insert(finest + 1, shown[finest]._replace(title="Relief, lit from the top left", shade=relief))
         across = len(shown) if len(shown) <= 4 else -(-len(shown) // 2)
         unit = f"{'histogram' if last.in_histograms else 'frame'}{'s' * (last.frame != 1)}"
         rows = [shown[:across], shown[across:]] if shown[across:] else [shown]

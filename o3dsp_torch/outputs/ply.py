@@ -6,19 +6,21 @@ import numpy as np
 
 from .writer import Snapshot, Writer
 
-_HEADER = """ply
-format binary_little_endian 1.0
-comment o3dsp_torch point cloud, version 1
-comment metres; x right, y down, z forward; std is along the ray
-comment reflectivity is per {frame}
-element vertex {count}
-property float x
-property float y
-property float z
-property float std
-property float reflectivity
-end_header
-"""
+_FIELDS = ("x", "y", "z", "std", "reflectivity")
+
+
+def write_ply(path: Path, points: np.ndarray, comments: list[str]) -> None:
+    """`points` are little-endian records of five floats."""
+    kinds = ("float" if points.dtype[k].itemsize == 4 else "double" for k in range(len(_FIELDS)))
+    lines = [
+        "ply",
+        "format binary_little_endian 1.0",
+        *(f"comment {line}" for line in ("o3dsp_torch point cloud, version 1", *comments)),
+        f"element vertex {len(points)}",
+        *(f"property {kind} {name}" for kind, name in zip(kinds, _FIELDS, strict=True)),
+        "end_header\n",
+    ]
+    path.write_bytes("\n".join(lines).encode() + points.tobytes())
 
 
 class PlyWriter(Writer):
@@ -35,6 +37,8 @@ class PlyWriter(Writer):
         )
         strongest = snapshot.points()[snapshot.surface.valid.numpy()]
         points = np.concatenate([strongest, snapshot.points(snapshot.layers[0])[nearer.numpy()]])
-        path = self._folder / f"{snapshot.frame:010d}.ply"
-        header = _HEADER.format(count=len(points), frame="histogram" if snapshot.in_histograms else "frame")
-        path.write_bytes(header.encode() + points.tobytes())
+        comments = [
+            "metres; x right, y down, z forward; std is along the ray",
+            f"reflectivity is per {'histogram' if snapshot.in_histograms else 'frame'}",
+        ]
+        write_ply(self._folder / f"{snapshot.frame:010d}.ply", points, comments)

@@ -25,6 +25,16 @@ class ResultWriter(Writer):
         maps = snapshot.estimate._asdict() | snapshot.extras
         if (timing := snapshot.sensor.timing) is not None:
             maps["range"] = timing.metres(snapshot.estimate.tof).float()
+        if (motion := snapshot.egomotion) is not None:
+            maps |= {
+                "pose": motion.pose,
+                "pose_covariance": motion.covariance.float(),
+                "tracked": motion.tracked,
+            }
+        if (dense := snapshot.dense) is not None:
+            maps |= {f"dense_{name}": getattr(dense.estimate, name).float() for name in ("std", "presence")}
+            maps["dense_tof"] = dense.estimate.tof
+            maps |= {} if dense.sensor.lacks() else {"dense_depth": dense.surface.depth.float()}
         for name, value in {
             **{name: image.numpy() for name, image in maps.items()},
             "frame": np.int64(snapshot.frame),

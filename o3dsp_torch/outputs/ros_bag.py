@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, require
-from .ros_messages import SPEED_TOPICS, TOPICS, MessageBuilder, topic_in
+from .ros_messages import ALL_TOPICS, MessageBuilder, topic_in
 from .writer import Sensor, Snapshot, Writer
 
 BAG_VERSION = 3
@@ -35,15 +35,14 @@ class BagWriter(Writer):
             raise InputError(
                 "a bag's stamps need the frame rate; set sensor.frame_rate, as in sensor.frame_rate=150400"
             )
-        kinds = TOPICS | SPEED_TOPICS if with_speed else TOPICS
-        names = {topic: topic_in("outputs.namespace", namespace or "/", topic) for topic in kinds}
+        self._names = {topic: topic_in("outputs.namespace", namespace or "/", topic) for topic in ALL_TOPICS}
         self._frame_rate, self._start = sensor.frame_rate, round(start_time * 1e9)
         self._store = typesys.get_typestore(typesys.Stores.ROS2_HUMBLE)
         self._builder = MessageBuilder(self._message, sensor, frame_id, with_speed=with_speed)
         self._bag = rosbag2.Writer(folder, version=8, storage_plugin=rosbag2.StoragePlugin.MCAP)
         self._bag.open()
         self._bag.set_custom_data("o3dsp_torch_version", str(BAG_VERSION))
-        self._connections = {topic: self._connect(name, kinds[topic]) for topic, name in names.items()}
+        self._connections: dict[str, Any] = {}
         frames = self._connect("/tf_static", "tf2_msgs/TFMessage", offered_qos_profiles=[_latched()])
         self._write(frames, self._start, self._builder.transforms(self._start, scan_is_parent=True))
 
@@ -60,6 +59,8 @@ class BagWriter(Writer):
         stamp = self._start + round(snapshot.frame * 1e9 / self._frame_rate)
         self._bag.set_custom_data("o3dsp_torch_in_histograms", str(snapshot.in_histograms).lower())
         for topic, message in self._builder.messages(snapshot, stamp).items():
+            if topic not in self._connections:
+                self._connections[topic] = self._connect(self._names[topic], ALL_TOPICS[topic])
             self._write(self._connections[topic], stamp, message)
 
     def close(self) -> None:

@@ -10,6 +10,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
+from ..geometry import Camera
+from ..odometry.state import Egomotion
+from ..odometry.trajectory import numbers_of
 from .closing_speed import closing_speed
 from .laser_scan import LEVEL, Scanner, level_axes
 from .sight import Sight
@@ -24,7 +27,10 @@ TOPICS = {
     "scan_clear": "sensor_msgs/LaserScan",
 }
 SPEED_TOPICS = {"depth/closing_speed": "sensor_msgs/Image", "depth/closing_speed_std": "sensor_msgs/Image"}
-OPTICAL_IN_BODY = (-0.5, 0.5, -0.5, 0.5)  # the quaternion of an optical frame in one whose x is forward
+MOTION_TOPICS = {"odometry": "nav_msgs/Odometry"}
+DENSE_TOPICS = {f"dense/{name}": TOPICS[f"depth/{name}"] for name in ("image_rect", "std", "camera_info")}
+ALL_TOPICS = TOPICS | SPEED_TOPICS | MOTION_TOPICS | DENSE_TOPICS
+_UNKNOWN = 1e6  # the variance of a speed that is not known
 _FLOAT32 = 7  # sensor_msgs/PointField
 _NAME = re.compile(r"(~/|/)?([A-Za-z_]\w*/)*[A-Za-z_]\w*", re.ASCII)
 
@@ -43,7 +49,9 @@ def topic_in(key: str, namespace: Any, name: str) -> str:
 
 
 class MessageBuilder:
-    """Builds the messages of `TOPICS`. In all of them +Inf is "nothing in range" and NaN is "unknown".
+    """Builds the messages of `TOPICS`, and those of a snapshot's motion and dense image.
+
+    In all of them +Inf is "nothing in range" and NaN is "unknown".
 
     Args:
         make: gives a message from its type, such as "sensor_msgs/Image", and its fields as keywords.
@@ -68,7 +76,9 @@ class MessageBuilder:
     ) -> None:
         self._make, (self._camera, timing) = make, sensor.geometry()
         self.frame_id, self._with_speed = frame_id, with_speed
-        self.scan_frame_id = f"{frame_id.removesuffix('_frame').removesuffix('_optical')}_scan_frame"
+        self._stem, self._side = frame_id.removesuffix("_frame").removesuffix("_optical"), sensor.side_camera
+        self.scan_frame_id = f"{self._stem}_scan_frame"
+        self._dense: Sensor | None = None  # of the latest dense image
         self._optical_in_scan = Rotation.from_matrix(level_axes(up)).as_quat(canonical=True).tolist()
         start = (sensor.origin - timing.time_offset) * timing.metres_per_bin
         reach = max(0.0, start), start + sensor.period * timing.metres_per_bin
@@ -85,6 +95,11 @@ class MessageBuilder:
         speeds = closing_speed(snapshot) if self._with_speed else ()
         points = np.concatenate([snapshot.points(layer) for layer in snapshot.layers])
         images = self._images(header, depth, nearest.depth_std.numpy(), *speeds)
+        if (dense := snapshot.dense) is not None:
+            self._dense = dense.sensor
+            images |= self._dense_images(stamp, dense.nearest.depth.numpy(), dense.nearest.depth_std.numpy())
+        if snapshot.egomotion is not None:
+            images["odometry"] = self._odometry(snapshot.egomotion, snapshot.sensor.frame_rate, stamp)
         return images | {"points": self._cloud(header, points)}
 
     def scans(self, sight: Sight, stamp: int) -> dict[str, Any]:
@@ -94,21 +109,19 @@ class MessageBuilder:
     def unknown(self, stamp: int) -> dict[str, Any]:
         """Images that say that nothing is known. Nav2 would take such a scan or cloud for free space."""
         blank = np.full((self._camera.height, self._camera.width), np.nan)
-        return self._images(self._header(stamp, self.frame_id), *[blank] * (4 if self._with_speed else 2))
+        images = self._images(self._header(stamp, self.frame_id), *[blank] * (4 if self._with_speed else 2))
+        if self._dense is None or (camera := self._dense.camera) is None:
+            return images
+        return images | self._dense_images(stamp, *np.full((2, camera.height, camera.width), np.nan))
 
     def transforms(self, stamp: int, scan_is_parent: bool) -> Any:
         """For /tf_static. Where a robot already gives the optical frame a parent, the scan's is its child."""
-        make, (x, y, z, w) = self._make, self._optical_in_scan
+        x, y, z, w = self._optical_in_scan
         parent, child = (self.scan_frame_id, self.frame_id)[:: 1 if scan_is_parent else -1]
-        rotation = make("geometry_msgs/Quaternion", x=x, y=y, z=z, w=w if scan_is_parent else -w)
-        still = make("geometry_msgs/Vector3", x=0.0, y=0.0, z=0.0)
-        link = make(
-            "geometry_msgs/TransformStamped",
-            header=self._header(stamp, parent),
-            child_frame_id=child,
-            transform=make("geometry_msgs/Transform", translation=still, rotation=rotation),
-        )
-        return make("tf2_msgs/TFMessage", transforms=[link])
+        links = [(parent, child, [0.0, 0.0, 0.0, x, y, z, w if scan_is_parent else -w])]
+        if self._side is not None:
+            links.append((self.frame_id, f"{self._stem}_camera_optical_frame", self._side.pose))
+        return self._make("tf2_msgs/TFMessage", transforms=[self._link(stamp, *link) for link in links])
 
     def transform_command(self) -> str:
         """A shell command that publishes `transforms`, with the scan's frame as the child."""
@@ -121,18 +134,64 @@ class MessageBuilder:
         time = self._make("builtin_interfaces/Time", sec=stamp // 10**9, nanosec=stamp % 10**9)
         return self._make("std_msgs/Header", stamp=time, frame_id=frame_id)
 
+    def _xyz(self, kind: str, values: Sequence[float]) -> Any:
+        return self._make(f"geometry_msgs/{kind}", **dict(zip("xyzw", values, strict=False)))
+
+    def _link(self, stamp: int, parent: str, child: str, pose: Sequence[float]) -> Any:
+        parts = {"translation": self._xyz("Vector3", pose[:3]), "rotation": self._xyz("Quaternion", pose[3:])}
+        return self._make(
+            "geometry_msgs/TransformStamped",
+            header=self._header(stamp, parent),
+            child_frame_id=child,
+            transform=self._make("geometry_msgs/Transform", **parts),
+        )
+
+    def _odometry(self, motion: Egomotion, frame_rate: float | None, stamp: int) -> Any:
+        """ROS puts lengths before angles, and wants the pose's covariance in the fixed frame."""
+        make, pose, swapped = self._make, motion.pose.numpy(), np.roll(np.eye(6), 3, 0)
+        numbers, turned = numbers_of(pose), np.kron(np.eye(2), pose[:3, :3]) @ swapped
+        rate = (frame_rate or 0.0) * bool(motion.tracked | motion.guided) * swapped
+        twist = (rate @ motion.twist.numpy()).tolist()
+        doubt = rate @ motion.twist_covariance.numpy() @ rate.T + _UNKNOWN * np.eye(6) * (not rate.any())
+        place = {
+            "position": self._xyz("Point", numbers[:3]),
+            "orientation": self._xyz("Quaternion", numbers[3:]),
+        }
+        speed = {"linear": self._xyz("Vector3", twist[:3]), "angular": self._xyz("Vector3", twist[3:])}
+        return make(
+            "nav_msgs/Odometry",
+            header=self._header(stamp, f"{self._stem}_odom_frame"),
+            child_frame_id=self.frame_id,
+            pose=make(
+                "geometry_msgs/PoseWithCovariance",
+                pose=make("geometry_msgs/Pose", **place),
+                covariance=(turned @ motion.covariance.numpy() @ turned.T).ravel(),
+            ),
+            twist=make(
+                "geometry_msgs/TwistWithCovariance",
+                twist=make("geometry_msgs/Twist", **speed),
+                covariance=doubt.ravel(),
+            ),
+        )
+
+    def _dense_images(self, stamp: int, depth: np.ndarray, std: np.ndarray) -> dict[str, Any]:
+        assert self._dense is not None
+        frame_id = self.frame_id if self._dense.side_camera is None else f"{self._stem}_camera_optical_frame"
+        header, camera = self._header(stamp, frame_id), self._dense.geometry()[0]
+        made = self._image(header, depth), self._image(header, std), self._info(header, camera)
+        return dict(zip(DENSE_TOPICS, made, strict=True))
+
     def _images(self, header: Any, *images: np.ndarray) -> dict[str, Any]:
         topics = ("depth/image_rect", "depth/std", *SPEED_TOPICS)
         made = {topic: self._image(header, x) for topic, x in zip(topics, images, strict=False)}
-        return made | {"depth/camera_info": self._info(header)}
+        return made | {"depth/camera_info": self._info(header, self._camera)}
 
     def _image(self, header: Any, image: np.ndarray) -> Any:
         (height, width), data = image.shape, image.astype("<f4").ravel().view(np.uint8)
         layout = {"height": height, "width": width, "encoding": "32FC1", "is_bigendian": 0, "step": 4 * width}
         return self._make("sensor_msgs/Image", header=header, data=data, **layout)
 
-    def _info(self, header: Any) -> Any:
-        camera = self._camera
+    def _info(self, header: Any, camera: Camera) -> Any:
         matrix = np.array([[camera.fx, 0, camera.cx], [0, camera.fy, camera.cy], [0, 0, 1]], float)
         whole = self._make(
             "sensor_msgs/RegionOfInterest", x_offset=0, y_offset=0, height=0, width=0, do_rectify=False

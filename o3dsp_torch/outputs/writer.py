@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from torch import Tensor
 from ..errors import InputError
 from ..filters.base import Estimate
 from ..geometry import Camera, Surface, Timing, to_surface
+from ..odometry.state import Egomotion
+from ..recordings.profiles.profile import SideCamera
 from ..recordings.revising import Revision
 
 _GUESS = 3.0  # pulse widths of `std`, beyond which a range may well be another surface's
@@ -34,6 +36,11 @@ class Sensor:
     frame_rate: float | None = None
     gate: tuple[float, float] | None = None  # of a recording
     revise: Revision | None = None  # what a reader knows and the filter does not
+    side_camera: SideCamera | None = None
+
+    def own_timing(self) -> Timing | None:
+        """For the layer's times, which count from `origin`."""
+        return self.timing and replace(self.timing, time_offset=self.timing.time_offset - self.origin)
 
     def lacks(self) -> list[str]:
         """The settings that outputs in metres need and do not have."""
@@ -65,6 +72,8 @@ class Snapshot:
     in_histograms: bool = False
     compared: dict[str, "Snapshot"] = field(default_factory=dict)  # other filters' maps, by their names
     bins: int | None = None  # of the histograms that it was made from
+    egomotion: Egomotion | None = None
+    dense: "Snapshot | None" = None  # the image that was inferred from it
 
     @classmethod
     def of(cls, sensor: Sensor, frame: int, maps: dict[str, Tensor], bins: int | None = None) -> "Snapshot":

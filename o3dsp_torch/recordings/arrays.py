@@ -51,6 +51,7 @@ def from_log(log: Log, options: ReadOptions, notes: list[str]) -> Photons:
     view = Lettered(log.counts, "NHWT" if log.counts.ndim == 4 else "NPT", options, False, notes)
     scans = _as_scans(view.cube, view.count, view.shape, view.size["T"], options, notes)
     scans.response = None if log.references is None else log.references.sum(0)
+    scans.poses = log.poses
     scans.frame_rate, scans.heeded = log.frame_rate, view.heeded - {"axes"} | log.heeded
     return scans
 

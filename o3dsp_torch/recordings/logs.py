@@ -29,6 +29,7 @@ class Log:
     has_own_zones: bool = False  # its settings merge them into an image that no zone map describes
     distance_units: tuple[float, ...] = (1.0,)  # by which `distances` may be off, the likeliest first
     used: np.ndarray | None = None  # of the channels that were sent, those that `counts` still has
+    poses: np.ndarray | None = None  # (captures, 4, 4): of the optical frame, in metres
     heeded: frozenset[str] = frozenset()  # as in `Photons`
 
     @property
@@ -40,7 +41,7 @@ class Log:
         return self.counts.reshape(len(self.counts), -1, self.counts.shape[-1])
 
     def of(self, captures: list[int]) -> "Log":
-        each = {name: getattr(self, name) for name in ("counts", "references", "distances")}
+        each = {name: getattr(self, name) for name in ("counts", "references", "distances", "poses")}
         return replace(self, **{name: x[captures] for name, x in each.items() if x is not None})
 
 

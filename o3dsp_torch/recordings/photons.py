@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ..geometry import Camera
+from ..odometry.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from .profiles.calibration import Calibration
@@ -20,6 +22,14 @@ class Detections(NamedTuple):
     frame: np.ndarray
     pixel: np.ndarray  # row * W + column
     time: np.ndarray
+
+
+class Odometry(NamedTuple):
+    """A robot's, from a bag."""
+
+    topic: str
+    trajectory: Trajectory
+    mount: np.ndarray | None  # (4, 4): the sensor's optical frame on the robot, if the bag tells
 
 
 @dataclass
@@ -86,6 +96,9 @@ class Photons(ABC):
     frame_rate: float | None = None
     time_offset: float | None = None  # the time that zero range would show
     camera: Camera | None = None
+    poses: np.ndarray | None = None  # (captures, 4, 4): of the camera, where a log has them
+    stamps: tuple[np.ndarray, np.ndarray] | None = None  # counts of frames, and the seconds at which they end
+    odometry: Callable[[str | None], Odometry | None] | None = None  # reads a bag's, by its topic
     response: np.ndarray | None = None  # the sensor's own record of its pulse
     reversed_from: float | None = None  # the time from which they were counted back
     setup: "Setup | None" = None  # of the profile that was applied

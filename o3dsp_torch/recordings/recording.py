@@ -50,7 +50,7 @@ class Recording(Gated):
         still: the file has no order in time, so its photons are dealt into frames.
         histogram_count: how many cubes or scans `histograms` gives; 0 for a file of frames.
         pulse: the sensor's own record of its pulse where the file has one, else None.
-        bin_seconds, frame_rate, time_offset, camera: where the file states them, else None.
+        bin_seconds, frame_rate, time_offset, camera, poses: where the file states them, else None.
         near_return: the time of a reflection before the gate, which may be an obstacle, or None.
         layout, notes: what was found and what was assumed, in words.
         tally: photons kept and dropped by the latest pass over the frames.
@@ -63,6 +63,7 @@ class Recording(Gated):
         self.histogram_count = self._scans.scan_count if self._scans else 0
         self.still, self.bin_seconds, self.frame_rate = photons.still, photons.bin_seconds, photons.frame_rate
         self.camera, self.tally = photons.camera, Tally()
+        self.poses, self.stamps, self.odometry = photons.poses, photons.stamps, photons.odometry
         self.setup, self.reversed_from, self._options = photons.setup, photons.reversed_from, options
         self.bin_seconds = options.bin_seconds or self.bin_seconds
         if options.shape not in (None, self.shape):

@@ -8,10 +8,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry import Camera
+from .images import as_guide
 
 _ENCODING = re.compile(r"(8U|16U|32S|32F|64F)C(\d{1,5})")
 _TYPES = {"8U": "u1", "16U": "u2", "32S": "i4", "32F": "f4", "64F": "f8"}
-_ALIASES = {"mono8": "8UC1", "mono16": "16UC1"}
+_ALIASES = {"mono8": "8UC1", "mono16": "16UC1", "rgb8": "8UC3", "bgr8": "8UC3"}
+_ALIASES |= {"rgba8": "8UC4", "bgra8": "8UC4"}
 _WIDEST, _LONGEST = 120.0, 1e7  # the tangent of a ray's angle; a focal length over the image's side
 
 
@@ -78,6 +80,13 @@ def histograms_of(message: Any, shape: Sequence[int] | None) -> np.ndarray:
             "send a row for each pixel, and set the shape"
         )
     return values.reshape(-1, height, width, values.shape[1])
+
+
+def guide_of(message: Any) -> np.ndarray:
+    """(channels, H, W) from 0 to 1, without any alpha."""
+    if message.encoding not in _ALIASES:
+        raise InputError(f"a guide has the encoding {message.encoding[:20]!r}; send {', '.join(_ALIASES)}")
+    return as_guide(values_of(message)[..., :3])
 
 
 def camera_of(info: Any) -> Camera:

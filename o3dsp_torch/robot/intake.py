@@ -12,6 +12,7 @@ from ..geometry import Camera
 _CONVINCING = 3  # messages in a row that make a new size, or an earlier clock, the rule
 _MOST_MESSAGES = 4096
 _MOST_PIXELS = 2**20
+_GUIDES, _GUIDE_LAG = 12, 100_000_000  # that are kept, and the nanoseconds by which one may miss a map
 
 
 class Block(NamedTuple):
@@ -41,6 +42,15 @@ class Intake:
         self._blocks: deque[Block] = deque()
         self._last: tuple[tuple[int, ...], int] | None = None  # size and stamp
         self._waiting = self._odd = 0
+        self._guides: deque[tuple[int, np.ndarray]] = deque(maxlen=_GUIDES)
+
+    def offer_guide(self, image: np.ndarray, stamp: int) -> None:
+        self._guides.append((stamp, image))
+
+    def guide_at(self, stamp: int) -> np.ndarray | None:
+        """The camera's image of about that moment."""
+        near = [x for x in self._guides.copy() if abs(x[0] - stamp) < _GUIDE_LAG]
+        return min(near, key=lambda x: abs(x[0] - stamp))[1] if near else None
 
     def complain(self, kind: str, reason: object, count: int = 1) -> None:
         with self._change:

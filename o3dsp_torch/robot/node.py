@@ -116,6 +116,9 @@ class Inputs:
         shape = self._known_shape(message, message.encoding.endswith(("C1", "mono8", "mono16")))
         self._offer(ros_images.histograms_of(message, shape), message, 0.0)
 
+    def on_guide(self, message: Any) -> None:
+        self.intake.offer_guide(ros_images.guide_of(message), ros_images.stamp_of(message))
+
     def on_camera_info(self, message: Any) -> None:
         self.intake.camera = ros_images.camera_of(message)
 

@@ -21,15 +21,13 @@ from ..outputs.writer import Sensor, Snapshot
 from .blindness import Blindness
 from .frame_rate import FrameRate
 from .intake import Block, Intake
-from .odometry import StateWarper
-from .poses import Pose, Track
+from .mapping import Mapping, Moment
+from .poses import Track
 from .right_of_way import RightOfWay
 
 OK, WARN, ERROR = range(3)  # as in diagnostic_msgs
-_WARP_SPACING = 10_000_000  # nanoseconds
 _TROUBLE_SECONDS = 2.0  # for which a fault is still reported
 _MOST_HISTOGRAMS = 8  # between two maps; the latest count
-_SURE_PRESENCE, _SURE_STD = 0.9, 3.0  # of a surface that odometry moves by its range; the std in pulse widths
 
 
 class Report(NamedTuple):
@@ -57,6 +55,7 @@ class Perception:
         timeout: seconds without input after which the state is dropped and all is unknown.
         shape, frame_id: for the maps that are published before any input.
         blindness: judges each report. One that a blind sensor made says that nothing is known.
+        mapping: what a map has beyond the layer's own; by default nothing.
         mapper: makes a pyramid's maps as fast as it can, while the scans keep their rate from the counts.
     """
 
@@ -73,6 +72,7 @@ class Perception:
         shape: tuple[int, int] | None,
         frame_id: str,
         blindness: Blindness | None = None,
+        mapping: Mapping | None = None,
         mapper: Executor | None = None,
     ) -> None:
         self._layer, self._sensor, self._intake, self._track, self._optics = (
@@ -85,14 +85,12 @@ class Perception:
         self._interval, self._timeout, self.shape, self._frame_id = 1 / rate, timeout, shape, frame_id
         self._state: Any = None
         self._bins: int | None = None  # of the newest input
-        self._warp: tuple[StateWarper, Pose, int] | None = None  # with the pose and stamp of the state
+        self._make_map, self._restarts, self._missed = mapping or Mapping(layer, intake), 0, 0
         self._latest: tuple[int, float] | None = None  # a stamp, and when it arrived
         self._began = self._due = time.monotonic()
         self._is_new, self._wants_reset, self._frames = False, threading.Event(), 0
         self._scans: deque[tuple[float, float, int]] = deque(maxlen=1000)  # time, latency, frames so far
         self._maps: deque[float] = deque(maxlen=1000)
-        # Moved by whole pixels, a floor's counts would drift nearer and pass for an obstacle.
-        self._turns_only = isinstance(layer, PyramidFilter)
         self._mapper = mapper if isinstance(layer, PyramidFilter) else None
         self._way = RightOfWay()
         self._mapping: tuple[Future[tuple[Snapshot, Sight]], Report, np.ndarray] | None = None
@@ -100,7 +98,6 @@ class Perception:
         self._scene: dict[str, float] = {}
         self._blindness = blindness or Blindness()
         self._why_blind: str | None = None
-        self._surfaces = torch.tensor(math.nan)  # the times of those that the latest map is sure of
         self._frame_rate = FrameRate()
 
     def reset(self) -> None:
@@ -108,8 +105,8 @@ class Perception:
         self._wants_reset.set()
 
     def _forget(self) -> None:
-        self._state, self._warp, self._is_new, self._scene = None, None, False, {}
-        self._why_blind, self._surfaces, self._frame_rate = None, torch.tensor(math.nan), FrameRate()
+        self._state, self._is_new, self._scene, self._restarts = None, False, {}, self._restarts + 1
+        self._why_blind, self._frame_rate = None, FrameRate()
         self._mapping = self._mapped = None
         self._blindness.forget()
 
@@ -158,7 +155,7 @@ class Perception:
         report = report._replace(stamp=self._latest[0], arrived=self._latest[1])
         timed = report._replace(sensor=dataclasses.replace(report.sensor, frame_rate=frame_rate))
         if self._mapper is None:
-            snapshot, sight = self._map(timed, self._state)
+            snapshot, sight = self._map(self._moment(timed))
             self._take_in(snapshot, sight, self._blindness.newest())
         else:
             snapshot, sight = None, self._counted(timed)
@@ -171,7 +168,7 @@ class Perception:
         with self._way.taken():
             sight = Sight.counted(report.sensor, *self._layer.obstacles(self._state))
         if self._mapping is None:
-            job = self._mapper.submit(self._map, report, self._state)
+            job = self._mapper.submit(self._map, self._moment(report))
             self._mapping = job, report, self._blindness.newest()
         is_recent = self._mapped is not None and time.monotonic() - self._mapped[1] < self._timeout
         return sight.joined(self._mapped[0]) if self._mapped is not None and is_recent else sight
@@ -186,19 +183,18 @@ class Perception:
         sensor = dataclasses.replace(report.sensor, frame_rate=self._sensor.frame_rate)
         return None if self._why_blind else report._replace(sensor=sensor, snapshot=snapshot)
 
+    def _moment(self, report: Report) -> Moment:
+        counts = self._restarts, self._frames, self._missed, self._bins
+        return Moment(report.sensor, self._state, *counts, report.stamp, self._track.camera_at(report.stamp))
+
     @torch.inference_mode()
-    def _map(self, report: Report, state: Any) -> tuple[Snapshot, Sight]:
-        """Changes nothing, so any thread may call it."""
+    def _map(self, moment: Moment) -> tuple[Snapshot, Sight]:
+        """On the mapper's thread, if there is one."""
         with self._way:
-            maps = self._layer.all_maps(state)
-        if "velocity" in maps and self._warp is not None and not self._turns_only:
-            maps["velocity"] = maps["velocity"] - self._own_approach(report.sensor, report.stamp)
-        return (snapshot := Snapshot.of(report.sensor, self._frames, maps, self._bins)), Sight.of(snapshot)
+            snapshot = self._make_map(moment)
+        return snapshot, Sight.of(snapshot)
 
     def _take_in(self, snapshot: Snapshot, sight: Sight, photons: np.ndarray) -> None:
-        tof, std, _, presence = snapshot.estimate
-        sure = (presence > _SURE_PRESENCE) & (std < _SURE_STD * self._sensor.pulse_std)
-        self._surfaces = torch.where(sure, (tof - self._sensor.origin).float(), math.nan)
         found = snapshot.layers[0].presence.numpy() > 0.5
         self._blindness.check(snapshot, sight, photons, time.monotonic())
         self._scene = {
@@ -209,12 +205,8 @@ class Perception:
             "surface share": float(found.mean()),
             "unknown share": float(np.mean(~found & (sight.clear == 0))),
         }
-
-    def _own_approach(self, sensor: Sensor, stamp: int) -> torch.Tensor:
-        """Along each ray, in time units a frame. A state that follows odometry does not show it."""
-        (camera, timing), velocity = sensor.geometry(), torch.tensor(self._track.velocity_at(stamp)).float()
-        speeds = camera.rays(camera.pixels(velocity)) @ velocity
-        return speeds / (timing.metres_per_bin * (sensor.frame_rate or math.nan))
+        if (motion := snapshot.egomotion) is not None:
+            self._scene |= {"camera tracked": int(motion.tracked), "following odometry": int(motion.guided)}
 
     def published(self, report: Report) -> None:
         if report.arrived is not None and report.sight is not None:
@@ -225,10 +217,7 @@ class Perception:
     def _filter(self, blocks: list[Block]) -> None:
         run: list[Block] = []
         for block in blocks:
-            moves = self._warp is not None and bool(run) and block.stamp - run[0].stamp >= _WARP_SPACING
-            if run and (
-                moves or block.missed or block.afresh or block.photons.shape[1:] != run[0].photons.shape[1:]
-            ):
+            if run and (block.missed or block.afresh or block.photons.shape[1:] != run[0].photons.shape[1:]):
                 self._weigh(run)
                 run = []
             run.append(block)
@@ -236,7 +225,7 @@ class Perception:
             self._weigh(run)
 
     def _weigh(self, run: list[Block]) -> None:
-        """Blocks that follow one another with no gap, seen from one pose."""
+        """Blocks that follow one another with no gap."""
         first, last, shape = run[0], run[-1], (run[0].photons.shape[1], run[0].photons.shape[2])
         if self._layer.fixed_shape not in (None, shape):
             raise InputError(f"the images are {shape}, and the calibration is for {self._layer.fixed_shape}")
@@ -252,7 +241,7 @@ class Perception:
         self.shape, self._frame_id = shape, last.frame_id or self._frame_id
         if self._state is not None and missed:
             self._state = self._layer.coast(self._state, missed)
-        self._follow((first.stamp + last.stamp) // 2, shape)
+            self._missed += missed
         if photons.ndim == 3:
             self._state = self._layer.advance(photons, self._state)
         for counts in photons if photons.ndim == 4 else ():
@@ -265,25 +254,6 @@ class Perception:
             True,
             self._frames + len(photons),
         )
-
-    def _follow(self, stamp: int, shape: tuple[int, int]) -> None:
-        """Carry the state to where the camera was at `stamp`."""
-        pose, camera, timing = self._track.camera_at(stamp), self._optics(shape), self._sensor.timing
-        if pose is None or camera is None or timing is None:
-            self._warp = None
-        elif self._warp is None or self._state is None:
-            own = dataclasses.replace(timing, time_offset=timing.time_offset - self._sensor.origin)
-            self._warp = StateWarper(self._layer, camera, own), pose, stamp
-        elif stamp - self._warp[2] >= _WARP_SPACING:
-            warper, move = self._warp[0], pose.seen_from(self._warp[1])
-            if self._turns_only:
-                move = move._replace(position=np.zeros(3))
-            shift = np.linalg.norm(move.position) / (self._sensor.pulse_std * timing.metres_per_bin)
-            if move.rotation.magnitude() * camera.fx > 0.1 or shift > 0.05:  # less is left to add up
-                self._state = warper(
-                    self._state, move.rotation.as_matrix(), move.position, surfaces=self._surfaces
-                )
-                self._warp = warper, pose, stamp
 
     def health(self) -> tuple[int, str, dict[str, float]]:
         """A level, a reason and the figures."""
@@ -309,7 +279,6 @@ class Perception:
             "99th percentile latency (ms)": float(np.percentile(latencies, 99)),
             **{kind: counts[kind] for kind in kinds},
             **self._scene,
-            "following odometry": int(self._warp is not None),
         }
         troubled = now - when < _TROUBLE_SECONDS
         if (silence := self.silence()) > self._timeout:

@@ -24,7 +24,7 @@ class Map(NamedTuple):
     latency: float  # seconds since the newest frame in it arrived
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
     first: int
     frames: Tensor
     arrived: float
@@ -77,7 +77,7 @@ class MapStream:
         self.filtered = self.dropped = 0  # frames
         self.filter_seconds = 0.0  # spent on steps and read-outs
         self.map_seconds = 0.0  # on the read-outs alone
-        self._queue: deque[_Block] = deque()
+        self._queue: deque[Block] = deque()
         self._change = threading.Condition()
         self._waiting, self._started, self._ended, self._stopped = 0, False, False, False
         self._error: BaseException | None = None
@@ -138,21 +138,25 @@ class MapStream:
         return Map(self.frame, estimate, self.state, now - arrived)
 
     @torch.no_grad()
-    def _filter(self, blocks: list[_Block]) -> None:
+    def _filter(self, blocks: list[Block]) -> None:
         began, gap = time.perf_counter(), blocks[0].first - self.frame
         if self.state is not None and gap:
             self.state = self._layer.coast(self.state, gap)
         frames = torch.cat([block.frames for block in blocks]) if blocks[1:] else blocks[0].frames
-        if "bins" in self._axes:
-            for counts in frames.to(self._device):
-                self.state = self._layer.forward_counts(counts, self.state)
-        else:
-            self.state = self._layer.advance(frames.to(self._device), self.state)
+        self._weigh(blocks, frames)
         self.frame, self.filtered = blocks[0].first + len(frames), self.filtered + len(frames)
         self.filter_seconds += time.perf_counter() - began
         self._saw(frames, gap)
 
-    def _take(self, deadline: float) -> list[_Block] | None:
+    def _weigh(self, blocks: list[Block], frames: Tensor, **pose: Any) -> None:
+        """`frames` are those of all the `blocks`."""
+        if "bins" in self._axes:
+            for counts in frames.to(self._device):
+                self.state = self._layer.forward_counts(counts, self.state, **pose)
+        else:
+            self.state = self._layer.advance(frames.to(self._device), self.state, **pose)
+
+    def _take(self, deadline: float) -> list[Block] | None:
         """The waiting frames up to the next map: no blocks at `deadline`, and None at the stream's end."""
         with self._change:
             while not (self._queue or self._ended or self._stopped):
@@ -169,10 +173,10 @@ class MapStream:
             self._change.notify_all()
             return blocks
 
-    def _pop(self, most: int) -> _Block:
+    def _pop(self, most: int) -> Block:
         block = self._queue.popleft()
         if len(block.frames) > most:
-            self._queue.appendleft(_Block(block.first + most, block.frames[most:], block.arrived))
+            self._queue.appendleft(Block(block.first + most, block.frames[most:], block.arrived))
             block = block._replace(frames=block.frames[:most])
         self._waiting -= len(block.frames)
         return block
@@ -192,7 +196,7 @@ class MapStream:
                 if "bins" in self._axes and not frames.is_floating_point():
                     frames = frames.float()
                 for part in frames.reshape(-1, *frames.shape[-len(self._axes) :]).split(self._capacity):
-                    if not self._put(_Block(position, part, arrived)):
+                    if not self._put(Block(position, part, arrived)):
                         return
                     position += len(part)
         except BaseException as error:  # raised again by the consumer, after its last map
@@ -202,7 +206,7 @@ class MapStream:
                 self._ended = True
                 self._change.notify_all()
 
-    def _put(self, block: _Block) -> bool:
+    def _put(self, block: Block) -> bool:
         with self._change:
             while (excess := self._waiting + len(block.frames) - self._capacity) > 0 and not self._stopped:
                 if self._drops:

@@ -3,50 +3,17 @@
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageSequence, UnidentifiedImageError
 
-from ..errors import InputError, require
+from ..errors import InputError
 from ..filters import checks
-from ..recordings.readers.containers import read_array
+from ..recordings.images import each_image
 from .layered import Layer, Sway
 from .simulator import Truth
-
-_VIDEOS = {".mp4", ".mkv", ".avi", ".mov", ".webm"}
-_PICTURES = {".png", ".jpg", ".jpeg", ".tif", ".tiff", ".gif", ".bmp", ".pgm", ".webp"}
 
 
 def read_images(path: str | Path) -> np.ndarray:
     """(images, H, W) grey values from a picture, a folder of pictures, a video or an array file."""
-    path = Path(path)
-    if not path.exists():
-        raise InputError(f"{path} does not exist; check the path")
-    if path.is_dir():
-        files = [file for file in path.iterdir() if file.suffix.lower() in _PICTURES | {".npy"}]
-        # By length first, so that 2.png comes before 10.png.
-        images = [
-            image
-            for file in sorted(files, key=lambda f: (len(f.name), f.name))
-            for image in read_images(file)
-        ]
-    elif path.suffix.lower() in _VIDEOS:
-        av = require("av", "video")
-        try:
-            with av.open(str(path)) as video:
-                images = [
-                    frame.to_ndarray(format="gray16le" if frame.format.components[0].bits > 8 else "gray")
-                    for frame in video.decode(video=0)
-                ]
-        except (av.FFmpegError, IndexError) as error:
-            raise InputError(f"{path} is not a readable video ({error}); export it again") from error
-    elif path.suffix.lower() in _PICTURES:
-        try:
-            with Image.open(path) as picture:
-                images = [np.asarray(page.convert("F")) for page in ImageSequence.Iterator(picture)]
-        except (UnidentifiedImageError, OSError) as error:
-            raise InputError(f"{path} is not a readable picture ({error}); export it again") from error
-    else:
-        array = read_array(path)
-        images = [array] if array.ndim < 3 else list(array)
+    images = list(each_image(path))
     shapes = {image.shape for image in images}
     if len(shapes) != 1 or images[0].ndim != 2:
         raise InputError(f"{path} must hold one or more images of one size, got sizes {sorted(shapes)}")

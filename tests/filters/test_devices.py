@@ -6,7 +6,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from o3dsp_torch import O3DSP, Camera, Pulse, PyramidFilter, StateWarper, SurfaceTracker, Timing
+from o3dsp_torch import O3DSP, Pulse, PyramidFilter, SurfaceTracker
 from o3dsp_torch.benchmarks.launches import count_operators
 from o3dsp_torch.filters.neighbourhood import NEIGHBOURHOODS, gather, gather_by_conv
 from o3dsp_torch.training.module import FilterModule
@@ -95,11 +95,8 @@ def test_nothing_waits_on_the_host_or_uses_float64(kind):
     )
     with torch.device("meta"):
         layer, frames, counts = kind(PERIOD, STD, **extra), torch.empty(2, 3, 6, 7), torch.empty(2, 6, 7, 90)
-        pose = torch.eye(3), torch.zeros(3)
     with OnlyOnTheDevice():
         state = layer.coast(layer.forward_counts(counts, layer.advance(frames)), 3)
-        if kind in (O3DSP, SurfaceTracker, PyramidFilter):
-            state = StateWarper(layer, Camera.from_fov((6, 7), 30), Timing(1e-11))(state, *pose)
         maps = [*layer.all_maps(state).values(), layer.log_likelihood(frames[:, 0], state)]
     assert {(x.shape, x.device.type) for x in maps} == {((2, 6, 7), "meta")}
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from o3dsp_torch import O3DSP, Camera, SurfaceTracker
+from o3dsp_torch import O3DSP, SurfaceTracker
 from o3dsp_torch.cli.ros import pipeline as ros_pipeline
 
 from robot.bench import TICK, Bench, pixels
@@ -55,17 +55,6 @@ def test_the_default_filter_measures_a_wall_that_closes_in(monkeypatch):
         seconds = TICK * (k + np.arange(FRAMES)[:, None, None] / FRAMES)
         last = bench.tick(wall(1500 - speed * seconds / METRES, k))
     assert np.nanmedian(pixels(last[SPEED])) == pytest.approx(speed, rel=0.2)
-
-
-def test_the_robots_own_speed_counts_although_odometry_takes_it_out_of_the_state(monkeypatch):
-    bench = bench_of(monkeypatch, {"input.mount": [0, 0, 0.3, 0, 0, 0]})
-    for k in range(6):
-        travelled = 0.4 * TICK * k
-        last = bench.tick(wall(1500 - travelled / METRES, k), (travelled, 0, 0))
-    camera = Camera.from_fov((8, 12), 30)
-    ahead = camera.rays(camera.pixels(torch.empty(0)))[:, 3:, 2]
-    expected = 0.4 * ahead - VELOCITY * METRES * FRAMES / TICK
-    np.testing.assert_allclose(pixels(last[SPEED])[:, 3:], expected, rtol=1e-4)
 
 
 def test_a_veil_does_not_get_the_speed_of_the_wall_behind_it(monkeypatch):

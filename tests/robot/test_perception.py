@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 import torch
 from rosbags import rosbag2, typesys
-from scipy.spatial.transform import Rotation
 
-from o3dsp_torch import O3DSP, Camera, InputError, PyramidFilter, SurfaceTracker, Timing, open_recording
+from o3dsp_torch import O3DSP, Camera, InputError, PyramidFilter, Timing, open_recording
 from o3dsp_torch.outputs.writer import Sensor
 from o3dsp_torch.recordings import ros_images
 from o3dsp_torch.robot.intake import Intake
@@ -115,28 +114,6 @@ def test_a_failure_in_the_filter_gives_an_unknown_map_and_then_recovers(monkeypa
     assert perception.health()[0] == ERROR
     intake.offer(FRAMES, 8, "optics")
     assert next_report(perception)[1:3] == (8, "optics")
-
-
-@pytest.mark.parametrize("mount_yaw", [0.0, np.pi / 2])
-def test_odometry_carries_the_map_along(mount_yaw):
-    """A robot turns left and drives towards what the sensor sees, while no photon arrives."""
-    camera, track, truth = (
-        Camera.from_fov((12, 40), 20),
-        Track([0, 0, 0.3, 0, 0, mount_yaw]),
-        np.full((12, 40), 2000.0),
-    )
-    intake, perception = perception_of(SurfaceTracker(PERIOD, STD, motion=0), camera, track)
-    truth[:, 10:18] = 1200
-    turn, ahead = Rotation.from_euler("z", 6 / camera.fx), np.array([np.cos(mount_yaw), np.sin(mount_yaw), 0])
-    track.add(0, (5, 5, 0), (0, 0, 0, 1))
-    track.add(2 * 10**8, (5, 5, 0) + 2 * 0.09 * ahead, (turn * turn).as_quat())
-    intake.offer(photons(truth, 200).numpy(), 0, "")
-    next_report(perception)
-    intake.offer(np.full((1, 12, 40), np.nan, np.float32), 10**8, "")
-    report = next_report(perception)
-    expected = np.roll(truth, 6, 1) - 0.09 / report.sensor.timing.metres_per_bin
-    assert gross(report.snapshot.estimate.tof[1:-1, 8:], expected[1:-1, 8:]) < 0.04
-    assert not report.snapshot.empty.any() and (report.snapshot.estimate.presence[:, :4] < 0.5).all()
 
 
 def test_scans_go_on_from_the_counts_while_a_map_is_being_made():

@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...filters import checks
 from ...filters.base import PhotonFilter
 from ...filters.pulse import Pulse
+from ...filters.pyramid.layer import PyramidFilter
 from ...filters.trained import checkpoint_entry, load_filter
 from ...outputs.writer import Sensor
 from ...recordings.readers.containers import read_array
@@ -28,6 +29,7 @@ _GROUPS = {
 }
 _BY_STATE = {
     "PyramidState": "PyramidFilter",
+    "OdometryState": "PyramidFilter",
     "TrackerState": "SurfaceTracker",
     "O3DSPState": "O3DSP",
     "HistogramState": "PooledHistogram",
@@ -146,6 +148,19 @@ def make_filter(
     if "motion" in model and motion is not None:
         extra["motion"] = motion
     return build(model, without=_NOT_KEYWORDS, period=period, pulse=pulse, **told, **extra)
+
+
+def follows(wanted: Any, layer: PhotonFilter[Any], lacking: list[str]) -> bool:
+    """The key `odometry`, which by default is true unless some settings are `lacking`."""
+    if wanted is not None and not checks.switch("odometry", wanted):
+        return False
+    if not isinstance(layer, PyramidFilter):
+        lacking = [*lacking, "model=pyramid"]
+    elif layer.motion == 0:
+        lacking = [*lacking, "model.motion=auto, on a recording with an order in time"]
+    if wanted and lacking:
+        raise InputError(f"following the camera needs more settings; set {' and '.join(lacking)}")
+    return not lacking
 
 
 def filter_that_fits(

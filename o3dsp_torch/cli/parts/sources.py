@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from ...recordings.live import LiveFrames
 from ...recordings.live.arduino import ArduinoStream, reads_lines
 from ...recordings.live.stream import Stream
 from ...recordings.options import ReadOptions
-from ...recordings.photons import Tally
+from ...recordings.photons import Odometry, Tally
 from ...recordings.readers.containers import read_array
 from ...recordings.recording import Recording, open_recording
 from ...recordings.revising import Revision
@@ -52,6 +52,9 @@ class Source:
     photon_value: Callable[[int], np.ndarray | None] = lambda _: None  # as a `Recording`'s
     told: dict[str, Any] = field(default_factory=dict)  # what a simulation or a profile knows of the sensor
     still: bool = False  # a scan with no order in time
+    poses: np.ndarray | None = None  # these three are as in `Photons`
+    stamps: tuple[np.ndarray, np.ndarray] | None = None
+    odometry: Callable[[str | None], Odometry | None] | None = None
 
 
 def chunk_size(shape: tuple[int, int]) -> int:
@@ -118,6 +121,7 @@ def sensor_of(
         frame_rate,
         getattr(file, "gate", None),
         None if file is None else _revision(file, pulse, zero or None),
+        None if file is None or file.setup is None else file.setup.profile.camera,
     )
 
 
@@ -257,6 +261,9 @@ def _recorded(config: DictConfig) -> Source:
         photon_value=recording.photon_value,
         told=clutter_of(recording, config),
         still=recording.still,
+        poses=recording.poses,
+        stamps=recording.stamps,
+        odometry=recording.odometry,
     )
 
 
@@ -303,12 +310,14 @@ def _simulated(config: DictConfig) -> Source:
     simulation, twin = make_simulation(config), make_simulation(config)  # frames are drawn on another thread
     scene, bins = simulation.scene, config.data.get("bins") and checks.count("data.bins", config.data.bins)
     exposure = checks.number("data.exposure", config.data.exposure, 0, exclusive=True) if bins else 1.0
+    sensor = sensor_of(config.sensor, scene.shape, scene.period, simulation.pulse)
+    camera, timing = getattr(scene, "camera", None), getattr(scene, "timing", None)
     return Source(
         config.data.scene._target_.rpartition(".")[2],
         "simulated",
         scene.shape,
         simulation.frame_count,
-        sensor_of(config.sensor, scene.shape, scene.period, simulation.pulse),
+        replace(sensor, camera=sensor.camera or camera, timing=sensor.timing or timing),
         simulation.pulse,
         None,
         lambda: simulation.histograms(bins, exposure) if bins else simulation.chunks(chunk_size(scene.shape)),

@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 
 from ...errors import InputError, how_to_install
 from ...filters import checks
-from ...outputs.ros_messages import SPEED_TOPICS, TOPICS, checked_topic, topic_in
+from ...outputs.ros_messages import ALL_TOPICS, checked_topic, topic_in
 from ...robot.intake import Intake
 from ...robot.replay import replay
 from ...terminal import say
@@ -24,6 +24,7 @@ _INPUTS = {
     "photons": "sensor_msgs/Image",
     "histograms": "sensor_msgs/Image",
     "camera_info": "sensor_msgs/CameraInfo",
+    "guide": "sensor_msgs/Image",
     "odometry": "nav_msgs/Odometry",
 }
 
@@ -50,9 +51,7 @@ def _serve(node: Any, stopped: threading.Event, config: DictConfig) -> None:
     from ...robot.node import Inputs, Outputs, make
 
     given, outputs, replays = config.input, config.outputs, "data" in config
-    names = {
-        x: topic_in("outputs.namespace", outputs.namespace, x) for x in (*TOPICS, *SPEED_TOPICS, "reset")
-    }
+    names = {x: topic_in("outputs.namespace", outputs.namespace, x) for x in (*ALL_TOPICS, "reset")}
     topics = {key: checked_topic(f"input.{key}", given[key]) for key in _INPUTS if given[key] is not None}
     if given.mount is None:
         topics.pop("odometry", None)
@@ -65,7 +64,7 @@ def _serve(node: Any, stopped: threading.Event, config: DictConfig) -> None:
         node, intake, pipeline.track, pipeline.shape, pipeline.empty, pipeline.mask, pipeline.correct
     )
     for key, topic in topics.items():
-        if not replays or key == "odometry":
+        if not replays or key in ("odometry", "guide"):
             listen = inputs.listen_even_if_latched if key == "camera_info" else inputs.listen
             listen(topic, _INPUTS[key], getattr(inputs, f"on_{key}"))
 

@@ -14,20 +14,29 @@ from ... import limits
 from ...errors import InputError
 from ...filters import checks
 from ...filters.base import PhotonFilter
-from ...filters.histogram import PooledHistogram
 from ...geometry import Camera
-from ...outputs.ros_messages import SPEED_TOPICS, TOPICS, MessageBuilder
+from ...outputs.dense import chosen_scale
+from ...outputs.ros_messages import DENSE_TOPICS, MOTION_TOPICS, SPEED_TOPICS, TOPICS, MessageBuilder
 from ...recordings.live.images import ProfiledImages
 from ...recordings.options import ReadOptions
 from ...recordings.profiles.applying import chosen_profile
 from ...recordings.readers.containers import read_array
 from ...robot.blindness import Blindness
 from ...robot.intake import Intake
+from ...robot.mapping import Mapping
 from ...robot.messenger import Messenger
 from ...robot.perception import Perception
 from ...robot.poses import Track
 from ...terminal import say
-from ..parts.models import compile_for, filter_that_fits, follow_files, make_filter, sight_of, told_of
+from ..parts.models import (
+    compile_for,
+    filter_that_fits,
+    follow_files,
+    follows,
+    make_filter,
+    sight_of,
+    told_of,
+)
 from ..parts.sources import Source, make_pulse, open_source, sensor_of, streamed, unit_doubts
 
 
@@ -119,10 +128,9 @@ class Pipeline:
         layer = filter_that_fits(
             config, lambda: build(config.model), self.shape or (8, 8), source.bins, source.notes
         )
-        if given.mount is not None and given.odometry is not None and isinstance(layer, PooledHistogram):
-            raise InputError(
-                "a histogram's state cannot follow odometry; set input.odometry=null, or use model=pyramid"
-            )
+        is_guided = given.guide is not None
+        scale = chosen_scale(config.scale, layer, source.sensor, self.shape, is_guided)
+        mapping = Mapping(layer, self.intake, follows(config.odometry, layer, []), scale, is_guided)
 
         self.track = Track(checks.numbers("input.mount", given.mount or [0] * 6, 6, "[x,y,z,roll,pitch,yaw]"))
         self.empty = checks.numbers("input.empty", given.empty, None, "")
@@ -146,7 +154,13 @@ class Pipeline:
         self._warm_up(layer)
         with_speed = "velocity" in layer.map_names
         builder_for = partial(MessageBuilder, make, with_speed=with_speed, **scan_options)
-        self.messenger = Messenger(builder_for, TOPICS | SPEED_TOPICS if with_speed else TOPICS)
+        parts = (
+            (TOPICS, True),
+            (SPEED_TOPICS, with_speed),
+            (MOTION_TOPICS, mapping.follows),
+            (DENSE_TOPICS, scale > 1),
+        )
+        self.messenger = Messenger(builder_for, {x: part[x] for part, has in parts if has for x in part})
         self.perception = Perception(
             layer,
             source.sensor,
@@ -158,6 +172,7 @@ class Pipeline:
             shape=self.shape,
             frame_id=str(outputs.frame_id),
             blindness=Blindness(max_unknown, min_surface, timeout, mask),
+            mapping=mapping,
             mapper=mapper,
         )
 

@@ -29,6 +29,8 @@ from ..parts.models import (
 from ..parts.sources import open_source
 from ..signals import Stopped
 from .comparison import open_comparison
+from .dense import open_dense
+from .motion import given_poses, with_odometry
 from .report import describe_run, facts_of, print_report
 from .snapshots import take_snapshot
 from .stream_end import stop_on_interrupt, until_failure
@@ -55,12 +57,14 @@ def main(config: DictConfig) -> None:
         if device.type == "cpu"
         else make()
     )
+    inner, layer = layer, with_odometry(config, source, layer, beside if device.type == "cpu" else None)
+    poses, dense = None if layer is inner else given_poses(config, source), open_dense(config, source, layer)
     say(*(f"- {note}" for note in source.notes))
     said, blank = len(source.notes), torch.full(source.shape, torch.nan, device=device)
     stream = open_stream(config, source, layer, device)
     beside += memory_needed(layer, source.shape, source.bins)
     stream.comparison, started = open_comparison(config, source, told, device, beside), time.perf_counter()
-    for each in (layer, stream.comparison.layer) if stream.comparison else (layer,):
+    for each in (inner, stream.comparison.layer) if stream.comparison else (inner,):
         compile_for(each, blank, source.bins)
     compiling = time.perf_counter() - started
     if source.layout == "simulated":
@@ -68,6 +72,7 @@ def main(config: DictConfig) -> None:
     stream.recent = deque() if config.outputs.get("report") else None
     skipped, failures = stream.frame if config.state is not None else 0, list[Exception]()
     metrics: dict[str, Any] = {}
+    stream.poses = poses and (lambda frames: poses(frames - skipped))
 
     with stop_on_interrupt(stream) as interrupts, results.staged(["tensorboard/events*"]) as stage:
         with ExitStack() as stack:
@@ -76,12 +81,17 @@ def main(config: DictConfig) -> None:
                 progress(desc="Filtering", shown=config.progress, total=source.frame_count, unit=unit)
             )
             writers = []
-            for writer in open_writers(config, source, layer, stage, lambda: facts_of(metrics)):
+            for writer in open_writers(
+                config, source, layer, dense, stage, skipped, lambda: facts_of(metrics)
+            ):
                 stack.callback(writer.close)
                 writers.append(writer)
             began, maps, total, last = time.perf_counter(), 0, torch.zeros(len(scoring.SUMS)), None
             for shown in until_failure(stream, failures):
                 last, sums = take_snapshot(source, stream, shown, shown.frame - skipped)
+                if dense is not None:
+                    with torch.no_grad():
+                        last.dense = dense(last, shown.state, stream.maps, shown.frame - skipped)
                 maps, total = maps + 1, total if sums is None else total + sums
                 for writer in writers:
                     writer.add(last)
@@ -94,8 +104,8 @@ def main(config: DictConfig) -> None:
                 raise Stopped(interrupts[0])
             if last is None:
                 raise InputError("no whole frame arrived; check the source, and data.raw and data.layout")
-            seconds, fused = time.perf_counter() - began, layer.runs_fused(blank)
-            metrics |= describe_run(source, layer, stream, fused=fused, skipped=skipped, seconds=seconds)
+            seconds, fused = time.perf_counter() - began, inner.runs_fused(blank)
+            metrics |= describe_run(source, inner, stream, fused=fused, skipped=skipped, seconds=seconds)
             ended_early = bool(interrupts or failures) if wanted is None else is_partial
             metrics |= {"maps": maps, "interrupted": ended_early}
             if source.truth is not None:

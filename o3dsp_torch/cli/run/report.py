@@ -5,9 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from ...filters.base import PhotonFilter
+from ...odometry.state import Egomotion
 from ...terminal import say
 from ..parts.sources import Source
 from .snapshots import RunStream
+
+
+def _journey(motion: Egomotion | None) -> dict[str, Any] | None:
+    if motion is None:
+        return None
+    angles, lengths = motion.covariance.diagonal().view(2, 3).sum(1).sqrt().tolist()
+    return {"poses_given": bool(motion.guided), "std_degrees": math.degrees(angles), "std_metres": lengths}
 
 
 def describe_run(
@@ -27,6 +35,7 @@ def describe_run(
         "bin_seconds": source.sensor.timing and source.sensor.timing.bin_seconds,
         "notes": source.notes,
         "model": type(layer).__name__,
+        "odometry": _journey(stream.egomotion()),
         "backend": "fused" if fused else "torch",
         "frames": stream.frame - skipped - stream.dropped,
         "frames_dropped": stream.dropped,
@@ -72,10 +81,15 @@ def _dropped(metrics: dict[str, Any]) -> list[str]:
 def _outcome(metrics: dict[str, Any]) -> list[str]:
     rate = metrics["filter_frames_per_second"] / (1 - metrics["map_seconds"] / metrics["filter_seconds"])
     lines = [
-        f"{metrics['model']} alone, on the {metrics['backend']} path: takes in {_figure(rate)} "
-        f"{'histogram' if metrics['bins'] else 'frame'}s a second, and needs "
-        f"{_figure(1e3 * metrics['map_seconds'] / metrics['maps'])} ms for a map"
+        f"{metrics['model']} {'with odometry' if metrics['odometry'] else 'alone'}, on the "
+        f"{metrics['backend']} path: takes in {_figure(rate)} {'histogram' if metrics['bins'] else 'frame'}s "
+        f"a second, and needs {_figure(1e3 * metrics['map_seconds'] / metrics['maps'])} ms for a map"
     ]
+    if (journey := metrics["odometry"]) and not journey["poses_given"]:
+        lines.append(
+            f"The camera's last pose has a standard deviation of {journey['std_degrees']:.1f} degrees and "
+            f"{journey['std_metres']:.2g} m"
+        )
     if metrics["live"]:
         lines.append(
             f"Latency: median {1e3 * metrics['latency_median']:.2f} ms, 99th percentile "
@@ -84,7 +98,8 @@ def _outcome(metrics: dict[str, Any]) -> list[str]:
     if accuracy := metrics.get("accuracy"):
         lines.append(f"Over all maps: {_errors(accuracy)}")
         if other := metrics["compared"]:
-            lines.append(f"{other['model']} on the same photons: {_errors(other['accuracy'])}")
+            alone = " without odometry," * bool(metrics["odometry"])
+            lines.append(f"{other['model']}{alone} on the same photons: {_errors(other['accuracy'])}")
     return lines
 
 

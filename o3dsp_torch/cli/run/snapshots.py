@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ... import scoring
 from ...filters.base import Estimate
+from ...odometry.layer import OdometryFilter
+from ...odometry.state import Egomotion
 from ...outputs.writer import Snapshot
-from ...robot.streaming import Map, MapStream
+from ...robot.streaming import Block, Map, MapStream
 from ..parts.sources import Source
 from .comparison import Comparison
 
@@ -26,6 +28,9 @@ class RunStream(MapStream):
     maps: dict[str, Tensor]
     recent: deque[Tensor] | None = None  # set to keep them
     comparison: Comparison | None = None  # set to give it the same frames
+    poses: Callable[[int], np.ndarray | None] | None = (
+        None  # set to give them, by the frames that have gone by
+    )
     _held = 0
     _turn: AbstractContextManager[Any] = nullcontext()
 
@@ -46,6 +51,17 @@ class RunStream(MapStream):
         with self._turn:
             super()._filter(blocks)
 
+    def _weigh(self, blocks: list[Block], frames: Tensor, **pose: Any) -> None:
+        """The odometry gets the source's own blocks, since the queue's depend on the threads' timing."""
+        if not isinstance(self._layer, OdometryFilter):
+            super()._weigh(blocks, frames)
+            return
+        for block in blocks:
+            end = block.first
+            for part in block.frames.split(1 if "bins" in self._axes else self._layer.block[0]):
+                end += len(part)
+                super()._weigh([block], part, pose=self.poses and self.poses(end))
+
     def _map(self, arrived: float) -> Map:
         with self._turn:
             return super()._map(arrived)
@@ -53,6 +69,9 @@ class RunStream(MapStream):
     def _read_out(self) -> Estimate:
         self.maps = self._layer.all_maps(self.state)
         return Estimate._make([self.maps[name] for name in Estimate._fields])
+
+    def egomotion(self) -> Egomotion | None:
+        return self._layer.egomotion(self.state) if isinstance(self._layer, OdometryFilter) else None
 
     def _saw(self, frames: Tensor, gap: int) -> None:
         if self.comparison is not None:
@@ -69,7 +88,7 @@ def take_snapshot(
 ) -> tuple[Snapshot, Tensor | None]:
     """The map in the file's time origin, and its error sums where the truth is known."""
     snapshot = Snapshot.of(source.sensor, shown.frame, stream.maps, source.bins)
-    snapshot.in_histograms = bool(source.bins)
+    snapshot.in_histograms, snapshot.egomotion = bool(source.bins), stream.egomotion()
     if (
         "ambient" in snapshot.extras
         and source.bins

@@ -11,8 +11,11 @@ from omegaconf import DictConfig
 from ...errors import InputError, require
 from ...filters import checks
 from ...filters.base import PhotonFilter
+from ...odometry.layer import OdometryFilter
 from ...outputs.animation import AnimationWriter
+from ...outputs.dense import OfDense
 from ...outputs.depth_png import DepthPngWriter
+from ...outputs.journey import MergedCloud, TrajectoryWriter
 from ...outputs.plots import SummaryWriter
 from ...outputs.ply import PlyWriter
 from ...outputs.report.writer import Facts, ReportWriter
@@ -22,6 +25,8 @@ from ...outputs.ros_bag import BagWriter
 from ...outputs.writer import Dispensable, LastOnly, Sensor, Writer
 from ...terminal import printable
 from ..parts.sources import Source
+from .dense import DenseRun
+from .motion import clock_of
 from .stream_start import pace
 
 RESULTS = (
@@ -32,8 +37,21 @@ RESULTS = (
     "report.html",
     "state.npz",
     "view.rrd",
+    "trajectory.txt",
+    "merged.ply",
 )
-_SWITCHES = ("result", "figure", "animation", "report", "tensorboard", "state", "ply", "depth_png", "bag")
+_SWITCHES = (
+    "result",
+    "figure",
+    "animation",
+    "report",
+    "tensorboard",
+    "state",
+    "ply",
+    "depth_png",
+    "bag",
+    "poses",
+)
 
 
 def check_outputs(outputs: DictConfig, sensor: Sensor) -> None:
@@ -57,12 +75,18 @@ def check_outputs(outputs: DictConfig, sensor: Sensor) -> None:
         raise InputError(f"for {' and '.join(in_metres)}: {'; also, '.join(problems)}")
 
 
-def _numbers(outputs: DictConfig, source: Source, stage: Path, with_speed: bool) -> Iterator[Writer]:
+def _numbers(
+    outputs: DictConfig, source: Source, dense: DenseRun | None, stage: Path, with_speed: bool
+) -> Iterator[Writer]:
     sensor, single = source.sensor, LastOnly if source.still else lambda writer: writer
     if outputs.ply:
         yield single(PlyWriter(stage / "ply"))
     if outputs.depth_png:
         yield single(DepthPngWriter(stage / "depth", sensor, outputs.depth_unit))
+    if dense is not None and outputs.ply:
+        yield single(OfDense(PlyWriter(stage / "dense_ply")))
+    if dense is not None and outputs.depth_png:
+        yield single(OfDense(DepthPngWriter(stage / "dense_depth", dense.sensor, outputs.depth_unit)))
     if outputs.bag:
         given = outputs.start_time
         start = time.time() if given is None else checks.number("outputs.start_time", given, 0, 2**31 - 1)
@@ -75,12 +99,27 @@ def _numbers(outputs: DictConfig, source: Source, stage: Path, with_speed: bool)
 
 
 def open_writers(
-    config: DictConfig, source: Source, layer: PhotonFilter[Any], stage: Path, facts: Callable[[], Facts]
+    config: DictConfig,
+    source: Source,
+    layer: PhotonFilter[Any],
+    dense: DenseRun | None,
+    stage: Path,
+    skipped: int,
+    facts: Callable[[], Facts],
 ) -> Iterator[Writer]:
-    """Those that can refuse come first. TensorBoard's files go straight to `out`, to be watched."""
-    outputs, sensor, model = config.outputs, source.sensor, type(layer).__name__
+    """Those that can refuse come first. TensorBoard's files go straight to `out`, to be watched.
+
+    `skipped` frames came before the source's first.
+    """
+    outputs, sensor, model, merged = config.outputs, source.sensor, type(layer).__name__, None
+    yield from _numbers(outputs, source, dense, stage, "velocity" in layer.map_names)
+    if isinstance(layer, OdometryFilter):
+        model, clock = f"{type(layer.layer).__name__} with odometry", clock_of(config, source) or float
+        if outputs.poses:
+            yield TrajectoryWriter(stage / "trajectory.txt", lambda frames: clock(frames - skipped))
+        if outputs.poses or outputs.report:
+            yield (merged := MergedCloud(stage / "merged.ply" if outputs.poses else None))
     title = printable(f"{model} on {source.name}")
-    yield from _numbers(outputs, source, stage, "velocity" in getattr(layer, "map_names", ()))
     every, notes = pace(config, source)[0], source.notes
     if outputs.figure:
         yield Dispensable(stage / "summary.png", lambda path: SummaryWriter(path, title), notes)
@@ -91,7 +130,7 @@ def open_writers(
         maps = math.ceil(source.frame_count / every) if source.frame_count and every else None
         yield Dispensable(
             stage / "report.html",
-            lambda path: ReportWriter(path, title, source.pulse, facts, maps, model),
+            lambda path: ReportWriter(path, title, source.pulse, facts, maps, model, merged),
             notes,
         )
     if outputs.tensorboard:

@@ -196,12 +196,6 @@ class O3DSP(PhotonFilter[O3DSPState]):
             torch.where(found, estimate.signal_prob.clamp(0.1, 0.9), 0.5),
         )
 
-    def leading_tof(self, state: O3DSPState) -> Tensor:
-        return state.mean
-
-    def retimed(self, state: O3DSPState, change: Callable[[Tensor], Tensor]) -> O3DSPState:
-        return replaced(state, mean=change(state.mean.unsqueeze(-3)).squeeze(-3))
-
     def extra_repr(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.current_values().items())
         return f"period={self.period:g}, {values}, neighbourhood={len(self._given) - 3}"

@@ -103,13 +103,3 @@ def in_cells(counts: Tensor, period: float, cells: int, delay: Tensor) -> Tensor
     image = torch.broadcast_shapes(counts.shape[:-1], delay.shape)
     taken = cleaned(counts).expand(*image, bins).gather(-1, inside.long().flatten(-2).expand(*image, -1))
     return (taken.unflatten(-1, (cells, taps)) * share).sum(-1)
-
-
-def retimed(counts: Tensor, places: Tensor) -> Tensor:
-    """`counts` (..., memories, cells, H, W), with each cell moved to `places` (..., cells, H, W)."""
-    volume, places, cells = as_volume(counts), places.movedim(-3, -1).unsqueeze(-1), counts.shape[-3]
-    moved, low = torch.zeros_like(volume), places.detach().floor()
-    for cell, share in ((low, 1 + low - places), (low + 1, places - low)):
-        inside = cell.clamp(0, cells - 1)
-        moved = moved.scatter_add(-2, inside.long().expand_as(volume), volume * (share * (cell == inside)))
-    return as_field(moved)

@@ -1,7 +1,7 @@
 """`PyramidFilter`: fading histograms, a few candidate ranges a pixel, and a network that scores them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -30,7 +30,7 @@ from .overrule import overruled
 from .pyramid import Pyramid
 from .readout import PLAIN, Looks, Readout, Stages
 from .refiner import WIDTH as REFINED
-from .state import PyramidState, Sensor, as_volume, cells_in, fresh_state, memories_for
+from .state import PyramidState, Sensor, cells_in, fresh_state, memories_for
 
 FALSE_ALARMS = 1e-6  # a pixel and read-out
 LONGEST = 1e6  # pulse widths in a period
@@ -239,19 +239,6 @@ class PyramidFilter(LearnedFilter[PyramidState]):
     def reset(self, state: PyramidState, where: Tensor) -> PyramidState:
         return super().reset(self.settled(self.check_state(state)), where)
 
-    def leading_tof(self, state: PyramidState) -> Tensor:
-        state = self.settled(self.check_state(state))
-        volume = as_volume(state.counts)
-        # Every memory with some photons has an equal say, so that a new surface soon leads.
-        height, cell = (volume / (volume.sum(-2, keepdim=True) + 20)).sum(-1).max(-1)
-        return torch.where(height > 0, cell.to(height) * (self.period / (self._cells - 1)), self.period / 2)
-
-    def retimed(self, state: PyramidState, change: Callable[[Tensor], Tensor]) -> PyramidState:
-        state, cell = self.settled(self.check_state(state)), self.period / (self._cells - 1)
-        cells = torch.arange(self._cells, device=state.age.device).to(state.age).view(-1, 1, 1)
-        times = (cells * cell).expand(*state.unseen.shape[:-2], -1, *state.unseen.shape[-2:])
-        return replaced(state, counts=counting.retimed(state.counts, cells + (change(times) - times) / cell))
-
     def unit_free_options(self) -> dict[str, Any]:
         return {"config": asdict(self.config), "evidence": EVIDENCE_VERSION}
 
@@ -335,6 +322,10 @@ class PyramidFilter(LearnedFilter[PyramidState]):
     def settled(self, state: PyramidState) -> PyramidState:
         """With its pending frames counted."""
         return paths.settled(state, self.sensor(state), self.time_unit, self.backend)
+
+    def in_view(self, state: PyramidState) -> PyramidState:
+        """The counts that its maps are made from."""
+        return self.settled(self.check_state(state))
 
     def _weigh_histogram(self, counts: Tensor, state: PyramidState) -> PyramidState:
         with full_precision(counts):

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +24,7 @@ from .model import AUTO, Setting, Tuning
 from .priors import allowing_for_a_tail, cautious, unless_featureless, with_plain_peaks, without_spikes
 from .readout import ALARM, Candidates, Readout, choose
 from .screens import stronger_of_two
-from .state import AXES, NO_PHOTON, VACANT, TrackerState, blur_of, frames_pending, fresh_state
+from .state import AXES, NO_PHOTON, TrackerState, blur_of, frames_pending, fresh_state
 from .v1 import maps as v1_maps
 from .v1 import readout as v1_readout
 from .v1 import states as v1_states
@@ -166,19 +165,6 @@ class SurfaceTracker(LearnedFilter[TrackerState]):
         assert isinstance(other, SurfaceTracker)
         other.motion = self.motion if motion is None else checks.motion(motion)
         return other
-
-    def leading_tof(self, state: TrackerState) -> Tensor:
-        centre = self._settle(self.check_state(state)).centre.select(-3, 0)
-        return torch.where(centre > VACANT / 2, centre * self.time_unit, self.period / 2)
-
-    def retimed(self, state: TrackerState, change: Callable[[Tensor], Tensor]) -> TrackerState:
-        def moved(times: Tensor, least: float) -> Tensor:
-            scaled = times * self.time_unit
-            return times + torch.where(times > least, change(scaled) - scaled, 0.0) / self.time_unit
-
-        state = self.check_state(state)
-        pending = torch.maximum(moved(state.pending, NO_PHOTON / 2), state.pending.clamp(max=NO_PHOTON))
-        return replaced(state, centre=moved(state.centre, VACANT / 2), pending=pending)
 
     def unit_free_options(self) -> dict[str, Any]:
         return {"own_update": self._is_version_1} if isinstance(self.readout, v1_readout.Readout) else {}

@@ -1,7 +1,7 @@
 // The point cloud, on a plain canvas with a depth buffer. It needs no WebGL, and is quick enough to play.
 const HOME = { yaw: 0.45, pitch: 0.25, zoom: 1, x: 0, y: 0 };
 const EYE = 2; // its distance from the middle of the box, whose longest side is 1
-const cloud = { canvas: document.getElementById("cloud"), layers: [], box: [], pose: { ...HOME } };
+const cloud = { canvas: document.getElementById("cloud"), layers: [], path: [], box: [], pose: { ...HOME } };
 
 function drawCloud(view) {
   const map = [view.map, ...view.map.others][view.source];
@@ -17,6 +17,12 @@ function drawCloud(view) {
     });
     return { points, words, pixels };
   });
+  cloud.path = [];
+  if (view.scene !== "map") {
+    const { layer, path } = inferredCloud(view);
+    Object.assign(cloud, { layers: [layer], path });
+    if (path.length) return (cloud.box = boxAround(layer.points, path)), renderCloud();
+  }
   // The box holds the whole window, so that it keeps still as time moves.
   const [middleRow, middleColumn] = [Math.floor(run.height / 2) * run.width, Math.floor(run.width / 2)];
   const rim = [0, middleRow, pixelCount - run.width].flatMap((row) => [row, row + middleColumn, row + run.width - 1]);
@@ -115,10 +121,10 @@ function renderCloud() {
   const image = context.getImageData(0, 0, width, height);
   const [pixels, nearest] = [new Uint32Array(image.data.buffer), new Float32Array(width * height)];
   cloud.owners = new Int32Array(width * height).fill(-1);
-  for (const { points, words, pixels: owners } of cloud.layers) {
+  for (const { points, words, sizes, pixels: owners } of cloud.layers) {
     points.forEach((point, k) => {
       const [x, y, near] = project(point);
-      const footprint = run.step * across * near * (metric ? Math.abs(point[2]) / run.camera.fx : 1);
+      const footprint = across * near * (sizes?.[k] ?? run.step * (metric ? Math.abs(point[2]) / run.camera.fx : 1));
       const side = Math.ceil(Math.min(14 * ratio, Math.max(ratio, 1.15 * footprint)));
       const [left, top] = [Math.round(x - side / 2), Math.round(y - side / 2)];
       for (let i = Math.max(0, top); i < Math.min(height, top + side); i++) {
@@ -132,6 +138,7 @@ function renderCloud() {
     });
   }
   context.putImageData(image, 0, 0);
+  drawPath(context, project, ratio);
   drawLabels(context, labels, ratio);
 }
 

@@ -57,6 +57,8 @@ function mapAt(index) {
     gross: packed.gross,
     others: packed.others.map(otherMap),
     frame: packed.frame,
+    pose: packed.pose,
+    dense: packed.dense && decoded(packed.dense, Float32Array),
     brightest: packed.brightest,
     status: decoded(packed.status),
     surfaces: packed.surfaces.map((surface) => {

@@ -2,6 +2,7 @@
 
 import base64
 import math
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..writer import Snapshot
 
 STD_OCTAVES = 20  # that a byte spans, half of them below a pulse width
-_MOST_CELLS = 4096
+_MOST_CELLS, _DENSE_SIDE, _MERGED_POINTS = 4096, 128, 60_000
 _UNKNOWN, _EMPTY, _SURFACE = range(3)
 
 
@@ -140,6 +141,34 @@ def pixel_bytes(snapshot: Snapshot) -> int:
     )
 
 
+def _dense_step(dense: Snapshot) -> int:
+    return math.ceil(max(dense.estimate.tof.shape) / _DENSE_SIDE)
+
+
+def dense_bytes(snapshot: Snapshot) -> int:
+    """What one map's dense image takes as text."""
+    dense = snapshot.dense
+    return (
+        0 if dense is None else 6 * dense.estimate.tof[:: _dense_step(dense), :: _dense_step(dense)].numel()
+    )
+
+
+def dense_layout(dense: Snapshot) -> dict[str, Any]:
+    (height, width), step, camera = dense.estimate.tof.shape, _dense_step(dense), dense.sensor.camera
+    return {
+        "height": -(-height // step),
+        "width": -(-width // step),
+        "step": step,
+        "camera": camera and asdict(camera),
+    }
+
+
+def journey(points: np.ndarray, path: np.ndarray, origin: np.ndarray) -> dict[str, Any]:
+    """An even share of the merged `points` (N, 3), and of the camera's `path`, both from `origin`."""
+    points, path = (x[:: len(x) // _MERGED_POINTS + 1] - origin for x in (points, path))
+    return {"points": _text(points, "<f4"), "path": _text(path, "<f4"), "origin": origin.tolist()}
+
+
 def pack(snapshot: Snapshot, budget: Budget) -> dict[str, Any]:
     """Times count from the sensor's origin, and are NaN where there is no surface."""
     sensor, shown = snapshot.sensor, np.s_[..., :: budget.step, :: budget.step]
@@ -170,6 +199,11 @@ def pack(snapshot: Snapshot, budget: Budget) -> dict[str, Any]:
         packed["velocity"] = _velocity(snapshot, shown, found)
     if "clear_tof" in snapshot.extras:
         packed["clear"] = _text(snapshot.extras["clear_tof"].numpy()[shown] - sensor.origin, "<f4")
+    if snapshot.egomotion is not None:
+        packed["pose"] = snapshot.egomotion.pose[:3].tolist()
+    if (dense := snapshot.dense) is not None:
+        tof, presence = (x.numpy()[:: _dense_step(dense), :: _dense_step(dense)] for x in dense.estimate[::3])
+        packed["dense"] = _times(tof - sensor.origin, presence > 0.5)
     if snapshot.photons is not None:
         packed["photons"] = _photons(snapshot, budget, found.size)
     return packed

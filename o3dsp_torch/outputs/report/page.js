@@ -21,6 +21,7 @@ function currentView() {
   const view = {
     map: mapAt(Number(element("time").value)),
     colour: element("colour").value,
+    scene: element("source").value === "0" ? element("scene").value : "map",
     source: Number(element("source").value),
     second: element("second").checked,
     layer: element("layer").value,
@@ -107,6 +108,7 @@ function redraw(withCloud = true) {
     showAnswer(view);
     if (withCloud) drawCloud(view);
     if (withCloud && view.map.others.length) drawComparison(view);
+    if (withCloud && run.dense) drawDense(view);
     await Promise.all([drawMap(view), showPixel(view)]);
     if (!waiting) document.body.dataset.state = "ready";
   });
@@ -184,6 +186,11 @@ function start() {
   showWholeScene();
   const last = mapAt(run.maps.length - 1);
   offerComparison(last);
+  element("dense-panel").hidden = !run.dense;
+  if (!(run.dense && metric)) element("scene").querySelector("[value=dense]").remove();
+  if (!journey) element("scene").querySelector("[value=merged]").remove();
+  if (run.journey?.hasMoved) element("scene").value = "merged";
+  element("scene-control").hidden = element("scene").length === 1;
   if (!metric) element("colour").querySelector("[value=depth]").remove();
   if (!last.surfaces[0].velocity) element("colour").querySelector("[value=velocity]").remove();
   Object.assign(element("time"), { max: run.maps.length - 1, value: run.maps.length - 1 });
@@ -201,7 +208,7 @@ function start() {
   const perPixel = last.photons ? (last.photons.count.reduce((a, b) => a + b, 0) * last.photons.unit) / pixelCount : 0;
   element("pool").value = perPixel > 100 ? 0 : perPixel > 12 ? 1 : 2;
 
-  for (const id of ["colour", "near", "far", "doubt", "second", "source", "layer"]) element(id).addEventListener("input", () => redraw());
+  for (const id of ["colour", "near", "far", "doubt", "second", "scene", "source", "layer"]) element(id).addEventListener("input", () => redraw());
   for (const id of ["row", "column", "pool", "log"]) element(id).addEventListener("input", () => redraw(false));
   element("play").addEventListener("click", () => (playing ? pause() : play()));
   const step = (by) => () => (pause(), goTo(Math.max(0, Number(element("time").value) + by)));

@@ -9,17 +9,22 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...filters.pulse import Pulse
 from ...terminal import printable
+from ..journey import MergedCloud, places_of
 from ..plots import NO_SURFACE, NOTHING
 from ..writer import Snapshot, Writer
 from . import packing
 
-REPORT_VERSION = 2
-# Plotly takes 5 MB, the maps 10 MB, and the histograms 8.5 MB, since an entry takes 5.3 bytes as text.
-_MAP_BYTES, _ENTRIES = 10_000_000, 1_600_000
+REPORT_VERSION = 3
+# Plotly takes 5 MB, the maps 9.5 MB, the merged cloud 1 MB, and
+# the histograms 8.5 MB, since an entry takes 5.3 bytes as text.
+_MAP_BYTES, _ENTRIES = 9_500_000, 1_600_000
 _MOST_PIXELS_OF_A_MAP, _BYTES_OF_NAMES = 360**2, 1000
 _FEWEST_ENTRIES = 25_000  # that a map gets, unless its whole histograms have fewer
+_MOST_PLACES = 4000  # of the camera's path
 _MOST_CHARACTERS = 2000  # of a line about the run
 Facts = dict[str, list[str]]  # lines by heading
 
@@ -45,9 +50,11 @@ class ReportWriter(Writer):
         facts: Callable[[], Facts],
         expected: int | None = None,
         model: str = "This run",
+        merged: MergedCloud | None = None,
     ) -> None:
         self._path, self._title, self._pulse, self._facts = path, title, pulse, facts
-        self._expected, self._model = expected, model
+        self._expected, self._model, self._merged = expected, model, merged
+        self._places: list[np.ndarray] = []  # of the camera
         self._kept: list[dict[str, Any]] = []
         self._seen, self._last = 0, list[Snapshot]()
 
@@ -62,7 +69,12 @@ class ReportWriter(Writer):
         )
         by_photons = _ENTRIES // int(min(whole, _FEWEST_ENTRIES))
         self._most = max(
-            2, min(by_photons, _MAP_BYTES // (pixels * packing.pixel_bytes(first) + _BYTES_OF_NAMES))
+            2,
+            min(
+                by_photons,
+                _MAP_BYTES
+                // (pixels * packing.pixel_bytes(first) + packing.dense_bytes(first) + _BYTES_OF_NAMES),
+            ),
         )
         self._stride = math.ceil((self._expected or 1) / self._most)
         self._most = (
@@ -78,6 +90,17 @@ class ReportWriter(Writer):
             if len(self._kept) >= self._most:
                 self._kept, self._stride = self._kept[1::2], 2 * self._stride
         self._seen, self._last = self._seen + 1, [snapshot]
+        if snapshot.egomotion is not None:
+            self._places = self._places[:: 1 + len(self._places) // _MOST_PLACES]
+            self._places.append(snapshot.egomotion.pose[:3, 3].numpy())
+
+    def _journey(self, last: Snapshot) -> dict[str, Any] | None:
+        if self._merged is None or (motion := last.egomotion) is None or last.sensor.timing is None:
+            return None
+        path, pulse = np.array(self._places), last.sensor.pulse_std * last.sensor.timing.metres_per_bin
+        doubt = 0.0 if motion.guided else float(motion.covariance.diagonal()[3:].sum().sqrt())
+        has_moved = bool(np.ptp(path, axis=0).max() > 3 * max(pulse, doubt))
+        return packing.journey(places_of(self._merged.points()), path, path[0]) | {"hasMoved": has_moved}
 
     def close(self) -> None:
         if not self._last:
@@ -111,6 +134,8 @@ class ReportWriter(Writer):
             "counted": "histogram" if last.in_histograms else "frame",
             "colours": {"unknown": NO_SURFACE, "nothing": NOTHING},
             "made": self._seen,
+            "dense": last.dense and packing.dense_layout(last.dense),
+            "journey": self._journey(last),
             "maps": [*self._kept, packing.pack(last, self._budget)],
         }
         here = Path(__file__).parent
@@ -121,7 +146,7 @@ class ReportWriter(Writer):
             "PLOTLY": _plotly(),
             "SCRIPT": "\n".join(
                 (here / f"{name}.js").read_text("utf-8")
-                for name in ("model", "colours", "cloud", "plots", "page")
+                for name in ("model", "colours", "inferred", "cloud", "plots", "page")
             ),
         }
         pieces = (here / "page.html").read_text("utf-8").split("@@")

@@ -16,6 +16,7 @@ from ..profiles.calibration import Calibration
 from ..profiles.profile import Mode, Profile, ZoneMap
 from ..readers.raw import RawLayout
 from ..recording import Recording, open_recording
+from .board import Board, side_camera
 from .capture import Capture, added_up
 from .empty import Empty, measure_empty
 from .wall import Wall, gains_between, measure_wall, zero_and_delays
@@ -191,6 +192,17 @@ def _with_walls(
         mask=dead[0].reshape(shape),
     )
     return found._replace(wall=seen[0])
+
+
+def with_camera(path: str, board: Board, options: dict[str, Any], given: Given) -> tuple[Profile, float]:
+    """The profile that reads the board's captures, with the camera. Second comes the fit's miss in metres."""
+    with open_recording(path, check=False, **options) as recording:
+        profile, setup = _described(recording, ReadOptions(**options), given), recording.setup
+        profile.calibration = None if setup is None else setup.profile.calibration
+        profile.modes = dict([_mode(recording, given)])
+        optics = given.camera_for(recording.shape) or recording.camera
+        profile.camera, miss = side_camera(board, recording, optics, given.refractive_index)
+    return profile, miss
 
 
 def calibrate(

@@ -15,6 +15,7 @@ from ...errors import InputError
 from ...filters import checks
 from ...geometry import Camera
 from ...migrations.profiles import upgraded_profile
+from ...odometry.trajectory import matrices
 from .calibration import Calibration
 
 VERSION = 2
@@ -91,6 +92,28 @@ class ZoneMap:
 
 
 @dataclass
+class SideCamera:
+    """An ordinary camera beside the sensor, whose images guide the dense ones."""
+
+    shape: Any  # [H, W]
+    intrinsics: Any  # fx, fy, cx and cy
+    pose: Any  # of its optical frame in the sensor's: x, y and z in metres, then a quaternion's x, y, z and w
+
+    def __post_init__(self) -> None:
+        self.shape = limits.image_shape(self.shape)
+        self.pose = checks.numbers("pose", self.pose, 7, "[x,y,z,qx,qy,qz,qw]")
+        _ = self.camera, self.matrix
+
+    @property
+    def camera(self) -> Camera:
+        return Camera(*self.shape, *self.intrinsics)
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return matrices(self.pose[:3], self.pose[3:])
+
+
+@dataclass
 class Profile:
     """The first mode, and the first zone map of each size, are the usual ones."""
 
@@ -108,12 +131,14 @@ class Profile:
     raw: dict[str, Any] | None = None  # as `data.layout`
     reverse: bool | float = False  # as `data.reverse`
     gated: bool = False  # as `data.kind=gated`
+    camera: SideCamera | None = None
     name: str = field(default="", init=False)
     calibration: Calibration | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         self.modes = {str(name): _built(Mode, part) for name, part in self.modes.items()}
         self.zone_maps = {str(name): _built(ZoneMap, part) for name, part in self.zone_maps.items()}
+        self.camera = None if self.camera is None else _built(SideCamera, self.camera)
         _check_numbers(self, {"most_crosstalk": 0, "frame_rate": 0})
         for name, low in (("bins", 3), ("channels", 2), ("reference_channel", 0)):
             if getattr(self, name) is not None:
@@ -124,7 +149,7 @@ class Profile:
 
 
 def _built(kind: Callable[..., _Part], content: Any) -> _Part:
-    if isinstance(content, Mode | ZoneMap):
+    if isinstance(content, Mode | ZoneMap | SideCamera):
         content = vars(content)
     known = [x.name for x in fields(kind) if x.init]  # type: ignore[arg-type]
     if unknown := [key for key in dict(content) if key not in known]:
@@ -182,7 +207,7 @@ def load_profile(source: str | Path) -> Profile:
 
 
 def _plain(part: Any) -> Any:
-    if isinstance(part, Profile | Mode | ZoneMap):
+    if isinstance(part, Profile | Mode | ZoneMap | SideCamera):
         values = {x.name: getattr(part, x.name) for x in fields(part) if x.init}
         return {k: _plain(x) for k, x in values.items() if x is not None and x is not False and x != []}
     if isinstance(part, dict):

@@ -16,7 +16,7 @@ from ..cubes import from_cubes
 from ..options import ReadOptions
 from ..photons import Photons
 from ..stack import FrameStack, without_codes
-from . import mini_tof
+from . import bag_poses, mini_tof
 
 _IMAGE, _INFO = "sensor_msgs/msg/Image", "sensor_msgs/msg/CameraInfo"
 
@@ -98,19 +98,25 @@ class _Topic:
         self._times, self._starts = np.array(times), np.concatenate([[0], np.cumsum(counts)])
         self.count, later = int(self._starts[-1]), int(self._starts[-1]) - next(filter(None, counts))
         self.frame_rate = 1e9 * later / (stamps[-1] - stamps[0]) if stamps[-1] > stamps[0] else None
+        seconds, ends = np.array(stamps) / 1e9, np.unique(self._starts)
+        self.stamps = ends, np.append(seconds[0] - ends[1] / (self.frame_rate or np.inf), seconds)
         self._cursor: tuple[int, Iterator[Any], np.ndarray] = (-2, iter(()), np.zeros(0))
 
     def _camera(self, name: str) -> Camera | None:
         beside = f"{name.rpartition('/')[0]}/camera_info"
         links = [link for link in self._reader.connections if link.topic == beside and link.msgtype == _INFO]
         for _, _, data in islice(self._reader.messages(links), 1) if links else ():
-            with suppress(ValueError), _library_errors():
-                return ros_images.camera_of(self._store.deserialize_cdr(data, _INFO))
+            with suppress(ValueError):
+                return ros_images.camera_of(self.decoded(data, _INFO))
         return None
 
-    def _decode(self, data: bytes) -> tuple[np.ndarray, int]:
+    def decoded(self, data: bytes, kind: str) -> Any:
         with _library_errors():
-            message = self._store.deserialize_cdr(data, _IMAGE)
+            return self._store.deserialize_cdr(data, kind)
+
+    def _decode(self, data: bytes) -> tuple[np.ndarray, int]:
+        message = self.decoded(data, _IMAGE)
+        self.frame_id = str(message.header.frame_id)
         if self.in_histograms:
             return ros_images.histograms_of(message, self._shape), ros_images.stamp_of(message)
         return ros_images.frames_of(message, self._shape, self._empty), ros_images.stamp_of(message)
@@ -157,6 +163,10 @@ def open(path: Path, files: ExitStack, options: ReadOptions, notes: list[str]) -
             lambda n: topic.read(n, n + 1).reshape(-1, bins), topic.count, shape, bins, options.seed
         )
     photons.frame_rate, photons.heeded = topic.frame_rate, frozenset({"variable", "kind", "empty"})
+    photons.stamps, photons.odometry = (
+        topic.stamps,
+        bag_poses.odometry_in(reader, topic.decoded, topic.frame_id),
+    )
     photons.camera = (
         topic.camera if topic.camera and (topic.camera.height, topic.camera.width) == shape else None
     )

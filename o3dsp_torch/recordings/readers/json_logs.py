@@ -22,6 +22,8 @@ _TMF8829_TICK_SECONDS = 8e-6
 _TMF882X_BINS, _TMF882X_TICK_SECONDS = 128, 0.2e-6
 _TMF882X_CHANNELS = (10, 20, 80)  # of one, two and eight sub-captures, each with its reference
 _TMF882X_CAPTURES = ((9, _TMF882X_BINS), (10, _TMF882X_BINS))  # without and with the reference
+# In the logs of Mu, Sifferman et al., a pose is a quarter turn from the image, and its last row may be 0.
+_IN_LOGGED_POSE = np.array([[0.0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 
 
 def _text(path: Path) -> str:
@@ -175,6 +177,13 @@ def _tmf882x(records: list[dict[str, Any]], log: Log, has_shape: bool) -> Log:
     if not is_plain and (has_shape or not (in_blocks or is_cropped)):
         return log
     log.sensor, log.usual_mode = tmf882x_with(channels), "short_range"
+    if (poses := _first_array([{"": x.get("pose")} for x in records])) is not None and poses.shape[1:] == (
+        4,
+        4,
+    ):
+        log.poses = (
+            np.concatenate([poses[:, :3], np.tile(np.eye(4)[3:], (len(poses), 1, 1))], 1) @ _IN_LOGGED_POSE
+        )
     for key in ("distances", "dists"):
         found = _arrays([record.get(key) for record in records], "")
         depths = [found[name].reshape(len(records), -1) for name in ("depths_1", "depths_2") if name in found]

@@ -1,0 +1,1 @@
+"""Dense range images from the histograms of a few zones."""
