@@ -8,11 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..dense.layer import Densifier
 from ..filters.base import PhotonFilter
 from ..filters.histogram import PooledHistogram
 from ..filters.o3dsp.layer import O3DSP
 from ..filters.pulse import Pulse
 from ..filters.pyramid.layer import PyramidFilter
+from ..geometry import Camera, Timing
+from ..odometry.layer import OdometryFilter
 from ..simulation.scenes import MovingRectangles
 from ..simulation.simulator import Simulation
 from .eager import EagerStep
@@ -203,6 +206,35 @@ def variants(side: int, rounds: int) -> dict[str, Any]:
     }
     race = Race({name: _update(layer, frames) for name, layer in layers.items()}, rounds)
     return {f"{name}_over_plain": race.ratio(name, "plain") for name in options if name != "plain"}
+
+
+def additions(rounds: int, device: torch.device = CPU) -> dict[str, Any]:
+    """The odometry's cost for 200 frames and a map, and that of a dense image of 120x120 with a guide."""
+    layer, frames, zones = (
+        PyramidFilter(_PERIOD, _STD).to(device),
+        *(_frames(n, 1200, device) for n in (32, 8)),
+    )
+    moving, densifier = (
+        OdometryFilter(layer, Camera.from_fov((32, 32), 45), Timing(2e-11)),
+        Densifier(layer, 15),
+    )
+
+    def block(each: PhotonFilter[Any]) -> Job:
+        state = each.advance(frames[:1000])
+        return lambda: each.all_maps(each.advance(frames[1000:], state)), 1
+
+    jobs: dict[str, Job] = {
+        "alone": block(layer),
+        "odometry": block(moving),
+        "map": (partial(layer.all_maps, layer.advance(frames)), 1),
+        "dense": (partial(densifier, layer.advance(zones), torch.rand(3, 120, 120, device=device)), 1),
+    }
+    race = Race(jobs, rounds, device)
+    return {
+        "odometry_over_the_layer_alone": race.ratio("odometry", "alone"),
+        "dense_image_over_a_map_of_32x32": race.ratio("dense", "map"),
+        "microseconds": race.microseconds(),
+    }
 
 
 def costs(side: int, rounds: int, device: torch.device = CPU) -> dict[str, Any]:

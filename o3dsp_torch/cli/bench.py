@@ -15,7 +15,7 @@ from .config import flattened
 from .parts.folder import Results, out_path, write_json
 from .parts.models import available_device
 
-_PARTS = ("speed", "scaling", "variants", "cost", "network", "launches", "accuracy")
+_PARTS = ("speed", "scaling", "variants", "cost", "additions", "network", "launches", "accuracy")
 _CPU_ONLY = ("scaling", "variants", "accuracy")
 
 
@@ -73,6 +73,7 @@ def main(config: DictConfig) -> None:
         ),
         "variants": lambda: speed.variants(side, rounds),
         "cost": lambda: speed.costs(side, rounds, device),
+        "additions": lambda: speed.additions(rounds, device),
         "network": lambda: speed.in_a_network(min(side, 64), rounds, device),
         "launches": lambda: speed.launches(config.compile, device),
     }

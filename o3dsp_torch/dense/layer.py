@@ -71,15 +71,14 @@ class Densifier(nn.Module):
         plain, unit = self.layer.in_view(state), self.layer.time_unit
         *batch, height, width = plain.unseen.shape
         size = height * self.scale, width * self.scale
-        image = self._checked(guide, plain.unseen, size)
-        if not plain.unseen.numel():
-            return Dense(*[plain.unseen.new_empty(*batch, *size)] * 3)
-        if can_peek(image):
+        if can_peek(plain.unseen):
             values = _OF_A_ZONE + _OF_A_CELL * plain.counts.shape[-3] + _OF_A_PIXEL * self.scale**2
-            needed = plain.unseen.numel() * values * image.element_size()
+            needed = plain.unseen.numel() * values * plain.unseen.element_size()
             fitting(
                 f"a dense image of {(*batch, *size)} pixels", needed, "lower the scale, or crop the image"
             )
+        if not (image := self._checked(guide, plain.unseen, size)).numel():
+            return Dense(*[plain.unseen.new_empty(*batch, *size)] * 3)
         maps = self.layer.all_maps(state) if maps is None else maps
         units = {"tof": unit, "std": unit, "presence": 1.0, "absence": 1.0}
         found = {name: maps[name].reshape(-1, height, width) / x for name, x in units.items()}

@@ -119,8 +119,8 @@ def _on_one_surface(beliefs: Tensor, slices: Slices) -> Tensor:
 def _smoothed(tof: Tensor, nearby: Tensor, weights: Tensor, slices: Slices) -> Tensor:
     """Towards the `nearby` points' ranges that hardly differ, so that no seam shows between zones."""
     gaps = nearby - tof.unsqueeze(-1)
-    reach = 2.5 + 0.03 * (tof + (slices.distance - slices.tof)[..., :1]).detach().unsqueeze(-1)
-    weights = weights * (1 - (gaps.detach() / reach) ** 2).relu()
+    reach = 2.5 + 0.03 * (tof + (slices.distance - slices.tof)[..., :1]).unsqueeze(-1)
+    weights = weights * (1 - (gaps / reach) ** 2).relu()
     return tof + (weights * gaps).sum(-1) / (weights.sum(-1) + 0.2)
 
 

@@ -18,15 +18,16 @@ from . import motion, poses
 from .alignment import aligned
 from .state import OdometryState
 from .surfaces import compared, surfaces_of
-from .views import Grid, resampled, seen_at
+from .views import Grid, Mover, seen_at
 
 _REMEMBERED = 8  # steps, at least, in the memory that new photons are aligned to
 _FOUND = 0.4  # the share of the returns that were due, under which the camera is lost
 _GAIN_KEPT, _MOST_GAIN = 0.8, 3.0  # of a pixel's gain in each step, and the nats that one step adds at most
-_LEAST_GAIN = 2.5  # nats a pixel, under which the unmoved counts stay
+_LEAST_GAIN = 0.5  # nats a pixel, under which the unmoved counts stay
 _ZOOM = (
     0.05  # the share of the range by which the camera may near the key frame's scene, whose pixels then merge
 )
+_SLOPE = 1.0
 _JUMP = 0.25  # radians, and shares of the range, by which the pose of a lost camera may be off
 
 
@@ -35,7 +36,7 @@ class Rig(NamedTuple):
     grid: Grid
     margin: int  # pixels
     metres: float  # in a pulse width
-    moves: Tensor  # (cells,): 0 where the sensor's own reflections lie
+    move: Mover
 
     @property
     def key(self) -> Grid:
@@ -82,11 +83,13 @@ def _moved(state: OdometryState, histograms: Tensor, frames: int, given: Tensor,
     # Where the unmoved counts foretell the photons better, as on what travels with the camera, they stay.
     unmoved = surfaces_of(_in_memory(as_volume(state.counts), frames, rig.sensor), rig.grid)
     gain = (fit.odds - compared(histograms, unmoved, rig.grid)[2]).clamp(-_MOST_GAIN, _MOST_GAIN)
+    slopes = torch.stack([surfaces.across, surfaces.down], -1)
     now, twist = poses.orthonormal(state.pose @ poses.scaled(step, rig.metres)), poses.twist_of(step)
     return replaced(
         state,
         pose=now,
         tracked=tracked.to(pose),
+        key_slopes=slopes**3 / (slopes**2 + _SLOPE * surfaces.doubt.unsqueeze(-1) + 1e-6),
         gain=_GAIN_KEPT * state.gain + gain,
         in_key=poses.orthonormal(pose),
         velocity=twist / frames,
@@ -99,10 +102,11 @@ def _moved(state: OdometryState, histograms: Tensor, frames: int, given: Tensor,
     )
 
 
-def _times_in(state: OdometryState, grid: Grid, rig: Rig) -> tuple[Tensor, Tensor]:
-    """The key frame's exposure and age for the camera's `grid`, and where it has any."""
+def _seen_in(state: OdometryState, grid: Grid, rig: Rig) -> tuple[Tensor, Tensor, Tensor]:
+    """The key frame's exposure and age for the camera's `grid`, its slopes, and where it has any."""
     near = seen_at(grid, rig.key, state.in_key, state.scale[:, :1, None])
-    return state.key_times.flatten(0, 2)[near.pixel], near.inside[..., None, None]
+    times, slopes = (x.flatten(0, 2)[near.pixel] for x in (state.key_times, state.key_slopes))
+    return times, slopes * near.inside.unsqueeze(-1), near.inside[..., None, None]
 
 
 def _renewed(state: OdometryState, rig: Rig) -> OdometryState:
@@ -112,25 +116,28 @@ def _renewed(state: OdometryState, rig: Rig) -> OdometryState:
     due = ((turn + aside / distance) * camera.fx > rig.margin + 0.5) | (ahead > _ZOOM * distance)
     if can_peek(due) and not due.any():
         return state
-    times, inside = _times_in(state, rig.key, rig)
+    times, slopes, inside = _seen_in(state, rig.key, rig)
     back = poses.adjoint(poses.inverse(state.in_key))
     fresh = {
-        "key_counts": resampled(
-            state.key_counts, rig.key, rig.key, state.in_key, rig.moves, state.scale[:, 0]
+        "key_counts": rig.move(
+            state.key_counts, state.key_slopes, rig.key, rig.key, state.in_key, state.scale[:, 0]
         )
         * inside,
         "key_times": times * inside,
+        "key_slopes": slopes,
         "in_key": poses.identity(turn).expand_as(state.in_key),
         "key_doubt": back @ state.key_doubt @ back.mT + state.doubt[:, :6, :6],
         "doubt": functional.pad(state.doubt[:, 6:, 6:], (6, 0, 6, 0)),
     }
+    if can_peek(due) and due.all():
+        return replaced(state, **fresh)
     return replaced(state, **{name: _either(due, x, getattr(state, name)) for name, x in fresh.items()})
 
 
 def faded(state: OdometryState, frames: int, sensor: Sensor) -> OdometryState:
     kept = kept_after(sensor.memories, torch.full_like(sensor.memories[0], frames))
     exposure, age = state.key_times.unbind(-2)
-    counts = functional.threshold(kept * state.key_counts, 1e-12, 0.0)
+    counts = functional.threshold(kept * state.key_counts, 1e-12, 0.0, inplace=True)
     return replaced(
         state, key_counts=counts, key_times=kept * torch.stack([exposure, age + frames * exposure], -2)
     )
@@ -143,7 +150,15 @@ def followed(state: OdometryState, histograms: Tensor, frames: int, given: Tenso
     weights = kept_after(rig.sensor.memories, ages)
     inside = seen_at(rig.key, rig.grid, back, state.scale[:, :1, None]).inside[..., None, None]
     photons = (
-        resampled(histograms.unsqueeze(-1), rig.grid, rig.key, back, rig.moves, state.scale[:, 0]) * inside
+        rig.move(
+            histograms.unsqueeze(-1),
+            _seen_in(state, rig.grid, rig)[1],
+            rig.grid,
+            rig.key,
+            back,
+            state.scale[:, 0],
+        )
+        * inside
     )
     carried, unit = poses.adjoint(back), torch.ones_like(state.velocity[0])
     unit[3:] = rig.metres
@@ -166,11 +181,11 @@ def gaining(state: OdometryState) -> Tensor:
 def in_view(state: OdometryState, is_moved: Tensor, rig: Rig) -> PyramidState:
     """The pyramid's state, with the key frame's long memories in the pixels that are moved."""
     plain = state.plain
-    times, inside = _times_in(state, rig.grid, rig)
+    times, _, inside = _seen_in(state, rig.grid, rig)
     taken = (
         is_moved[..., None, None] & inside & (rig.sensor.memories > state.scale[:, 1].view(-1, 1, 1, 1, 1))
     )
-    counts = resampled(state.key_counts, rig.key, rig.grid, state.in_key, rig.moves, state.scale[:, 0])
+    counts = rig.move(state.key_counts, state.key_slopes, rig.key, rig.grid, state.in_key, state.scale[:, 0])
     own = torch.stack([plain.exposure, plain.age], -1).movedim(1, -1)
     exposure, age = torch.where(taken, times, own).movedim(-1, 1).unbind(-1)
     counts = as_field(torch.where(taken, counts, as_volume(plain.counts)))

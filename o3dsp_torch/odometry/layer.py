@@ -12,14 +12,14 @@ from ..filters.base import Estimate
 from ..filters.learned import LearnedFilter
 from ..filters.named import replaced
 from ..filters.pyramid import paths
-from ..filters.pyramid.counting import in_cells, kept_after
+from ..filters.pyramid.counting import kept_after
 from ..filters.pyramid.layer import FALSE_ALARMS, PyramidFilter
 from ..filters.pyramid.state import STILL_MEMORY, PyramidState, as_volume, cells_in, fresh_state
 from ..geometry import Camera, Timing
 from . import poses
 from .following import Rig, faded, followed, gaining, in_view
 from .state import Egomotion, OdometryState
-from .views import Grid
+from .views import Grid, Mover
 
 _OF_THE_JOURNEY = ("pose", "covariance", "key_doubt", "origin", "anchor")  # fields that outlast a key frame
 _FIXED = 0.02  # the share of the clutter's peak from which a cell is the sensor's own, and is not moved
@@ -178,7 +178,7 @@ class OdometryFilter(LearnedFilter[OdometryState]):
         moves = state.age.new_ones(sensor.cells)
         if sensor.clutter is not None:
             moves = moves * (sensor.clutter.amax((0, 1)) <= _FIXED * sensor.clutter.max())
-        return Rig(sensor, self._grid, self._margin, self._metres, moves)
+        return Rig(sensor, self._grid, self._margin, self._metres, Mover(moves, self.layer.backend))
 
     def _initial_state(self, frame: Tensor) -> OdometryState:
         return self.starting_from(self.layer.initial_state(frame))
@@ -194,6 +194,7 @@ class OdometryFilter(LearnedFilter[OdometryState]):
             "gain": frame.shape[-2:],
             "key_counts": (key.height, key.width, cells, memories),
             "key_times": (key.height, key.width, 2, memories),
+            "key_slopes": (key.height, key.width, 2),
             "velocity": (6,),
             "doubt": (12, 12),
             "key_doubt": (6, 6),
@@ -223,6 +224,9 @@ class OdometryFilter(LearnedFilter[OdometryState]):
         if pose is None:
             return state, 0 * state.given
         pose = poses.checked(pose, state.tracked.shape)
+        pose = pose.to(
+            state.anchor.device, None if state.anchor.is_cpu or state.anchor.is_cuda else torch.float32
+        )
         place = pose[..., :3, 3]
         anchor = torch.where(state.origin[..., 3, 3:] > 0, state.anchor, place.to(state.anchor))
         given = poses.joined(pose[..., :3, :3].to(anchor), (place - anchor.to(place)).to(anchor))
@@ -264,10 +268,8 @@ class OdometryFilter(LearnedFilter[OdometryState]):
     _torch_steps = _steps
 
     def _weigh_histogram(self, counts: Tensor, state: OdometryState, pose: Any = None) -> OdometryState:
-        state, given = self._given(pose, self._after_waiting(state, 0 * state.given))
-        plain, sensor = self.layer.forward_counts(counts, state.plain), self.layer.sensor(state.plain)
-        cells = in_cells(counts.detach(), sensor.period, sensor.cells, sensor.delay)
-        return self._with(self._followed(state, cells, 1, given), plain)
+        state = self._settled(self._after_waiting(state, 0 * state.given))
+        return self.caught_up(state, self.layer.forward_counts(counts, state.plain), 1, pose)
 
     def _coast(self, state: OdometryState, frames: int) -> OdometryState:
         state = self._after_waiting(state, 0 * state.given)

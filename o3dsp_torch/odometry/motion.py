@@ -14,6 +14,9 @@ _SHIFT = 0.25  # pixels: the most that either of those may move the image
 _SURGE = 0.25  # the same for a fast camera, as a share of its step
 _GIVEN = 0.15, 0.05  # the error of a given step: as a share of those, and of its own length
 _SHARED = 10.0  # steps that share the key frame's errors, and so count as one
+_COARSE = (
+    200  # pixels. Each of far fewer sees several surfaces, so they know less of the pose than they seem to
+)
 _SLIP = 6.0  # the squared standard deviations of disagreement at which that error has doubled
 
 
@@ -42,12 +45,17 @@ def with_given(fit: Fit, given: Tensor, error: Tensor, broad: Tensor) -> tuple[T
 
     Wheels slip, so the further the photons disagree, the less the given pose counts.
     """
-    astray = poses.twist_of(poses.inverse(given) @ fit.pose).unsqueeze(-1)
-    pull, prior = (fit.information + broad) @ astray, torch.diag_embed(error**-2)
-    agreed = torch.linalg.solve_ex(fit.information + prior, pull).result
+    pixels = fit.odds[0].numel()
+    heeded = (pixels / (pixels + _COARSE)) ** 2
+    astray, information = (
+        poses.twist_of(poses.inverse(given) @ fit.pose).unsqueeze(-1),
+        heeded * fit.information,
+    )
+    pull, prior = (information + heeded * broad) @ astray, torch.diag_embed(error**-2)
+    agreed = torch.linalg.solve_ex(information + prior, pull).result
     trust = 1 / (1 + ((astray - agreed).mT @ pull).relu() / _SLIP) ** 2
     prior = trust * prior + broad
-    twist = torch.linalg.solve_ex(fit.information + prior, pull).result.squeeze(-1)
+    twist = torch.linalg.solve_ex(information + prior, pull).result.squeeze(-1)
     return given @ poses.pose_of(twist), prior, 1 - trust.flatten()
 
 

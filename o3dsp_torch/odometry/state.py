@@ -49,6 +49,7 @@ class OdometryState(NamedTuple):
     gain: Tensor  # (..., H, W): how much better the key frame has foretold the photons, in nats
     key_counts: Tensor  # (..., H', W', cells, L), with a margin around the image
     key_times: Tensor  # (..., H', W', 2, L): its exposure and age
+    key_slopes: Tensor  # (..., H', W', 2): of its surfaces, across and down
     in_key: Tensor  # (..., 4, 4): the camera's pose there, in pulse widths
     velocity: Tensor  # (..., 6): its twist a frame
     doubt: Tensor  # (..., 12, 12): the covariance of those two

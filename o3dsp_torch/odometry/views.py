@@ -1,13 +1,16 @@
 """Histograms as another view would have counted them. Volumes are (B, H, W, cells, L)."""
 
+from dataclasses import astuple
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..filters.backends import as_array
+from ..filters.pyramid.paths import fits_kernels
 from ..geometry import Camera
 
-_NEAREST = 0.5  # of the usual range; see `resampled`
+_NEAREST = 0.5  # of the usual range; see `Mover`
 
 
 class Grid(NamedTuple):
@@ -21,7 +24,7 @@ class Grid(NamedTuple):
         return self.camera.rays(self.camera.pixels(like))
 
     def widened(self, margin: int) -> "Grid":
-        height, width, fx, fy, cx, cy = vars(self.camera).values()
+        height, width, fx, fy, cx, cy = astuple(self.camera)
         return self._replace(
             camera=Camera(height + 2 * margin, width + 2 * margin, fx, fy, cx + margin, cy + margin)
         )
@@ -58,23 +61,60 @@ def seen_at(grid: Grid, source: Grid, pose: Tensor, distance: Tensor) -> Nearest
     return source.nearest(*(centre + distance.unsqueeze(-1) * rays).unbind(-1))
 
 
-def resampled(volume: Tensor, source: Grid, grid: Grid, pose: Tensor, moves: Tensor, usual: Tensor) -> Tensor:
-    """`volume` on `grid`, whose camera has `pose` in that of `source`. Only the cells that `moves` marks do.
-
-    A value comes from one pixel and cell, so that two surfaces are never blended and counts keep their noise.
-    Parallax would copy the nearest cells' noise into many pixels, where it passes for a surface. So they
-    move only as those at a share of the scene's `usual` range (B,) do.
-    """
-    cells = volume.shape[3]
-    number = torch.arange(cells, dtype=volume.dtype, device=volume.device)
-    distance = torch.maximum(number * grid.cell - grid.zero, _NEAREST * usual.clamp(min=1).view(-1, 1, 1, 1))
-    rays, centre = turned(grid, pose)
+def sources(
+    source: Grid, slopes: Tensor, rays: Tensor, centre: Tensor, distance: Tensor, moves: Tensor
+) -> Tensor:
+    """(B, H, W, cells): where among all of `source`'s values lies what is at `distance` (B, cells)."""
+    cells, distance = distance.shape[1], distance[:, None, None]
+    number = torch.arange(cells, dtype=rays.dtype, device=rays.device)
     x, y, z = (centre[..., k, None] * moves + rays[..., k, None] * distance for k in range(3))
-    pixel = source.nearest(x, y, z).pixel
-    place = number + ((x * x + y * y + z * z).sqrt() - distance) / grid.cell
+    near, (across, down) = source.nearest(x, y, z), slopes.flatten(0, 2).unbind(1)
+    rise = (across[near.pixel] * near.across + down[near.pixel] * near.down) * near.inside * moves
+    place = number + ((x * x + y * y + z * z).sqrt() - rise - distance) / source.cell
     # The end cells are half as wide, so they stay where they are, and give nothing to the others.
     is_end = (number == 0) | (number == cells - 1)
     mirrored = (cells - 1.5) - ((cells - 2) - (place - 0.5).abs()).abs()  # so that no cell is copied often
     place = torch.where(is_end, number, mirrored.clamp(1, cells - 2))
-    index = (pixel * cells + place.round().long()).flatten()
-    return volume.reshape(-1, volume.shape[4]).index_select(0, index).view(*place.shape, -1)
+    return near.pixel * cells + place.round().long()
+
+
+def fused_sources(
+    source: Grid, slopes: Tensor, rays: Tensor, centre: Tensor, distance: Tensor, moves: Tensor
+) -> Tensor:
+    from ..kernels import tiling, views
+
+    index = torch.empty(*rays.shape[:3], len(moves), dtype=torch.int64)
+    inputs = (
+        rays.reshape(-1, 3),
+        centre.reshape(-1, 3),
+        slopes.reshape(-1, 2),
+        torch.stack([distance, moves.expand_as(distance)], 1),
+    )
+    optics = torch.tensor([*astuple(source.camera), source.cell], dtype=torch.float32)
+    arrays = map(as_array, (*inputs, optics, index.flatten(0, 2)))
+    tiling.run_spans(views.sources, len(inputs[0]), len(moves) // 4, *arrays)
+    return index
+
+
+class Mover(NamedTuple):
+    moves: Tensor  # (cells,): 0 where the sensor's own reflections lie, which stay where they are
+    backend: str
+
+    def __call__(
+        self, volume: Tensor, slopes: Tensor, source: Grid, grid: Grid, pose: Tensor, usual: Tensor
+    ) -> Tensor:
+        """`volume` on `grid`, whose camera has `pose` in that of `source`.
+
+        A value comes from one pixel and cell, so that two surfaces are never blended and counts keep their
+        noise. The `slopes` (B, H, W, 2) of its surfaces make up for the rest of a pixel.
+
+        Parallax would copy the nearest cells' noise into many pixels, where it passes for a surface.
+        So they move only as those at a share of the scene's `usual` range (B,) do.
+        """
+        number = torch.arange(volume.shape[3], dtype=volume.dtype, device=volume.device)
+        distance = torch.maximum(number * grid.cell - grid.zero, _NEAREST * usual.clamp(min=1).unsqueeze(1))
+        # The kernel checks no bounds, and would take its index from any number.
+        is_safe = fits_kernels(self.backend, pose) and (pose.sum() + slopes.sum() + usual.sum()).isfinite()
+        find = fused_sources if is_safe else sources
+        index = find(source, slopes, *turned(grid, pose), distance, self.moves)
+        return volume.reshape(-1, volume.shape[4]).index_select(0, index.flatten()).view(*index.shape, -1)

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry import Camera
-from .images import as_guide
 
 _ENCODING = re.compile(r"(8U|16U|32S|32F|64F)C(\d{1,5})")
 _TYPES = {"8U": "u1", "16U": "u2", "32S": "i4", "32F": "f4", "64F": "f8"}
@@ -82,11 +81,11 @@ def histograms_of(message: Any, shape: Sequence[int] | None) -> np.ndarray:
     return values.reshape(-1, height, width, values.shape[1])
 
 
-def guide_of(message: Any) -> np.ndarray:
-    """(channels, H, W) from 0 to 1, without any alpha."""
+def picture_of(message: Any) -> np.ndarray:
+    """An ordinary camera's (H, W, channels), without any alpha."""
     if message.encoding not in _ALIASES:
         raise InputError(f"a guide has the encoding {message.encoding[:20]!r}; send {', '.join(_ALIASES)}")
-    return as_guide(values_of(message)[..., :3])
+    return values_of(message)[..., :3]
 
 
 def camera_of(info: Any) -> Camera:

@@ -19,6 +19,7 @@ from rclpy.serialization import deserialize_message
 from ..errors import InputError
 from ..outputs.ros_messages import MessageBuilder
 from ..recordings import ros_images
+from ..recordings.images import as_guide
 from ..terminal import printable
 from .intake import Intake
 from .messenger import Messenger
@@ -117,7 +118,7 @@ class Inputs:
         self._offer(ros_images.histograms_of(message, shape), message, 0.0)
 
     def on_guide(self, message: Any) -> None:
-        self.intake.offer_guide(ros_images.guide_of(message), ros_images.stamp_of(message))
+        self.intake.offer_guide(as_guide(ros_images.picture_of(message)), ros_images.stamp_of(message))
 
     def on_camera_info(self, message: Any) -> None:
         self.intake.camera = ros_images.camera_of(message)

@@ -31,7 +31,7 @@ def test_the_bench_reports_speed_cost_and_accuracy(tmp_path):
     o3dsp(
         "bench",
         tmp_path,
-        "parts=[speed,scaling,cost,launches,accuracy]",
+        "parts=[speed,scaling,cost,additions,launches,accuracy]",
         "rounds=1",
         "side=20",
         "threaded_side=64",
@@ -45,6 +45,7 @@ def test_the_bench_reports_speed_cost_and_accuracy(tmp_path):
     assert speed["scan_over_eager"] == pytest.approx(
         speed["microseconds"]["eager"] / speed["microseconds"]["scan"]
     )
+    assert results["additions"]["dense_image_over_a_map_of_32x32"] > 0
     assert results["cost"]["state_bytes_per_pixel"] == {
         "o3dsp": 12,
         "histogram": 1024,

@@ -6,9 +6,9 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from o3dsp_torch import O3DSP, Camera, OdometryFilter, load_state, save_state
-from o3dsp_torch.odometry import poses
+from o3dsp_torch.odometry import poses, views
 
-from helpers import assert_same, falls_short
+from helpers import assert_same
 from journeys import METRES, TIMING, Journey
 
 STILL = {"drive": (0, 0, 0), "turn": (0, 0, 0)}
@@ -68,11 +68,7 @@ def test_in_dim_light_it_finds_its_way_through_a_room_and_errs_less():
         (STILL, {}),
         (STILL | {"walker": (1.5, 0, 0)}, {}),
         ({"walker": (-1.5, 0, 0)}, {"in_frames": True}),
-        falls_short(
-            "4.7% gross errors, where the layer alone has 3.9%",
-            {"drive": (0, 0, 2), "turn": (0, 0, 0)},
-            {"time": lambda x: min(x, 8), "given": lambda x: x},
-        ),
+        ({"drive": (0, 0, 2), "turn": (0, 0, 0)}, {"time": lambda x: min(x, 8), "given": lambda x: x}),
     ],
     ids=["zones", "wall", "corridor", "still", "large mover", "frames with a walker", "slipping wheels"],
 )
@@ -160,3 +156,31 @@ def test_bad_input_gets_a_clear_error():
         moving.estimate(layer.forward_counts(counts))
     with pytest.raises(TypeError, match="must be a PyramidFilter"):
         OdometryFilter(O3DSP(220.0, 1.0), Camera.from_fov((8, 8), 40), TIMING)
+
+
+def test_a_slow_thread_can_follow_what_a_fast_one_has_counted():
+    journey = Journey(side=16)
+    (layer, moving), plain, own = journey.layers(), None, None
+    follower = moving.initial_state(torch.empty(16, 16))
+    for step in range(8):
+        frames = journey.frames(step, returns=6)
+        plain, own = layer.advance(frames, plain), moving.advance(frames, own)
+        follower = moving.caught_up(follower, plain, len(frames))
+    torch.testing.assert_close(follower.pose, own.pose, rtol=0, atol=5e-3)
+    assert own.pose[2, 3] > 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_kernel_moves_the_same_cells_as_torch(seed):
+    generator, grid = torch.Generator().manual_seed(seed), views.Grid(Camera.from_fov((7, 9), 50), 1.2, 3.0)
+    pose = poses.pose_of(torch.randn(2, 6, generator=generator) * torch.tensor([0.1, 5]).repeat_interleave(3))
+    distance, moves = (
+        (1.2 * torch.arange(90.0) - 3).clamp(min=20).expand(2, -1),
+        (torch.arange(90) > 5).float(),
+    )
+    slopes = 5 * torch.randn(2, 11, 13, 2, generator=generator)
+    plain, fused = (
+        x(grid.widened(2), slopes, *views.turned(grid, pose), distance, moves)
+        for x in (views.sources, views.fused_sources)
+    )
+    assert (plain != fused).sum() <= 2  # where rounding meets a tie

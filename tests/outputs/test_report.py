@@ -401,3 +401,20 @@ def test_a_still_scan_gives_one_cloud(tmp_path):
         > 1
     )
     assert len(list((tmp_path / "out" / "ply").iterdir())) == 1
+
+
+def test_a_moving_camera_shows_its_merged_cloud_its_path_and_the_dense_image(tmp_path, show):
+    room = ["data.frames=8", "data.scene.shape=[12,16]", "data.scene.signal=300", "compare=null", "scale=4"]
+    o3dsp("run", tmp_path, "experiment=demo", *room, "data.scene.speed=0.25", *ONLY_THE_REPORT)
+    result, page = np.load(tmp_path / "result.npz"), show(tmp_path)
+    page.select_option("#scene", "merged")
+    seen_from_the_last = (np.linalg.inv(result["pose"][-1]) @ result["pose"])[:, :3, 3]
+    np.testing.assert_allclose(settled(page).evaluate("cloud.path"), seen_from_the_last, atol=1e-5)
+    assert len(points(page)) > 2 * 12 * 16
+    page.select_option("#scene", "dense")
+    depth = result["dense_depth"][-1]
+    assert np.median(points(page)[:, 2]) == pytest.approx(np.nanmedian(depth), abs=0.02)
+    assert (
+        picture(page, "document.querySelectorAll('#dense-panel canvas')[1].toDataURL()").shape[:2]
+        == depth.shape
+    )

@@ -25,7 +25,10 @@ def _faded(state: PyramidState, frames: int, bin_width: float, sensor: Sensor) -
     ages = torch.arange(frames - 1, -1, -1, dtype=state.age.dtype, device=state.age.device)
     elapsed = state.unseen + frames
     weights, kept = kept_after(sensor.memories, ages), kept_after(sensor.memories, elapsed)
-    counts = functional.threshold(as_volume(state.counts) * kept.unsqueeze(-2), _FADED, 0.0).contiguous()
+    counts = as_volume(state.counts) * kept.unsqueeze(-2)
+    counts = functional.threshold(
+        counts, _FADED, 0.0, inplace=can_peek(counts) and not counts.requires_grad
+    ).contiguous()
     kept, age = kept.movedim(-1, -3), torch.addcmul(state.age, state.exposure, elapsed.unsqueeze(-3))
     return PyramidState(
         kept * state.exposure + weights.sum(0).view(-1, 1, 1),
