@@ -20,6 +20,8 @@ class Fit(NamedTuple):
     information: Tensor  # (B, 6, 6): what the photons say of a twist in the camera's own frame
     spurious: Tensor  # (B, 6, 6): the part of that which only the noise of the slopes gives
     odds: Tensor  # (B, H, W): the log odds of each pixel's photons under the key frame, against no surface
+    share: Tensor  # (B, H, W): of each pixel's photons, that were due to be returns
+    returns: Tensor  # (B, H, W): those that were
     found: Tensor  # (B,): the share of the returns that were due, and came
 
 
@@ -81,4 +83,4 @@ def aligned(
     ).unsqueeze(1)
     photons = histograms.sum(-1)
     found = (returns / (photons + 1)).sum((1, 2)) / ((due.share * photons / (photons + 1)).sum((1, 2)) + 1)
-    return Fit(pose, information, (by_slope.mT * noise) @ by_slope, odds, found)
+    return Fit(pose, information, (by_slope.mT * noise) @ by_slope, odds, due.share, returns, found)

@@ -12,22 +12,19 @@ from torch.nn import functional
 from ..filters.backends import can_peek
 from ..filters.named import replaced
 from ..filters.pyramid.counting import kept_after
-from ..filters.pyramid.neighbours import mean_around
 from ..filters.pyramid.state import PyramidState, Sensor, as_field, as_volume
 from . import motion, poses
 from .alignment import aligned
+from .gain import gain_of
 from .state import OdometryState
 from .surfaces import compared, surfaces_of
 from .views import Grid, Mover, seen_at
 
 _REMEMBERED = 8  # steps, at least, in the memory that new photons are aligned to
 _FOUND = 0.4  # the share of the returns that were due, under which the camera is lost
-_GAIN_KEPT, _MOST_GAIN = 0.8, 3.0  # of a pixel's gain in each step, and the nats that one step adds at most
-_LEAST_GAIN = 0.5  # nats a pixel, under which the unmoved counts stay
-_ZOOM = (
-    0.05  # the share of the range by which the camera may near the key frame's scene, whose pixels then merge
-)
-_SLOPE = 1.0
+_GAIN_KEPT = 0.8  # of a pixel's gain in each step
+_LEAST_GAIN = 0.5  # nats, under which a pixel's unmoved counts stay
+_ZOOM = 0.05  # the share of the range by which the camera may near the key frame's scene
 _JUMP = 0.25  # radians, and shares of the range, by which the pose of a lost camera may be off
 
 
@@ -67,7 +64,8 @@ def _moved(state: OdometryState, histograms: Tensor, frames: int, given: Tensor,
     broad = torch.diag_embed(change**-2)
     fit = aligned(histograms, rig.grid, surfaces, rig.key, guess, broad)
     as_told = state.in_key @ poses.pose_of(told)
-    corrected, prior, distrust = motion.with_given(fit, as_told, motion.given_error(told, usual), broad)
+    error, aliased = motion.given_error(told, usual), motion.aliasing(rig.grid, distance)
+    corrected, prior, distrust = motion.with_given(fit, as_told, error, broad, aliased)
 
     tracked = fit.found > _FOUND
     pose = _either(tracked, _either(is_given, corrected, fit.pose), _either(is_given, as_told, state.in_key))
@@ -80,17 +78,15 @@ def _moved(state: OdometryState, histograms: Tensor, frames: int, given: Tensor,
     is_lost = (~tracked & ~is_given & ~is_first).view(-1, 1, 1)
     jump = _JUMP * torch.stack([torch.ones_like(distance), distance], 1).repeat_interleave(3, 1)
 
-    # Where the unmoved counts foretell the photons better, as on what travels with the camera, they stay.
     unmoved = surfaces_of(_in_memory(as_volume(state.counts), frames, rig.sensor), rig.grid)
-    gain = (fit.odds - compared(histograms, unmoved, rig.grid)[2]).clamp(-_MOST_GAIN, _MOST_GAIN)
-    slopes = torch.stack([surfaces.across, surfaces.down], -1)
+    unmoved_odds = compared(histograms, unmoved, rig.grid)[2]
     now, twist = poses.orthonormal(state.pose @ poses.scaled(step, rig.metres)), poses.twist_of(step)
     return replaced(
         state,
         pose=now,
         tracked=tracked.to(pose),
-        key_slopes=slopes**3 / (slopes**2 + _SLOPE * surfaces.doubt.unsqueeze(-1) + 1e-6),
-        gain=_GAIN_KEPT * state.gain + gain,
+        key_slopes=torch.stack([surfaces.across, surfaces.down], -1),
+        gain=_GAIN_KEPT * state.gain + gain_of(fit, unmoved_odds, twist, distance, rig.grid),
         in_key=poses.orthonormal(pose),
         velocity=twist / frames,
         doubt=motion.updated(state.doubt, ~is_given * torch.ones_like(distance), noise, information),
@@ -174,8 +170,7 @@ def followed(state: OdometryState, histograms: Tensor, frames: int, given: Tenso
 
 def gaining(state: OdometryState) -> Tensor:
     """(B, H, W): where the key frame has foretold the photons better than the unmoved counts."""
-    gain = mean_around(state.gain.unsqueeze(-1), 5).squeeze(-1) + 0.5 * state.gain.mean((1, 2), keepdim=True)
-    return (gain > _LEAST_GAIN) & (state.tracked > 0).view(-1, 1, 1)
+    return (state.gain > _LEAST_GAIN) & (state.tracked > 0).view(-1, 1, 1)
 
 
 def in_view(state: OdometryState, is_moved: Tensor, rig: Rig) -> PyramidState:

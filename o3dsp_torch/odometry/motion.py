@@ -14,9 +14,8 @@ _SHIFT = 0.25  # pixels: the most that either of those may move the image
 _SURGE = 0.25  # the same for a fast camera, as a share of its step
 _GIVEN = 0.15, 0.05  # the error of a given step: as a share of those, and of its own length
 _SHARED = 10.0  # steps that share the key frame's errors, and so count as one
-_COARSE = (
-    200  # pixels. Each of far fewer sees several surfaces, so they know less of the pose than they seem to
-)
+_COARSE = 200  # pixels. Each of far fewer sees several surfaces, so they know less than they seem to
+_ALIASED = 0.1  # pixels, and pulse widths along the view
 _SLIP = 6.0  # the squared standard deviations of disagreement at which that error has doubled
 
 
@@ -39,7 +38,15 @@ def given_error(step: Tensor, usual: Tensor) -> Tensor:
     return _GIVEN[0] * usual + _GIVEN[1] * _lengths(step)
 
 
-def with_given(fit: Fit, given: Tensor, error: Tensor, broad: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def aliasing(grid: Grid, distance: Tensor) -> Tensor:
+    """(B, 6): the error that a fit keeps in any light, since it does not see within a pixel."""
+    turn = torch.full_like(distance, _ALIASED / max(grid.camera.fx, grid.camera.fy))
+    return torch.stack([turn, turn, turn, turn * distance, turn * distance, 0 * turn + _ALIASED], 1)
+
+
+def with_given(
+    fit: Fit, given: Tensor, error: Tensor, broad: Tensor, aliased: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     """The pose between the photons' and the `given` one, the information that the latter keeps, and the
     share (B,) that it has lost. `broad` is the information that the `fit` started with.
 
@@ -47,11 +54,14 @@ def with_given(fit: Fit, given: Tensor, error: Tensor, broad: Tensor) -> tuple[T
     """
     pixels = fit.odds[0].numel()
     heeded = (pixels / (pixels + _COARSE)) ** 2
+    heeded = torch.linalg.inv_ex(poses.identity(error, 6) / heeded + fit.information * aliased[:, None] ** 2)[
+        0
+    ]
     astray, information = (
         poses.twist_of(poses.inverse(given) @ fit.pose).unsqueeze(-1),
-        heeded * fit.information,
+        heeded @ fit.information,
     )
-    pull, prior = (information + heeded * broad) @ astray, torch.diag_embed(error**-2)
+    pull, prior = (information + heeded @ broad) @ astray, torch.diag_embed(error**-2)
     agreed = torch.linalg.solve_ex(information + prior, pull).result
     trust = 1 / (1 + ((astray - agreed).mT @ pull).relu() / _SLIP) ** 2
     prior = trust * prior + broad

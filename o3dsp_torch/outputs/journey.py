@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from ..odometry.trajectory import numbers_of
 from .ply import write_ply
@@ -11,6 +12,7 @@ from .writer import Snapshot, Writer
 
 _MOST_POINTS = 2**20
 _LOST = 0.05  # of its range, or its pixel's width if that is more: by how much the pose may misplace a point
+_OUTSHONE = 2.0  # times fainter than a neighbour, from which a return may lie off its pixel's middle
 _RECORD = np.dtype([*((axis, "<f8") for axis in "xyz"), ("std", "<f4"), ("reflectivity", "<f4")])
 
 
@@ -37,7 +39,8 @@ def places_of(points: np.ndarray) -> np.ndarray:
 class MergedCloud(Writer):
     """Each voxel keeps its surest point, and the voxels grow as the points become too many.
 
-    A point's `std` takes in its range's, its pixel's width, and the pose's unless that was given.
+    A point's `std` takes in its range's, its pixel's width, and the pose's unless that was given. A return
+    that is much fainter than one next door may be the light of that surface, a whole pixel away.
     """
 
     def __init__(self, path: Path | None) -> None:
@@ -47,15 +50,17 @@ class MergedCloud(Writer):
         assert snapshot.egomotion is not None
         (camera, timing), motion = snapshot.sensor.geometry(), snapshot.egomotion
         pose, variances = motion.pose.numpy(), motion.covariance.diagonal().numpy() * ~motion.guided.numpy()
+        brightest = ndimage.maximum_filter(snapshot.reflectivity, 3) + 1e-30
         for layer in snapshot.layers:
             seen = snapshot.points(layer)
-            seen = seen[seen["std"] < snapshot.guess / 3 * timing.metres_per_bin]
+            is_sure = seen["std"] < snapshot.guess / 3 * timing.metres_per_bin
+            seen, rim = seen[is_sure], (1 - _OUTSHONE * seen["intensity"] / brightest).clip(0)[is_sure]
             distance = np.linalg.norm(places_of(seen), axis=-1)
             width = distance * np.sqrt((camera.fx**-2 + camera.fy**-2) / 2)
             astray = np.sqrt(distance**2 * variances[:3].mean() + variances[3:].mean())
             points = np.zeros(len(seen), _RECORD)
             points["x"], points["y"], points["z"] = (places_of(seen) @ pose[:3, :3].T + pose[:3, 3]).T
-            points["std"] = np.sqrt(seen["std"] ** 2 + width**2 / 6 + astray**2)
+            points["std"] = np.sqrt(seen["std"] ** 2 + width**2 * (1 / 6 + rim) + astray**2)
             points["reflectivity"] = seen["intensity"]
             self._parts.append(points[astray < np.maximum(_LOST * distance, width)])
             self._held += len(self._parts[-1])

@@ -52,7 +52,9 @@ def test_every_config_builds_and_filters(choice):
     composed = config.compose("train" if "train/" in choice else "run", [choice])
     source = open_source(composed)
     layer = make_filter(composed.model, source.sensor.period, source.pulse, source.motion)
-    assert layer.scan(next(iter(source.chunks()))[:3])[0].tof.shape == (1, *source.shape)
+    first = next(iter(source.chunks()))
+    state = layer.forward_counts(first) if source.bins else layer.advance(first[:3])
+    assert layer.estimate(state).tof.shape == source.shape
 
 
 def test_the_slurm_launcher_config_composes():

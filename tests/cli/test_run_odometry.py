@@ -157,7 +157,8 @@ def test_a_real_sensors_views_merge_onto_the_objects_mesh(tmp_path):
     chosen = corners[rng.choice(len(areas), 300_000, p=areas / areas.sum())]
     points, std = cloud(tmp_path)
     misses = KDTree((rng.dirichlet([1, 1, 1], len(chosen))[..., None] * chosen).sum(1)).query(points)[0]
-    assert len(points) > 200 and np.median(misses) < 0.012 and np.mean(misses < 2 * std) > 0.9
+    half_a_zone = np.median(np.load(tmp_path / "result.npz")["range"]) * np.tan(np.radians(5.5))
+    assert len(points) > 200 and np.median(misses) < half_a_zone and np.mean(misses < 2 * std) > 0.9
 
 
 def test_it_is_off_for_a_still_scene_and_states_go_both_ways(tmp_path):

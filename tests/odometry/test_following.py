@@ -65,12 +65,22 @@ def test_in_dim_light_it_finds_its_way_through_a_room_and_errs_less():
         ({"side": 8}, {}),
         ({"scene": "wall"}, {}),
         ({"scene": "corridor", "drive": (0, 0, 2), "turn": (0, 0.003, 0)}, {}),
+        ({"drive": (0, 0, 2), "turn": (0, 0, 0), "seed": 3}, {}),
         (STILL, {}),
         (STILL | {"walker": (1.5, 0, 0)}, {}),
         ({"walker": (-1.5, 0, 0)}, {"in_frames": True}),
         ({"drive": (0, 0, 2), "turn": (0, 0, 0)}, {"time": lambda x: min(x, 8), "given": lambda x: x}),
     ],
-    ids=["zones", "wall", "corridor", "still", "large mover", "frames with a walker", "slipping wheels"],
+    ids=[
+        "zones",
+        "wall",
+        "corridor",
+        "along a floor",
+        "still",
+        "large mover",
+        "frames with a walker",
+        "slipping wheels",
+    ],
 )
 def test_where_motion_is_hard_to_find_it_is_as_good_as_the_layer_alone(journey, how):
     alone, moving, *_ = travelled(Journey(**journey), **how)
@@ -96,6 +106,16 @@ def test_a_bare_wall_pins_down_three_directions_and_a_given_pose_the_rest():
     assert std[3:5].min() > 3 * std[5] and std[2] > 2 * std[:2].max()
     state = travelled(journey, given=lambda x: x)[2]
     assert np.linalg.norm(journey.drift(state, 23)[3:]) < 0.03
+
+
+def test_exact_poses_outrank_what_bright_photons_cannot_know():
+    journey, state = Journey(), None
+    moving = journey.layers()[1]
+    for step in range(12):
+        state = moving.forward_counts(journey.capture(step, 3000), state, pose=journey.pose(step))
+    drift = journey.drift(state, 11)
+    assert np.degrees(np.linalg.norm(drift[:3])) < 0.4 and np.linalg.norm(drift[3:]) < 0.015
+    assert (moving.in_view(state).counts == state.counts).all(0).all(0).float().mean() > 0.9
 
 
 def test_the_photons_correct_wheels_that_slip():

@@ -165,8 +165,15 @@ def test_histograms_in_metres_on_another_filter(tmp_path, show):
     assert trace(page, "pixel", 0, "y").sum() == pytest.approx(float(counts[1, 1, 1].sum()), rel=1e-3)
 
 
-def test_the_demo_stands_beside_the_truth_and_the_papers_filter_and_fits_a_phone(tmp_path, show, capsys):
-    small = ["experiment=demo", "data.scene.shape=[16,20]", "data.frames=400", "maps=2"]
+STREET = [
+    *("data=outdoors", "data.scene.shape=[16,20]", "maps=2", "compare=o3dsp", "odometry=false"),
+    "data.conditions={sun:0.25,fog:0,glass:0,wrap:false}",
+    *("sensor.bin_seconds=1e-10", "sensor.fov_degrees=20", "sensor.frame_rate=1000"),
+]
+
+
+def test_a_run_stands_beside_the_truth_and_the_papers_filter_and_fits_a_phone(tmp_path, show, capsys):
+    small = [*STREET, "data.frames=400"]
     metrics, printed = o3dsp("run", tmp_path / "out", *small, *ONLY_THE_REPORT), capsys.readouterr().out
     alone = o3dsp("run", tmp_path / "alone", *small, "model=o3dsp", "compare=null", *QUIET)
     assert metrics["compared"] == {"model": "O3DSP", "accuracy": pytest.approx(alone["accuracy"])}
@@ -190,7 +197,7 @@ def test_the_demo_stands_beside_the_truth_and_the_papers_filter_and_fits_a_phone
 
 @pytest.fixture(scope="module")
 def street(tmp_path_factory):
-    small = ["experiment=demo", "data.scene.shape=[16,20]", "data.frames=800", "maps=2"]
+    small = [*STREET, "data.frames=800"]
     o3dsp("run", out := tmp_path_factory.mktemp("street") / "out", *small, *ONLY_THE_REPORT)
     return out
 

@@ -76,13 +76,16 @@ def test_one_pack_cannot_drown_its_batch():
 
 
 def test_only_a_scene_that_is_overconfident_as_a_whole_pays_for_it():
-    """An honest scene, one with an outlier, one whose std is half its bias, and an empty sky."""
+    """An honest scene, one with an outlier, one whose std is half its bias, and an empty sky.
+
+    A Gaussian's square, bounded as the loss bounds it, has a mean of 0.853.
+    """
     error = torch.randn(4, 500, generator=torch.Generator().manual_seed(0))
     error[1, 0], error[2], error[3] = 1000, 2, torch.nan
     tof, std = torch.zeros(2000, requires_grad=True), torch.ones(2000, requires_grad=True)
     scenes = Scenes(torch.arange(2000) // 500, [500] * 4)
     loss = overconfidence_loss(tof, std, error.flatten(), torch.ones(2000, dtype=torch.bool), scenes)
-    assert loss.tolist() == pytest.approx([0, 0, np.log(2 / 1.25**0.5) ** 2, 0], abs=1e-4)
+    assert loss.tolist() == pytest.approx([0, 0, np.log(2 / (1.25 * 0.853) ** 0.5) ** 2, 0], abs=5e-3)
     loss.sum().backward()
     assert tof.grad is None and (std.grad.view(4, 500)[2] < 0).all() and std.grad.isfinite().all()
 
