@@ -10,4 +10,5 @@ period: 2500.0  # photon times lie between 0 and this
 sensor:
   pulse_std: 14.1
 onnx: true  # write ONNX files beside those of torch.export
-bins: null  # export a step that takes a histogram of so many bins, in place of a frame
+bins: null  # export a step that takes a histogram of so many bins, in place of frames
+block: null  # frames that a step takes; by default any number for the pyramid, and one for another filter

@@ -10,6 +10,7 @@ from .dense.beside import CameraDensifier
 from .dense.layer import Densifier
 from .errors import InputError
 from .filters.base import Estimate
+from .filters.captured import CapturedBlock
 from .filters.histogram import PooledHistogram
 from .filters.o3dsp.layer import O3DSP
 from .filters.o3dsp.step import O3DSPState
@@ -40,6 +41,7 @@ __all__ = [
     "O3DSP",
     "Camera",
     "CameraDensifier",
+    "CapturedBlock",
     "Densifier",
     "Estimate",
     "FramesToMaps",

@@ -5,6 +5,8 @@ import re
 import sys
 from pathlib import Path
 
+import torch
+
 from .errors import InputError
 
 _SURELY_FITS = 2**26  # bytes; asking the system would cost more than making so little
@@ -48,8 +50,15 @@ def memory_left(reserved: int = 0) -> float:
     return max(0, min(left))
 
 
-def fitting(what: str, needed: int, remedy: str) -> None:
-    if needed > _SURELY_FITS and needed > (left := memory_left()):
+def _left_on(device: torch.device) -> float:
+    if device.type != "cuda":
+        return memory_left() if device.type == "cpu" else math.inf
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def fitting(what: str, needed: int, remedy: str, device: torch.device | str = "cpu") -> None:
+    if needed > _SURELY_FITS and needed > (left := _left_on(torch.device(device))):
         raise InputError(
             f"{what} needs at least {needed / 1e9:.3g} GB, and {left / 1e9:.3g} GB of memory are free; "
             f"{remedy}"

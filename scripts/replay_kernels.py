@@ -22,7 +22,7 @@ CALLED_BY_OTHER_KERNELS = {"respond", "apply", "_pool", "_probe"}
 def use_every_kernel() -> None:
     import torch
 
-    from o3dsp_torch import O3DSP, PooledHistogram, PyramidFilter
+    from o3dsp_torch import O3DSP, Camera, OdometryFilter, PooledHistogram, PyramidFilter, Timing
 
     torch.manual_seed(0)
     torch.set_num_threads(1)
@@ -37,6 +37,7 @@ def use_every_kernel() -> None:
     pyramid = PyramidFilter(64.0, 1.0, learnable=True)
     pyramid.estimate(pyramid.advance(frames)).tof.mean().backward()
     pyramid.requires_grad_(False).estimate(pyramid.advance(frames))
+    OdometryFilter(pyramid, Camera.from_fov((16, 32), 40), Timing(1e-10)).advance(frames)
 
 
 def record(path: Path) -> None:

@@ -28,7 +28,7 @@ class EagerStep(nn.Module):
         self.register_buffer("weights", torch.tensor([stay_prob] + 4 * [(1 - stay_prob) / 4])[:, None, None])
 
     def forward(self, frame: Tensor, mean: Tensor, variance: Tensor, prob: Tensor) -> tuple[Tensor, ...]:
-        """The state's fields are (1, H, W). Beyond the image lie zeros."""
+        """The state's fields are (1, H, W) or (B, 1, H, W). Beyond the image lie zeros."""
         means = functional.conv2d(mean, self.one_hot, padding=1)
         variances = functional.conv2d(variance, self.one_hot, padding=1) + self.walk
         seen = frame == frame
@@ -37,9 +37,9 @@ class EagerStep(nn.Module):
         density = (-0.5 * residual * residual / spread).clamp(min=-40).exp() * (2 * math.pi * spread).rsqrt()
         hit = self.weights * density * (prob * seen)
         miss = self.weights * torch.where(seen, (1 - prob) / self.period, 1.0)
-        evidence, gain = (hit + miss).sum(0, keepdim=True), variances / spread
+        evidence, gain = (hit + miss).sum(-3, True), variances / spread
         moved = means + gain * residual
-        mean = (hit * moved + miss * means).sum(0) / evidence
+        mean = (hit * moved + miss * means).sum(-3, True) / evidence
         second = hit * (gain * self.jitter + (moved - mean) ** 2) + miss * (variances + (means - mean) ** 2)
-        prob = torch.where(seen, torch.lerp(prob, hit.sum(0) / evidence, self.rate), prob)
-        return mean, second.sum(0) / evidence, prob
+        prob = torch.where(seen, torch.lerp(prob, hit.sum(-3, True) / evidence, self.rate), prob)
+        return mean, second.sum(-3, True) / evidence, prob

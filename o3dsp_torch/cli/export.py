@@ -8,8 +8,8 @@ from ..filters import checks
 from ..outputs.programs import FILES, export_filter
 from ..terminal import say
 from .parts.folder import Results, out_path, write_json
-from .parts.models import follow_files, make_filter, told_of
-from .parts.sources import make_pulse
+from .parts.models import follow_files, make_filter, sight_of, told_of
+from .parts.sources import make_pulse, sensor_of
 
 
 def main(config: DictConfig) -> None:
@@ -25,7 +25,11 @@ def main(config: DictConfig) -> None:
         make_pulse(config.sensor, shape[-2:], unknown),
         config.get("bins") and checks.count("bins", config.bins),
     )
-    layer = make_filter(config.model, config.period, pulse, None, told_of(config.sensor, config.model))
+    period = checks.number("period", config.period, 0, exclusive=True)
+    sight = sight_of(config.sensor, sensor_of(config.sensor, (shape[-2], shape[-1]), period, pulse))
+    sight.setdefault("time_offset", config.sensor.time_offset)
+    layer = make_filter(config.model, period, pulse, None, told_of(config.sensor, config.model) | sight)
+    block = config.get("block") and checks.count("block", config.block)
     onnx = checks.switch("onnx", config.onnx)
     try:
         if onnx:
@@ -36,7 +40,7 @@ def main(config: DictConfig) -> None:
     with Results(config, "export", (*FILES, "interface.json")).staged() as stage:
         write_json(
             stage / "interface.json",
-            export_filter(layer, torch.zeros(shape), stage, onnx=onnx, bins=bins, announce=say),
+            export_filter(layer, torch.zeros(shape), stage, onnx=onnx, bins=bins, block=block, announce=say),
         )
     say(
         f"Exported {type(layer).__name__} for frames of {list(shape)}, period {layer.period:g}, pulse width "

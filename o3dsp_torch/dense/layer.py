@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..atomic import atomic_path
 from ..filters import checks
-from ..filters.backends import can_peek, full_precision
+from ..filters.backends import can_peek, full_precision, is_traced
 from ..filters.base import Dense
 from ..filters.pyramid.layer import PyramidFilter
 from ..filters.pyramid.layers import converted
@@ -71,11 +71,14 @@ class Densifier(nn.Module):
         plain, unit = self.layer.in_view(state), self.layer.time_unit
         *batch, height, width = plain.unseen.shape
         size = height * self.scale, width * self.scale
-        if can_peek(plain.unseen):
+        if not is_traced():
             values = _OF_A_ZONE + _OF_A_CELL * plain.counts.shape[-3] + _OF_A_PIXEL * self.scale**2
             needed = plain.unseen.numel() * values * plain.unseen.element_size()
             fitting(
-                f"a dense image of {(*batch, *size)} pixels", needed, "lower the scale, or crop the image"
+                f"a dense image of {(*batch, *size)} pixels",
+                needed,
+                "lower the scale, or crop the image",
+                plain.unseen.device,
             )
         if not (image := self._checked(guide, plain.unseen, size)).numel():
             return Dense(*[plain.unseen.new_empty(*batch, *size)] * 3)

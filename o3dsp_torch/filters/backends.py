@@ -30,6 +30,24 @@ def _is_exporting() -> bool:
     return torch.compiler.is_exporting() or bool(getattr(getattr(tls, "current_tx", None), "export", False))
 
 
+def _wants_one_graph() -> bool:
+    """Is called, not traced."""
+    from torch._dynamo.symbolic_convert import tls
+
+    return bool(getattr(getattr(tls, "current_tx", None), "one_graph", True))
+
+
+def leaves_the_graph(like: Tensor, backend: str) -> bool:
+    """Under `torch.compile`, where kernels that are no operators would beat the compiler and may break it."""
+    if not torch.compiler.is_compiling() or backend == "torch" or not like.is_cpu:
+        return False
+    return not (_wants_one_graph() or _wants_plain_operators())
+
+
+def is_exporting() -> bool:
+    return torch.compiler.is_compiling() and _is_exporting()
+
+
 def _wants_plain_operators() -> bool:
     if torch.compiler.is_compiling():
         return _is_exporting() or is_transformed()
@@ -88,7 +106,8 @@ def _kernel_fault(warn: bool) -> str:
 
 
 # What `torch.compiler.assume_constant_result` does, without its import of the whole compiler.
-_kernel_fault._dynamo_marked_constant = _is_exporting._dynamo_marked_constant = True  # type: ignore[attr-defined]
+for _function in (_kernel_fault, _is_exporting, _wants_one_graph):
+    _function._dynamo_marked_constant = True  # type: ignore[union-attr]
 
 
 def can_fuse(like: Tensor, backend: str) -> bool:

@@ -114,6 +114,13 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(pipeline_class=_Inlining, **options)(function)
 
 
+def is_cached(compiled: Any) -> bool:
+    """Whether a `kernel` will load, and not compile."""
+    with suppress(Exception):  # it has nowhere to write, or its index is damaged
+        return bool(compiled.signatures or compiled._cache._cache_file._load_index())
+    return False
+
+
 def try_out() -> None:
     """Raises where numba is there but cannot make code that runs."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]

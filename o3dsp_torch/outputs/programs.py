@@ -3,7 +3,7 @@
 import copy
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import require
-from ..filters.base import Estimate, PhotonFilter
+from ..filters.base import PhotonFilter
+from ..filters.pyramid.layer import PyramidFilter
 
-FILES = ("step.onnx", "estimate.onnx", "step.pt2", "estimate.pt2", "initial_state.npz")
+PROGRAMS = ("step", "estimate", "obstacles")
+FILES = (*(f"{name}.{kind}" for name in PROGRAMS for kind in ("onnx", "pt2")), "initial_state.npz")
 
 
 def _apart(outputs: tuple[Tensor, ...], inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -27,8 +29,8 @@ class _Step(nn.Module):
         super().__init__()
         self.layer = layer
 
-    def forward(self, frame: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
-        return _apart(self.layer(frame, state), state)
+    def forward(self, frames: Tensor, *state: Tensor) -> tuple[Tensor, ...]:
+        return _apart(self.layer.advance(frames, state), state)
 
 
 class _CountsStep(_Step):
@@ -38,7 +40,13 @@ class _CountsStep(_Step):
 
 class _Estimate(_Step):
     def forward(self, *state: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
-        return tuple(self.layer.estimate(state))
+        return tuple(x.clone() for x in self.layer.all_maps(state).values())
+
+
+class _Obstacles(_Step):
+    def forward(self, *state: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
+        assert isinstance(self.layer, PyramidFilter)
+        return self.layer.obstacles(self.layer.check_state(state))
 
 
 def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) -> None:
@@ -60,7 +68,7 @@ def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) 
     finally:
         exporter.setLevel(level)
     assert converted is not None
-    converted.model.metadata_props["o3dsp_torch_version"] = "1"
+    converted.model.metadata_props["o3dsp_torch_version"] = "2"
     for node in converted.model.graph:
         node.metadata_props.clear()  # stack traces, which hold this machine's paths
     converted.save(path, external_data=False)
@@ -72,9 +80,14 @@ def export_filter(
     folder: Path,
     onnx: bool = True,
     bins: int | None = None,
+    block: int | None = None,
+    only: Collection[str] = PROGRAMS,
     announce: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Any]:
-    """Write `FILES` for frames like `frame`, or histograms of `bins`, and describe their interface."""
+    """Write `FILES` for a `block` of frames like `frame`, or histograms of `bins`, and describe them.
+
+    Without a `block`, the pyramid's may have any length, and another filter's has one frame.
+    """
     if onnx:
         require("onnxscript", "onnx")
     layer = copy.deepcopy(layer).requires_grad_(False).eval()
@@ -85,23 +98,25 @@ def export_filter(
     initial = {name: field.numpy() for name, field in zip(names, layer.initial_state(frame), strict=True)}
     np.savez(folder / "initial_state.npz", **initial)
 
-    interface = {
-        "step": {
-            "inputs": ["counts" if bins else "frame", *names],
-            "outputs": [f"next_{name}" for name in names],
-        },
-        "estimate": {"inputs": names, "outputs": list(Estimate._fields)},
+    examples, is_pyramid = tuple(field.clone() for field in state), isinstance(layer, PyramidFilter)
+    block = None if bins else block or (None if is_pyramid else 1)
+    photons = frame.new_ones(*frame.shape, bins) if bins else torch.stack([frame] * (block or 7), -3)
+    first, later = "counts" if bins else "frames", [f"next_{name}" for name in names]
+    programs = {
+        "step": ((_CountsStep if bins else _Step)(layer), (photons, *examples), [first, *names], later),
+        "estimate": (_Estimate(layer), examples, names, list(layer.all_maps(state))),
     }
-    examples = tuple(field.clone() for field in state)
-    for name, module, example in (
-        ("step", _CountsStep(layer), (frame.new_ones(*frame.shape, bins), *examples))
-        if bins
-        else ("step", _Step(layer), (frame, *examples)),
-        ("estimate", _Estimate(layer), examples),
-    ):
+    if is_pyramid:
+        programs["obstacles"] = _Obstacles(layer), examples, names, ["clear_tof", "tof"]
+    programs = {name: x for name, x in programs.items() if name in only}
+    interface = {name: {"inputs": x[2], "outputs": x[3]} for name, x in programs.items()}
+    for name, (module, example, _, _) in programs.items():
         announce(f"Tracing the {name}")
+        lengths: Any = torch.export.ShapesCollection()
+        if name == "step" and not (bins or block):
+            lengths[photons] = {photons.ndim - 3: torch.export.Dim("N")}
         with torch.no_grad():  # or a change of gradient mode becomes a subgraph, which torch cannot load
-            program = torch.export.export(module.eval(), example)
+            program = torch.export.export(module.eval(), example, dynamic_shapes=lengths)
         torch.export.save(program, folder / f"{name}.pt2")
         if onnx:
             announce(f"Converting the {name} to ONNX")
@@ -110,6 +125,7 @@ def export_filter(
         "filter": type(layer).__name__,
         "shape": list(frame.shape),
         "bins": bins,
+        "block": block,
         "period": layer.period,
         "pulse_std": layer.time_unit,
         **interface,

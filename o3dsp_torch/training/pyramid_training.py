@@ -138,7 +138,7 @@ class PyramidModule(FilterModule):
     def validation_step(self, batch: Batch, _: int) -> dict[str, Any]:
         example: Example = batch["example"]
         with torch.autocast(self.device.type, enabled=False):
-            pyramid, found = self.layer.read(example.state, example.sensor)
+            pyramid, found = self.layer.read(example.state, example.sensor)[:2]
             for times in () if example.withheld is None else example.withheld:
                 seen = has_photon(times, example.sensor.period)
                 delayed = (times.nan_to_num().view(pyramid.shape) - example.sensor.delay).flatten()

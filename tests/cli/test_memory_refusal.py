@@ -45,8 +45,8 @@ def test_two_filters_must_fit_together(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "peak"),
     [
-        ("model=pyramid data.scene.shape=[120,160] data.frames=800", 1.18e9),
-        ("model=pyramid data.scene.shape=[240,320] data.frames=600 maps=4", 3.83e9),
+        ("model=pyramid data.scene.shape=[120,160] data.frames=800", 0.92e9),
+        ("model=pyramid data.scene.shape=[240,320] data.frames=600 maps=4", 2.13e9),
         ("model=o3dsp data.scene.shape=[240,320] data.frames=1900 every=16", 0.88e9),
     ],
 )

@@ -7,12 +7,14 @@ import torch
 
 from ...errors import InputError
 from ...filters.base import PhotonFilter
+from ...filters.pyramid import tiles
 from ...filters.pyramid.layer import PyramidFilter
 from ...memory import memory_left
 from ...odometry.layer import OdometryFilter
 
 # The pyramid's bytes for a pixel and for each of its cells: a fixed part, and one for each memory.
 _BY_PIXEL, _BY_CELL = (9500, 1900), (14, 15)
+_OUTSIDE_TILES, _STATES = 2500, 3.3  # with tiles: the bytes of every pixel, and the states that a run holds
 _KEY_FRAMES = 5  # that the odometry holds at once, with the places that it moves them to
 _SLACK = 1.15  # frames that wait to be counted, and freed blocks that the allocator cannot use again
 # Bytes beside the filter: its kernels and the libraries that draw; a pixel's share of the source and the
@@ -31,6 +33,9 @@ def memory_needed(layer: PhotonFilter[Any], shape: tuple[int, ...], bins: int | 
         memories, cells = state.counts.shape[-4:-2]
         pixel, cell = (fixed + each * memories for fixed, each in (_BY_PIXEL, _BY_CELL))
         held = pixels * (pixel + cells * cell)
+        if pixels > tiles.WHOLE:
+            held = tiles.most_pixels(*shape) * (pixel + cells * cell) + pixels * _OUTSIDE_TILES
+            held += _STATES * state.counts.nbytes
     else:
         held = layer.states_held * sum(field.nbytes for field in state)
     return int(_SLACK * held) + 4 * pixels * (bins or 1)

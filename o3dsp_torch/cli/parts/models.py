@@ -13,6 +13,7 @@ from ...filters import checks
 from ...filters.base import PhotonFilter
 from ...filters.pulse import Pulse
 from ...filters.pyramid.layer import PyramidFilter
+from ...filters.pyramid.paths import has_kernels
 from ...filters.trained import checkpoint_entry, load_filter
 from ...outputs.writer import Sensor
 from ...recordings.readers.containers import read_array
@@ -37,6 +38,8 @@ _BY_STATE = {
 _DEFAULT_KEYS = ("checkpoint", "motion", "weights", "config", "backend")
 _OF_THE_SENSOR = ("clutter", "pulses_per_frame")  # what both learned filters can be told
 _LONG_BLOCK = 500  # frames: enough to reach the kernels that wait for a whole block
+_TORCH_SECONDS = 0.012, 2.5e-6  # that a map takes longer in torch: in all, and for a pixel and pulse width
+_LOADING_SECONDS, _COMPILING_SECONDS = 1.0, 30.0  # of the pyramid's kernels, on the same processor
 _NOT_KEYWORDS = ("auto", "checkpoint", "warm_start", "batch", "motion")
 
 
@@ -184,6 +187,15 @@ def filter_that_fits(
         switch_to(config, "SurfaceTracker")
         check_memory(layer := make(), shape, bins, beside)
     return layer
+
+
+def spare_the_compiler(layer: PhotonFilter[Any], pixels: int, maps: float) -> None:
+    """Gives a job to plain torch where that ends sooner than the pyramid's kernels would load or compile."""
+    if not isinstance(layer, PyramidFilter) or layer.backend != "auto":
+        return
+    slower_by = maps * (_TORCH_SECONDS[0] + _TORCH_SECONDS[1] * pixels * layer.period / layer.time_unit)
+    if slower_by < _LOADING_SECONDS or (slower_by < _COMPILING_SECONDS and not has_kernels()):
+        layer.backend = "torch"
 
 
 @torch.no_grad()

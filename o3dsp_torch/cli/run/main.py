@@ -1,5 +1,6 @@
 """o3dsp run: filter a simulated scene, a recording or a live stream."""
 
+import math
 import sys
 import time
 from collections import deque
@@ -24,6 +25,7 @@ from ..parts.models import (
     follow_files,
     make_filter,
     sight_of,
+    spare_the_compiler,
     told_of,
 )
 from ..parts.sources import open_source
@@ -34,7 +36,7 @@ from .motion import given_poses, with_odometry
 from .report import describe_run, facts_of, print_report
 from .snapshots import take_snapshot
 from .stream_end import stop_on_interrupt, until_failure
-from .stream_start import continue_like_state, maps_pictured, open_stream
+from .stream_start import continue_like_state, maps_pictured, open_stream, pace
 from .writers import RESULTS, check_outputs, open_writers
 
 
@@ -57,6 +59,10 @@ def main(config: DictConfig) -> None:
         if device.type == "cpu"
         else make()
     )
+    if source.bins and source.frame_count:  # both paths count histograms alike, so a state stays the same
+        spare_the_compiler(
+            layer, math.prod(source.shape), source.frame_count / (pace(config, source)[0] or 1)
+        )
     inner, layer = layer, with_odometry(config, source, layer, beside if device.type == "cpu" else None)
     poses, dense = None if layer is inner else given_poses(config, source), open_dense(config, source, layer)
     say(*(f"- {note}" for note in source.notes))

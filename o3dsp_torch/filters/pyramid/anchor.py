@@ -47,14 +47,12 @@ class RangeAnchor(nn.Module):
             )
         state = layer.check_state(state).detach()
         with torch.no_grad():
-            then = layer.read(state, layer.sensor(state), self.original)[1]
-        now = layer.read(state, layer.sensor(state))[1]
-        ours, theirs = (x.scores.logits.log_softmax(1) for x in (now, then))
+            _, then, before = layer.read(state, layer.sensor(state), self.original)
+        _, now, scores = layer.read(state, layer.sensor(state))
+        ours, theirs = (x.logits.log_softmax(1) for x in (scores, before))
         choice = functional.kl_div(ours, theirs, reduction="batchmean", log_target=True)
-        beliefs = _between_chances(now.scores.real, then.scores.real) + _between_chances(
-            now.scores.free, then.scores.free
-        )
-        rough = (theirs[:, :-2].exp() * (now.scores.tof - then.scores.tof).square().log1p()).sum(1).mean()
+        beliefs = _between_chances(scores.real, before.real) + _between_chances(scores.free, before.free)
+        rough = (theirs[:, :-2].exp() * (scores.tof - before.tof).square().log1p()).sum(1).mean()
         tof = _between_normals(now.tof[:, 0], now.std[:, 0], then.tof[:, 0], then.std[:, 0])
         velocity = _between_normals(now.velocity, now.velocity_std, then.velocity, then.velocity_std)[:, 0]
         same = ((now.tof - then.tof)[:, 0].abs() < SAME) * then.presence[:, 0]

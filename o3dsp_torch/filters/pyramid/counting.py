@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..backends import can_peek
+from ..backends import can_peek, is_exporting
+from ..base import has_photon
 from ..binned import cleaned
 from .state import PyramidState, Sensor, as_field, as_volume
 
 _FADED = 1e-12  # less is dropped, before it becomes a slow denormal
 _SLAB = 2**20  # values that a CPU takes at once, so that what is made of them stays small
+_DEVICE_SLAB = 2**22  # the same elsewhere, where a launch costs more. Each value takes about 100 bytes
 
 
 def kept_after(memories: Tensor, frames: Tensor) -> Tensor:
@@ -48,20 +50,27 @@ def as_frames(state: PyramidState) -> PyramidState:
     return PyramidState(torch.maximum(state.exposure, state.counts.detach().sum(-3)), *state[1:])
 
 
-def count_frames(times: Tensor, state: PyramidState, sensor: Sensor) -> PyramidState:
-    """The state after `times` (..., N, H, W), which are negative or NaN where there is no photon."""
+def count_frames(times: Tensor, state: PyramidState, sensor: Sensor, unit: float = 1.0) -> PyramidState:
+    """The state after `times` (..., N, H, W), of which a pulse is one `unit` wide."""
     state, weights = _faded(as_frames(state), times.shape[-3], 0.0, sensor)
     volume, pixels, memories = as_volume(state.counts), state.unseen.numel(), weights.shape[1]
     counts = volume.view(pixels * sensor.cells, memories)
     first_cell = torch.arange(pixels, device=times.device) * sensor.cells
-    times, sparse = times.movedim(-3, 0), can_peek(times)
-    block = max(1, _SLAB // max(pixels, 1)) if sparse else len(times)
-    for part, weight in zip(times.split(block), weights.split(block), strict=True):
-        place = ((part - sensor.delay) / sensor.cell).reshape(len(part), pixels)
-        seen = (part >= 0).reshape(place.shape) & (place >= 0) & (place <= sensor.cells - 1)
+    times, sparse = times.movedim(-3, 0), can_peek(times) or is_exporting()
+    block = max(1, (_SLAB if times.is_cpu else _DEVICE_SLAB) // max(pixels, 1))
+    # A compiled graph serves blocks of any length, so it cannot loop over their parts.
+    parts = (
+        [(times, weights)]
+        if torch.compiler.is_compiling()
+        else zip(times.split(block), weights.split(block), strict=True)
+    )
+    for part, weight in parts:
+        seen = has_photon(part, sensor.period * unit)
+        place = ((torch.where(seen, part, 0.0) / unit - sensor.delay) / sensor.cell).flatten(1)
+        seen = seen.flatten(1) & (place >= 0) & (place <= sensor.cells - 1)
         if sparse:
             frame, pixel = seen.nonzero(as_tuple=True)
-            place, start, weight = place[seen], first_cell[pixel], weight.index_select(0, frame)
+            place, start, weight = place[frame, pixel], first_cell[pixel], weight.index_select(0, frame)
         else:
             place, start, weight = (
                 torch.where(seen, place, 0.0),

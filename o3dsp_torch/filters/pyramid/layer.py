@@ -13,7 +13,7 @@ from torch import Tensor
 from ...errors import InputError
 from ...memory import fitting
 from .. import checks
-from ..backends import can_peek, full_precision
+from ..backends import full_precision, is_traced, leaves_the_graph
 from ..base import Estimate
 from ..learned import LearnedFilter
 from ..named import replaced
@@ -30,7 +30,9 @@ from .overrule import overruled
 from .pyramid import Pyramid
 from .readout import PLAIN, Looks, Readout, Stages
 from .refiner import WIDTH as REFINED
+from .scorer import Scores
 from .state import PyramidState, Sensor, cells_in, fresh_state, memories_for
+from .tiles import WHOLE, in_tiles
 
 FALSE_ALARMS = 1e-6  # a pixel and read-out
 LONGEST = 1e6  # pulse widths in a period
@@ -169,12 +171,20 @@ class PyramidFilter(LearnedFilter[PyramidState]):
 
     def maps_of(self, state: PyramidState, witness: PyramidState | None, features: bool) -> dict[str, Tensor]:
         """The networks read `state`. The counts of `witness`, or else its own, overrule them."""
+        if leaves_the_graph(state.age, self.backend):
+            return torch.compiler.disable(self.maps_of)(state, witness, features)
         if not state.unseen.numel():
             empty = dict.fromkeys(self.map_names, state.unseen)
             shape = (*state.unseen.shape[:-2], self.feature_count, *state.unseen.shape[-2:])
             return empty | ({"features": state.unseen.new_empty(shape)} if features else {})
-        (pyramid, found), image = self.read(state, self.sensor(state)), state.unseen.shape
-        own = histograms_in(pyramid, state) if witness is None else histograms_of(witness)
+        image = state.unseen.shape
+        if self._is_tiled(state):
+            state = self.settled(state)
+            found = maps.Reading(*in_tiles(lambda *x: self.read(*x)[1], state, self.sensor(state)))
+            own = histograms_of(state if witness is None else witness)
+        else:
+            pyramid, found, _ = self.read(state, self.sensor(state))
+            own = histograms_in(pyramid, state) if witness is None else histograms_of(witness)
         detector = self._detector(state, FALSE_ALARMS)
         with full_precision(state.age):
             counts = counted(own, detector, self.backend)
@@ -201,8 +211,12 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         )
         named = dict(zip(self.map_names, every.view(len(every), *image).unbind(), strict=True))
         if features:
-            named["features"] = found.features().view(*image, self.feature_count).movedim(-1, -3)
+            named["features"] = found.features.view(*image, self.feature_count).movedim(-1, -3)
         return named
+
+    def _is_tiled(self, state: PyramidState) -> bool:
+        """A subclass's own inputs may be for the whole image."""
+        return state.unseen.shape[-2] * state.unseen.shape[-1] > WHOLE and not self.config.own_inputs
 
     def obstacles(self, state: PyramidState, false_alarms: float = FALSE_ALARMS) -> tuple[Tensor, Tensor]:
         """`clear_tof` and `tof` as (..., H, W), from each pixel's counts and with no network.
@@ -210,6 +224,8 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         A pixel is known to be clear up to `clear_tof`. `tof` is its first significant return, or infinity.
         A pixel that has none reports one in at most the share `false_alarms` of read-outs.
         """
+        if leaves_the_graph(self.memories, self.backend):
+            return torch.compiler.disable(self.obstacles)(state, false_alarms)
         state = self.settled(self.check_state(state))
         detector = self._detector(state, checks.number("false_alarms", false_alarms, 1e-30, 0.1))
         if not state.unseen.numel():
@@ -281,13 +297,14 @@ class PyramidFilter(LearnedFilter[PyramidState]):
                 f"PyramidFilter takes a period of at most {LONGEST:g} pulse widths; check the units of both, "
                 "or keep a part of the period (data.gate)"
             )
-        if can_peek(frame):
+        if not is_traced():
             needed = frame.numel() * len(self.memories) * self._cells * frame.element_size()
             what = f"PyramidFilter's state for {tuple(frame.shape)} pixels and {self._cells} cells"
             fitting(
                 what,
                 needed,
                 "shorten the period (data.gate), or give a motion, which keeps fewer memories",
+                frame.device,
             )
         return fresh_state(frame, len(self.memories), self._cells)
 
@@ -295,6 +312,8 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         return paths.fits_kernels(self.backend, *tensors)
 
     def _steps(self, frames: Tensor, state: PyramidState) -> PyramidState:
+        if leaves_the_graph(frames, self.backend):
+            return torch.compiler.disable(self._steps)(frames, state)
         if not frames.numel():
             return state
         if self.runs_fused(frames, *state):
@@ -342,11 +361,11 @@ class PyramidFilter(LearnedFilter[PyramidState]):
 
     def read(
         self, state: PyramidState, sensor: Sensor, readout: Readout | None = None
-    ) -> tuple[Pyramid, maps.Reading]:
+    ) -> tuple[Pyramid, maps.Reading, Scores]:
         """What the networks say, in pulse widths, before the counts overrule it."""
         pyramid, looks, readout, unseen, stages = self._looked(state, sensor, readout or self.readout)
         with full_precision(state.age):
-            return pyramid, maps.read(readout, looks, pyramid, unseen, sensor, stages)
+            return pyramid, *maps.read(readout, looks, pyramid, unseen, sensor, stages)
 
     def _looked(
         self, state: PyramidState, sensor: Sensor, readout: Readout
@@ -379,8 +398,11 @@ class PyramidFilter(LearnedFilter[PyramidState]):
     def _log_density(self, photon: Tensor, state: PyramidState) -> Tensor:
         if not photon.numel():
             return photon
-        sensor = self.sensor(state)
-        time = (photon / self.time_unit - sensor.delay).flatten()
-        return (
-            (maps.density(time, *self.read(state, sensor), sensor) / self.time_unit).log().view(photon.shape)
-        )
+
+        def density(state: PyramidState, sensor: Sensor, photon: Tensor) -> list[Tensor]:
+            time = (photon / self.time_unit - sensor.delay).flatten()
+            return [maps.density(time, *self.read(state, sensor)[:2], sensor)]
+
+        inputs = state, self.sensor(state), photon
+        (found,) = in_tiles(density, *inputs) if self._is_tiled(state) else density(*inputs)
+        return (found / self.time_unit).log().view(photon.shape)

@@ -41,12 +41,7 @@ class Reading(NamedTuple):
     absence: Tensor  # (P,)
     velocity: Tensor  # (P, 1), as is the next
     velocity_std: Tensor
-    scores: Scores
-    winner: Tensor  # (P,), counted through all (P, K)
-    refined: Tensor  # (P, width): the refiner's hidden values of the winner
-
-    def features(self) -> Tensor:
-        return torch.cat([self.scores.hidden.flatten(0, 1).index_select(0, self.winner), self.refined], 1)
+    features: Tensor  # (P, width): the scorer's and the refiner's hidden values of the winner
 
 
 def guard(pyramid: Pyramid, looks: Looks) -> tuple[Tensor, Tensor]:
@@ -141,7 +136,7 @@ def _refined(
 
 def read(
     readout: Readout, looks: Looks, pyramid: Pyramid, unseen: Tensor, sensor: Sensor, stages: Stages
-) -> Reading:
+) -> tuple[Reading, Scores]:
     """The maps, `unseen` (P, 1) frames after the pyramid's newest."""
     scores = stages.scored(readout.second, looks.evidence, looks.graph)
     choice, (allowed, may_be_free) = choose(scores), guard(pyramid, looks)
@@ -175,7 +170,8 @@ def read(
     (tof, std), (presence, belief, absence) = ranges.unbind(2), beliefs.split(3, 1)
     std = with_doubt(std, belief, sensor.period)
     surfaces = tof.clamp(0.0, sensor.period), std, share, presence, returns
-    return Reading(*surfaces, light, absence[:, 0], velocity, velocity_std, scores, item[:, 0], hidden)
+    features = torch.cat([scores.hidden.flatten(0, 1).index_select(0, item[:, 0]), hidden], 1)
+    return Reading(*surfaces, light, absence[:, 0], velocity, velocity_std, features), scores
 
 
 def density(time: Tensor, pyramid: Pyramid, reading: Reading, sensor: Sensor) -> Tensor:

@@ -12,6 +12,7 @@ from .obstacles import Counted
 from .readout import SAME
 from .returns import Returns, start_of
 from .significance import NOISE, SHOWS, box_at, height_of, pick, shortfall
+from .state import Sensor
 from .walk import walk
 
 _SHINY = 5.0  # times the brightness that a tenth of the image exceeds: a reflector, which can cause glare
@@ -19,6 +20,7 @@ _OUTSHONE = 8.0  # times fainter than such a source, a return at its range may b
 _SURE = 20.0  # sigmas under which a return is too faint to tell whether it has just left
 _FAINT_STD = 2.5  # pulse widths: the std of such a return, and how far ahead it must lie to be another
 _PLAIN = 4.0  # times the threshold, from which a narrow return needs no network to be the strongest
+_SETTLES, _NARROW = 1e4, 0.6  # returns in one histogram, and their std, with which the fit is the answer
 _OVERDUE = 9.0  # sigmas by which a pixel must lack a rival's return to contradict it
 _FADING, _UNCOVERED = 1.2, 3.7  # sigmas by which a return must fade, and that plus the rise of one behind it
 _APART, _BEHIND_STD = 2.0, 0.5  # pulse widths: the least gap to a return on another's tail, and its std
@@ -130,6 +132,17 @@ def _supplied(
     return _taken(reading, taken, mine)
 
 
+def _settled(reading: Reading, real: Tensor, counted: Counted, sensor: Sensor) -> Reading:
+    """A very bright, narrow return is where its pulse fits. The neighbours could only pull it away."""
+    returns = counted.returns
+    settles = (
+        real & returns.alone & (returns.rate > _SETTLES) & (returns.std < _NARROW) & (sensor.pulses is None)
+    )
+    tof = returns.tof.clamp(0.0, sensor.period).unsqueeze(1)
+    is_it = settles.unsqueeze(1) & ((reading.tof - tof).abs() < _APART)
+    return replaced(reading, tof=torch.where(is_it, tof, reading.tof))
+
+
 def _with_second(reading: Reading, own: Histograms, counted: Counted, detector: Detector) -> Reading:
     """Where the first return is the strongest and the network has no second, one close behind it is that."""
     behind, (strongest, _, _) = next_return(own, counted.returns, detector), reading.tof.unbind(1)
@@ -177,7 +190,8 @@ def overruled(
     )
     explained = _glare(own, counted, detector) | _uncovered(own, returns, seen[:, 2], spread)
     real = returns.lasts & ~explained & ((own.unseen == 0) | sensor.still)
-    reading = _with_second(_supplied(reading, real, own, counted, detector), own, counted, detector)
+    reading = _supplied(_settled(reading, real, counted, sensor), real, own, counted, detector)
+    reading = _with_second(reading, own, counted, detector)
     if sensor.pulses is None:
         bias = _untold_walk(own, counted, reading, detector)
         reading = replaced(reading, std=torch.maximum(reading.std, bias / _WALK_SIGMAS))

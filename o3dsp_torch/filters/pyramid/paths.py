@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..backends import can_fuse, needs_gradient
-from ..base import has_photon
 from ..named import replaced
 from .counting import count_frames
 from .pyramid import Pyramid, build
@@ -18,11 +17,19 @@ def fits_kernels(backend: str, *tensors: Tensor) -> bool:
     return can_fuse(tensors[0], backend) and fits and tensors[0].numel() > 0 and not needs_gradient(*tensors)
 
 
+def has_kernels() -> bool:
+    """Whether they have been compiled for this processor."""
+    if not can_fuse(torch.empty(0, device="cpu"), "auto"):
+        return False
+    from ...kernels import compiling
+    from ...kernels.pyramid import experts
+
+    return compiling.is_cached(experts.experts)
+
+
 def counted(frames: Tensor, state: PyramidState, sensor: Sensor, unit: float) -> PyramidState:
     """In torch, for a state with nothing pending."""
-    return count_frames(
-        torch.where(has_photon(frames, sensor.period * unit), frames, -unit) / unit, state, sensor
-    )
+    return count_frames(frames, state, sensor, unit)
 
 
 def settled(state: PyramidState, sensor: Sensor, unit: float, backend: str) -> PyramidState:
