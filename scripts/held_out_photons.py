@@ -22,10 +22,8 @@ from o3dsp_torch.outputs.plots import Panel, grid, span
 
 def compare(path: Path, pulse_std: float | None) -> list[Panel]:
     with open_recording(path) as recording:
-        frames, sensor = (
-            torch.cat(list(recording.chunks())),
-            (recording.period, pulse_std or recording.pulse_std),
-        )
+        frames = torch.cat(list(recording.chunks()))
+        sensor = (recording.period, pulse_std or recording.pulse_std)
     is_seen = torch.rand(frames.shape, generator=torch.Generator().manual_seed(0)) < 0.5
     seen, withheld = torch.where(is_seen, frames, torch.nan), torch.where(is_seen, torch.nan, frames)
 

@@ -43,11 +43,9 @@ def frames_of(depth: np.ndarray, count: int, rng: np.random.Generator) -> np.nda
 
 class Sensor:
     def __init__(self, frames_per_message: int) -> None:
-        self.node, self.count, self.rng = (
-            rclpy.create_node("lidar"),
-            frames_per_message,
-            np.random.default_rng(0),
-        )
+        self.node = rclpy.create_node("lidar")
+        self.count = frames_per_message
+        self.rng = np.random.default_rng(0)
         self.photons = self.node.create_publisher(Image, "/lidar/photons", qos_profile_sensor_data)
         self.info = self.node.create_publisher(CameraInfo, "/lidar/camera_info", qos_profile_sensor_data)
         self.node.create_subscription(

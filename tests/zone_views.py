@@ -12,11 +12,9 @@ def scene(side=64, seed=0):
     rng, (row, column) = np.random.default_rng(seed), (np.indices((side, side)) + 0.5) / side
     tof, albedo = 85 + 22 * column - 15 * row, np.full((side, side), 0.5)
     for near in (62, 48, 35):
-        (y, x), angle, (long, short) = (
-            rng.uniform(0.15, 0.85, 2),
-            rng.uniform(0, 3),
-            rng.uniform(0.1, 0.25, 2),
-        )
+        y, x = rng.uniform(0.15, 0.85, 2)
+        angle = rng.uniform(0, 3)
+        long, short = rng.uniform(0.1, 0.25, 2)
         u, v = (np.cos(a) * (column - x) + np.sin(a) * (row - y) for a in (angle, angle + np.pi / 2))
         inside = (abs(u) < long) & (abs(v) < short)
         tof[inside], albedo[inside] = near + 10 * u[inside], rng.choice([0.15, 0.9])

@@ -40,9 +40,8 @@ class Trial:
     period: float
     pulse_std: float
     motion: float
-    told: dict[str, Any] = field(
-        default_factory=dict
-    )  # what a user would tell a learned filter of the sensor
+    # What a user would tell a learned filter of the sensor.
+    told: dict[str, Any] = field(default_factory=dict)
     uneven: bool = False  # the background is
 
     @classmethod

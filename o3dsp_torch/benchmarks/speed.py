@@ -214,10 +214,8 @@ def additions(rounds: int, device: torch.device = CPU) -> dict[str, Any]:
         PyramidFilter(_PERIOD, _STD).to(device),
         *(_frames(n, 1200, device) for n in (32, 8)),
     )
-    moving, densifier = (
-        OdometryFilter(layer, Camera.from_fov((32, 32), 45), Timing(2e-11)),
-        Densifier(layer, 15),
-    )
+    moving = OdometryFilter(layer, Camera.from_fov((32, 32), 45), Timing(2e-11))
+    densifier = Densifier(layer, 15)
 
     def block(each: PhotonFilter[Any]) -> Job:
         state = each.advance(frames[:1000])

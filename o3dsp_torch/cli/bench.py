@@ -58,11 +58,9 @@ def main(config: DictConfig) -> None:
     if device.type != "cpu" and (skipped := [part for part in parts if part in _CPU_ONLY]):
         print(f"Left out, since they are about the CPU's kernels: {', '.join(skipped)}")
         parts = [part for part in parts if part not in skipped]
-    rounds, side, threads = (
-        checks.count("rounds", config.rounds),
-        checks.count("side", config.side),
-        torch.get_num_threads(),
-    )
+    rounds = checks.count("rounds", config.rounds)
+    side = checks.count("side", config.side)
+    threads = torch.get_num_threads()
     races = {
         "speed": lambda: {
             f"{n}x{n}": speed.against_eager(n, rounds, config.compile and n == side, device)

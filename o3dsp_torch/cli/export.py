@@ -21,10 +21,8 @@ def main(config: DictConfig) -> None:
     def unknown() -> float:
         raise InputError("the pulse is unknown; set sensor.pulse_std or sensor.pulse")
 
-    pulse, bins = (
-        make_pulse(config.sensor, shape[-2:], unknown),
-        config.get("bins") and checks.count("bins", config.bins),
-    )
+    pulse = make_pulse(config.sensor, shape[-2:], unknown)
+    bins = config.get("bins") and checks.count("bins", config.bins)
     period = checks.number("period", config.period, 0, exclusive=True)
     sight = sight_of(config.sensor, sensor_of(config.sensor, (shape[-2], shape[-1]), period, pulse))
     sight.setdefault("time_offset", config.sensor.time_offset)

@@ -101,11 +101,9 @@ class RecordedClips:
         return next(self.recording.chunks(stop - start, start))
 
     def __call__(self, seed: tuple[int, ...]) -> Clip:
-        rng, training, (height, width) = (
-            np.random.default_rng(seed),
-            seed[1] == SPLITS["train"],
-            self.recording.shape,
-        )
+        rng = np.random.default_rng(seed)
+        training = seed[1] == SPLITS["train"]
+        height, width = self.recording.shape
         ends, first, rows = np.arange(len(self._ends)), 0, range(height)
         if self.is_split and self._by_time:
             cut = 3 * len(ends) // 4

@@ -11,10 +11,8 @@ from ..simulation.episodes.episode import Episode
 _NEARLY_AS_STRONG = 0.6, 0.9  # of the strongest's returns, for a surface to tie: in faint and bright light
 _HOT = 4.0  # a hot pixel's light, over that of those around it
 _SEEN = 4.5  # returns a pixel, without which a scene's surfaces cannot be told from its sky
-_UNRESOLVED, _ONE_SURFACE = (
-    2.0,
-    11.0,
-)  # pulse widths within which rays are one surface's: any, and one solid's
+# Pulse widths within which rays are one surface's: any rays, and one solid's.
+_UNRESOLVED, _ONE_SURFACE = (2.0, 11.0)
 
 
 class Labels(NamedTuple):
@@ -49,10 +47,8 @@ def _surfaces(episode: Episode, frame: int, time: float) -> list[_Surface]:
     ]
     tof, returns, span, solid = (np.concatenate(x, -1)[0] for x in zip(light.rays, *screens, strict=True))
     reached = (tof > 0) & (tof < episode.conditions.timer_span * episode.draft.period)
-    left, tof = (
-        reached & (solid >= 0) & ((returns > 0) | (solid < 10**7)),
-        np.where(reached, tof, 0),
-    )  # a black one too
+    # A black surface counts too.
+    left, tof = (reached & (solid >= 0) & ((returns > 0) | (solid < 10**7)), np.where(reached, tof, 0))
     gap = abs(tof[..., None] - tof[..., None, :])
     same = gap < np.where(solid[..., None] == solid[..., None, :], _ONE_SURFACE, _UNRESOLVED)
     found = []

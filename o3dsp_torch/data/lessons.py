@@ -161,10 +161,8 @@ class _Lessons(Dataset[Batch]):
         if turn != self._round:
             self._round, self._lessons = turn, []
             for episode in range(data.episodes):
-                source, seed = (
-                    data.sources[episode % len(data.sources)],
-                    (data.seed, SPLITS["train"], turn, episode),
-                )
+                source = data.sources[episode % len(data.sources)]
+                seed = (data.seed, SPLITS["train"], turn, episode)
                 self._lessons += [lessons_of(example, data.layer) for example in source(seed)]
             rng, count = np.random.default_rng((data.seed, turn)), len(self._lessons)
             rounds = math.ceil(data.steps * data.batch_size / count)
@@ -212,10 +210,8 @@ class LessonData(SequenceData):
         val_sequences: int = 40,
         seed: int = 0,
     ) -> None:
-        self.episodes, self.batch_size = (
-            checks.count("episodes", episodes),
-            checks.count("batch_size", batch_size),
-        )
+        self.episodes = checks.count("episodes", episodes)
+        self.batch_size = checks.count("batch_size", batch_size)
         lessons = 2.3 * self.episodes  # an episode has so many moments
         self.steps = math.ceil(checks.count("passes", passes) * lessons / self.batch_size)
         super().__init__(self.steps, val_sequences, workers=0)

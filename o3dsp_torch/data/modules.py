@@ -60,10 +60,8 @@ class SequenceData(lightning.LightningDataModule):
     def __init__(self, sequences: int, val_sequences: int, workers: int) -> None:
         super().__init__()
         self._sequences = checks.count("sequences", sequences)
-        self._val_sequences, self._workers = (
-            checks.count("val_sequences", val_sequences),
-            checks.count("workers", workers, 0),
-        )
+        self._val_sequences = checks.count("val_sequences", val_sequences)
+        self._workers = checks.count("workers", workers, 0)
 
     def chunks(self, split: str) -> Any:
         """A dataset of chunks, with `length` of them to a sequence."""
@@ -121,10 +119,8 @@ class _SimulatedChunks(Dataset[Batch]):
 
     def __getitem__(self, index: int) -> Batch:
         sequence, part = divmod(index, self.length)
-        indices, scenes = (
-            np.arange(part * self.chunk, min((part + 1) * self.chunk, self.frames)),
-            self._scenes(sequence),
-        )
+        indices = np.arange(part * self.chunk, min((part + 1) * self.chunk, self.frames))
+        scenes = self._scenes(sequence)
         fields = []
         for member, scene in enumerate(scenes):
             seed = (*self.seed, sequence, member, part + 1)

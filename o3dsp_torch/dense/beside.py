@@ -81,10 +81,8 @@ class CameraDensifier(Densifier):
 
     def _colours(self, image: Tensor, points: Tensor) -> Tensor:
         """Of the `points`. Those that the camera cannot see get its mean colour."""
-        usual, size = (
-            image.mean((2, 3), keepdim=True),
-            points.new_tensor([self.camera.width, self.camera.height]),
-        )
+        usual = image.mean((2, 3), keepdim=True)
+        size = points.new_tensor([self.camera.width, self.camera.height])
         smooth = functional.adaptive_avg_pool2d(image - usual, self._coarse)
         places = (2 * self.camera.project(points) + 1) / size - 1
         return usual + functional.grid_sample(smooth, places, align_corners=False)

@@ -70,11 +70,9 @@ def _fused_steps(inputs: Tensors, tables: Tensors, numbers: Numbers) -> Tensors:
     from ..kernels.histogram import accumulate
 
     (frames, counts), (period, decay) = map(as_array, inputs), numbers
-    batch, (bins, height, width), kept = (
-        math.prod(counts.shape[:-3]),
-        counts.shape[-3:],
-        decay ** frames.shape[-3],
-    )
+    batch = math.prod(counts.shape[:-3])
+    bins, height, width = counts.shape[-3:]
+    kept = decay ** frames.shape[-3]
     counts, number = counts * (kept if kept > 1e-12 else 0.0), counts.dtype.type
     flat = (x.reshape(batch, x.shape[-3], height * width) for x in (frames, counts))
     accumulate(*flat, decay, number(period), number(bins / period))

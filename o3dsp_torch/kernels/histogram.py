@@ -68,18 +68,14 @@ def peaks(counts: np.ndarray, pool: np.ndarray, matched: np.ndarray, result: np.
                     for k in range(len(matched)):
                         at, tap = (first + k) * stride + j, spread(matched, k)
                         r0, r1 = r0 + tap * load(pooled, at), r1 + tap * load(pooled, at + stride)
-                        r2, r3 = (
-                            r2 + tap * load(pooled, at + 2 * stride),
-                            r3 + tap * load(pooled, at + 3 * stride),
-                        )
+                        r2 = r2 + tap * load(pooled, at + 2 * stride)
+                        r3 = r3 + tap * load(pooled, at + 3 * stride)
                     for t, response in ((first, r0), (first + 1, r1), (first + 2, r2), (first + 3, r3)):
                         if t < bins:
                             right, rising = where(rising, response, right), response > top
-                            index, left, top = (
-                                where(rising, t, index),
-                                where(rising, previous, left),
-                                where(rising, response, top),
-                            )
+                            index = where(rising, t, index)
+                            left = where(rising, previous, left)
+                            top = where(rising, response, top)
                             mass, previous = mass + load(pooled, (t + lead) * stride + j), response
                 for field, value in enumerate((index, left, top, where(rising, 0.0, right), mass)):
                     store(found, field * stride + j, value)

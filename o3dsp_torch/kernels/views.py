@@ -33,11 +33,9 @@ def sources(
             across, down = x * depth * fx + cx, y * depth * fy + cy
             column = min(max(np.rint(across), zero), width - float32(1))
             row = min(max(np.rint(down), zero), height - float32(1))
-            near, across, down = (
-                np.uint64(start + np.int32(row * width + column)),
-                across - column,
-                down - row,
-            )
+            near = np.uint64(start + np.int32(row * width + column))
+            across = across - column
+            down = down - row
             rise = (slopes[near, 0] * across + slopes[near, 1] * down) * moved
             rise = rise if max(abs(across), abs(down)) <= half else zero
             place = float32(k) + (math.sqrt(x * x + y * y + z * z) - rise - distance) / cell

@@ -21,9 +21,8 @@ def _tracker(layer: Any, version: int) -> None:
     if version == 1:
         layer.pulses_per_frame = None
         layer.register_buffer("glints", None, persistent=False)
-    elif version == 2 and hasattr(
-        layer.readout, "own_update"
-    ):  # 0.2 ran the first network on the later update
+    elif version == 2 and hasattr(layer.readout, "own_update"):
+        # 0.2 ran the first network on the later update.
         layer.readout.own_update = False
 
 

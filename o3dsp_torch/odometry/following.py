@@ -54,10 +54,8 @@ def _moved(state: OdometryState, histograms: Tensor, frames: int, given: Tensor,
     surfaces = surfaces_of(_in_memory(state.key_counts, frames, rig.sensor), rig.key)
     weight = surfaces.share.sum((1, 2))
     distance = ((surfaces.distance * surfaces.share).sum((1, 2)) + state.scale[:, 0]) / (weight + 1)
-    usual, is_given = (
-        motion.usual_change(rig.grid, distance.clamp(min=1)),
-        (given[:, 3, 3] * state.given[:, 3, 3]) > 0,
-    )
+    usual = motion.usual_change(rig.grid, distance.clamp(min=1))
+    is_given = (given[:, 3, 3] * state.given[:, 3, 3]) > 0
     told = poses.twist_of(poses.scaled(poses.inverse(state.given) @ given, 1 / rig.metres))
     step = _either(is_given, told + frames * state.slip, motion.KEPT * frames * state.velocity)
     change, guess = motion.change_of(step, usual), state.in_key @ poses.pose_of(step)

@@ -57,10 +57,8 @@ def with_given(
     heeded = torch.linalg.inv_ex(poses.identity(error, 6) / heeded + fit.information * aliased[:, None] ** 2)[
         0
     ]
-    astray, information = (
-        poses.twist_of(poses.inverse(given) @ fit.pose).unsqueeze(-1),
-        heeded @ fit.information,
-    )
+    astray = poses.twist_of(poses.inverse(given) @ fit.pose).unsqueeze(-1)
+    information = heeded @ fit.information
     pull, prior = (information + heeded @ broad) @ astray, torch.diag_embed(error**-2)
     agreed = torch.linalg.solve_ex(information + prior, pull).result
     trust = 1 / (1 + ((astray - agreed).mT @ pull).relu() / _SLIP) ** 2
@@ -80,10 +78,8 @@ def updated(doubt: Tensor, kept: Tensor, change: Tensor, information: Tensor) ->
     """One step of a Kalman filter's covariance (B, 12, 12), over the pose and the step."""
     one = poses.identity(doubt, 6).expand(len(doubt), -1, -1)
     carried = kept.view(-1, 1, 1) * one
-    model, noise = (
-        torch.cat([torch.cat([one, carried], 2), functional.pad(carried, (6, 0))], 1),
-        change.repeat(1, 2, 2),
-    )
+    model = torch.cat([torch.cat([one, carried], 2), functional.pad(carried, (6, 0))], 1)
+    noise = change.repeat(1, 2, 2)
     doubt = model @ doubt @ model.mT + noise
     gain = torch.linalg.solve_ex(one + information @ doubt[:, :6, :6], information).result
     doubt = doubt - doubt[:, :, :6] @ gain @ doubt[:, :6]

@@ -27,10 +27,8 @@ def joined(rotation: Tensor, translation: Tensor) -> Tensor:
 
 def pose_of(twist: Tensor) -> Tensor:
     """By Rodrigues's formula."""
-    turn, angle = (
-        cross_matrix(twist[..., :3]),
-        (twist[..., :3].square().sum(-1) + 1e-20).sqrt()[..., None, None],
-    )
+    turn = cross_matrix(twist[..., :3])
+    angle = (twist[..., :3].square().sum(-1) + 1e-20).sqrt()[..., None, None]
     rotation = (
         identity(twist, 3) + angle.sin() / angle * turn + 2 * ((angle / 2).sin() / angle) ** 2 * turn @ turn
     )

@@ -31,10 +31,8 @@ def chosen_scale(
     scale: Any, layer: PhotonFilter[Any], sensor: Sensor, shape: tuple[int, int] | None, is_guided: bool
 ) -> int:
     """The setting `scale`, whose default is over 1 for a multizone sensor or a guide. 1 is no dense image."""
-    scale, is_able = (
-        scale if scale is None else checks.count("scale", scale),
-        isinstance(layer, PyramidFilter | OdometryFilter),
-    )
+    scale = scale if scale is None else checks.count("scale", scale)
+    is_able = isinstance(layer, PyramidFilter | OdometryFilter)
     if not is_able and (is_guided or (scale or 1) > 1):
         raise InputError("a dense image needs the pyramid; use model=pyramid, or remove scale and the guide")
     if is_guided and scale == 1:
@@ -58,10 +56,8 @@ class DenseMaker:
             optics, camera = sensor.geometry()[0], side.camera
             assert timing is not None
             self._densifier: Densifier = CameraDensifier(layer, scale, optics, timing, camera, side.matrix)
-            self.size, self._remedy = (
-                (camera.height, camera.width),
-                "the size that the camera was calibrated at",
-            )
+            self.size = (camera.height, camera.width)
+            self._remedy = "the size that the camera was calibrated at"
         else:
             side, camera = None, sensor.camera and sensor.camera.finer(scale)  # type: ignore[assignment]
             self._densifier = Densifier(

@@ -69,10 +69,8 @@ def _whole(hits: Hits, rng: np.random.Generator) -> np.ndarray:
     Fractions are rounded along each pixel's running total from a random start. That is unbiased in
     every bin, and exact for a pixel whose counts sum to a whole number.
     """
-    total, pixels = (
-        np.concatenate([[0], hits.photons.cumsum(dtype=float)]),
-        int(hits.pixel.max(initial=0)) + 1,
-    )
+    total = np.concatenate([[0], hits.photons.cumsum(dtype=float)])
+    pixels = int(hits.pixel.max(initial=0)) + 1
     start = rng.uniform(1e-4, 1 - 1e-4, pixels) - total[np.searchsorted(hits.pixel, np.arange(pixels))]
     return (np.floor(total[1:] + start[hits.pixel]) - np.floor(total[:-1] + start[hits.pixel])).astype(
         np.int64
@@ -122,13 +120,11 @@ class Scans(Photons):
             self.known_gate = (0, bins - 1)
         self._read, self._seed, self._pixels = read, seed, shape[0] * shape[1]
         self.scan = lru_cache(1)(self._scan)
-        self.scan_count, self.shape, self.bins, self.layout, self.still = (
-            count,
-            shape,
-            bins,
-            layout,
-            count == 1,
-        )
+        self.scan_count = count
+        self.shape = shape
+        self.bins = bins
+        self.layout = layout
+        self.still = count == 1
         # A photon's value in the file, by scan and pixel.
         self.units: Callable[[int], np.ndarray] | None = None
         self.removed: dict[
@@ -250,11 +246,9 @@ def _binned(scan: Scan, gate: Gate, pixels: int, bins: int) -> np.ndarray:
         time = hits.time.astype(np.float64) - (0 if gate.offsets is None else gate.offsets[hits.pixel])
         inside = (gate.first <= time) & (time <= gate.last)
         position = (time[inside] - gate.first + gate.half_step) * (bins / gate.period)
-        row, count, low = (
-            hits.pixel[inside].astype(np.int64) * bins,
-            hits.photons[inside],
-            np.floor(position - reach),
-        )
+        row = hits.pixel[inside].astype(np.int64) * bins
+        count = hits.photons[inside]
+        low = np.floor(position - reach)
         later = np.clip((position + reach - low - 1) / (2 * reach), 0, 1)
         for cell, share in ((low, 1 - later), (low + 1, later)):
             np.add.at(counts, row + cell.clip(0, bins - 1).astype(int), (count * share).astype(np.float32))

@@ -169,8 +169,7 @@ def _image(row: np.ndarray, column: np.ndarray, given: Sequence[int] | None) -> 
     if np.count_nonzero((row > last[0]) | (column > last[1])) > _FEW:
         raise InputError(
             f"a few photons lie beyond the others' image; set data.shape=[{shape[0]},{shape[1]}] to drop "
-            "them "
-            f"as corrupt, or data.shape=[{int(row.max()) + 1},{int(column.max()) + 1}] to keep them"
+            f"them as corrupt, or data.shape=[{int(row.max()) + 1},{int(column.max()) + 1}] to keep them"
         )
     return shape, first == (1, 1)
 

@@ -71,10 +71,8 @@ class Dealt:
             )
             run, rank = _ranks(high - low)
             rank += low[run]
-            frame, time = (
-                first + (rank * length + phase[run]) // count[run],
-                hands.time[(count.cumsum() - count)[run] + rank],
-            )
+            frame = first + (rank * length + phase[run]) // count[run]
+            time = hands.time[(count.cumsum() - count)[run] + rank]
             parts.append((frame, hands.pixel[run].astype(np.int64), time.astype(np.float64)))
         return Detections(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -82,9 +80,8 @@ class Dealt:
 def _delays(pixel: np.ndarray, frame: np.ndarray) -> np.ndarray:
     """By how many frames each photon must move to have one of its own. They are sorted by both."""
     run, rank = _ranks(_runs(pixel)[1])
-    key = (
-        frame.astype(np.int64) - rank + run * (int(frame.max()) + len(frame) + 1)
-    )  # which rises between pixels
+    # The key rises from one pixel to the next.
+    key = frame.astype(np.int64) - rank + run * (int(frame.max()) + len(frame) + 1)
     return np.maximum.accumulate(key) - key
 
 

@@ -23,8 +23,7 @@ from .variables import UNNAMED, MatlabVariables
 
 _TEN_CHANNELS = (
     "10 channels of 128 bins look like a TMF882x's reference and zones; if so, set sensor.profile=tmf8820 "
-    "and "
-    "its sensor.mode, and otherwise data.shape=[H,W]"
+    "and its sensor.mode, and otherwise data.shape=[H,W]"
 )
 _Read = tuple[Photons, Log | None, Profile | None]
 

@@ -122,15 +122,14 @@ class Recording(Gated):
             del self._sample
             self.notes.append(
                 f"left out of tof a reflection that nearly every pixel has at {self.near_return:.10g}. It "
-                "stays "
-                f"the nearest obstacle until {behind} says that it is the sensor's own; "
+                f"stays the nearest obstacle until {behind} says that it is the sensor's own; "
                 "data.keep_reflection=true reads it as any surface"
             )
         elif found.outshines:
             self._doubts.append(
                 f"nearly every pixel has a peak at {first + found.peak:.10g} that outshines what lies "
-                "behind it; "
-                f"set {behind} if it is the sensor's own, or data.keep_reflection=true if it is a surface"
+                f"behind it; set {behind} if it is the sensor's own, or data.keep_reflection=true if it is "
+                "a surface"
             )
 
     @property
@@ -190,9 +189,8 @@ class Recording(Gated):
         if std is None or repeats or verification.is_one_wall(photons, std, self.period):
             return std
         trial = verification.withheld(photons, self.shape[1], self.period, tick, self.still)
-        if (
-            self._fall and std > _SHARP and trial.gain(std) < verification.NOTHING
-        ):  # what is left of the slope
+        if self._fall and std > _SHARP and trial.gain(std) < verification.NOTHING:
+            # That width is only what is left of the slope.
             return None
         return verification.checked_width(trial, std, tick)
 
@@ -214,8 +212,7 @@ class Recording(Gated):
             doubts.append(
                 "nearly every pixel has the same broad hump; if it is stray light, set "
                 f"data.gate=[{first + keep[0]:.10g},{min(first + keep[1], last):.10g}], and if it is a "
-                "surface, "
-                f"data.gate=[{first:.10g},{last:.10g}]"
+                f"surface, data.gate=[{first:.10g},{last:.10g}]"
             )
         if is_reversed:
             doubts.append(

@@ -25,10 +25,8 @@ def values_of(message: Any) -> np.ndarray:
     """(rows, columns, channels), without the padding of the rows."""
     if not (match := _ENCODING.fullmatch(_ALIASES.get(message.encoding, message.encoding))):
         raise InputError(f"an image has the encoding {message.encoding[:20]!r}; send 32FC1 or 16UC1")
-    dtype, data = (
-        np.dtype("><"[not message.is_bigendian] + _TYPES[match[1]]),
-        np.frombuffer(message.data, np.uint8),
-    )
+    dtype = np.dtype("><"[not message.is_bigendian] + _TYPES[match[1]])
+    data = np.frombuffer(message.data, np.uint8)
     height, width, channels, step = int(message.height), int(message.width), int(match[2]), int(message.step)
     used = width * channels * dtype.itemsize
     if not (height and 0 < used <= step and len(data) == height * step):

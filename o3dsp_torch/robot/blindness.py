@@ -44,12 +44,10 @@ class Blindness:
         patience: float = 1.0,
         mask: np.ndarray | None = None,
     ) -> None:
-        self._max_unknown, self._min_surface, self._patience, self._mask = (
-            max_unknown,
-            min_surface,
-            patience,
-            mask,
-        )
+        self._max_unknown = max_unknown
+        self._min_surface = min_surface
+        self._patience = patience
+        self._mask = mask
         self._photons: deque[np.ndarray] = deque()
         self.forget()
 

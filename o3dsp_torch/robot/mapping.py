@@ -43,13 +43,11 @@ class Mapping:
         scale: int = 1,
         is_guided: bool = False,
     ) -> None:
-        self._layer, self._intake, self.follows, self.scale, self._is_guided = (
-            layer,
-            intake,
-            follows,
-            scale,
-            is_guided,
-        )
+        self._layer = layer
+        self._intake = intake
+        self.follows = follows
+        self.scale = scale
+        self._is_guided = is_guided
         self._last: Moment | None = None
         self._motion: OdometryState | None = None
         self._start, self._doubt, self._pose = np.eye(4), 0.0, np.eye(4)
@@ -67,10 +65,8 @@ class Mapping:
             self._start, self._doubt = self._pose, self._doubt + _UNSEEN * (self._motion is not None)
             state, frames = self._reader.initial_state(now.state.unseen), 0
         else:
-            state, frames = (
-                self._reader.coast(self._motion, now.missed - last.missed),
-                now.frames - last.frames,
-            )
+            state = self._reader.coast(self._motion, now.missed - last.missed)
+            frames = now.frames - last.frames
         self._motion = self._reader.caught_up(state, now.state, frames, now.pose)
         return self._motion
 

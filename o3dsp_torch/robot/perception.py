@@ -75,13 +75,11 @@ class Perception:
         mapping: Mapping | None = None,
         mapper: Executor | None = None,
     ) -> None:
-        self._layer, self._sensor, self._intake, self._track, self._optics = (
-            layer,
-            sensor,
-            intake,
-            track,
-            optics,
-        )
+        self._layer = layer
+        self._sensor = sensor
+        self._intake = intake
+        self._track = track
+        self._optics = optics
         self._interval, self._timeout, self.shape, self._frame_id = 1 / rate, timeout, shape, frame_id
         self._state: Any = None
         self._bins: int | None = None  # of the newest input
@@ -231,10 +229,8 @@ class Perception:
             raise InputError(f"the images are {shape}, and the calibration is for {self._layer.fixed_shape}")
         if first.afresh or shape != self.shape:
             self._forget()
-        photons, missed = (
-            torch.from_numpy(np.concatenate([block.photons for block in run])).float(),
-            first.missed,
-        )
+        photons = torch.from_numpy(np.concatenate([block.photons for block in run])).float()
+        missed = first.missed
         if photons.ndim == 4 and (late := len(photons) - _MOST_HISTOGRAMS) > 0:
             self._intake.complain("dropped frames", "histograms arrive faster than they are filtered", late)
             photons, missed = photons[late:], missed + late

@@ -134,10 +134,8 @@ class Conditions:
 
         time = frames[:, None, None].astype(np.float32)
         height = ((shape[0] - 1) / 2 - np.arange(shape[0], dtype=np.float32)[:, None]) / max(shape[0] - 1, 1)
-        sun, fog = (
-            self.sun * np.exp(self.sun_gradient * height),
-            self.fog * np.exp(self.fog_gradient * height),
-        )
+        sun = self.sun * np.exp(self.sun_gradient * height)
+        fog = self.fog * np.exp(self.fog_gradient * height)
         if self.sun_swing:  # a cloud's edge passes quickly
             sun = sun * np.exp(self.sun_swing * np.tanh(8 * np.sin(2 * np.pi / self.sun_frames * time)))
         if self.fog_growth:

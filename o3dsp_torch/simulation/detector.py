@@ -37,10 +37,8 @@ class Detector:
             crowds = _at_least_one(_at(total, shape, fired) / pulses, self._crowd.random(len(fired)))
             where = np.repeat(fired, crowds)
 
-        left, source = (
-            self._source.random(len(where), np.float32) * _at(total, shape, where),
-            np.zeros(len(where), np.int8),
-        )
+        left = self._source.random(len(where), np.float32) * _at(total, shape, where)
+        source = np.zeros(len(where), np.int8)
         for rate in light.rates()[:-1]:
             left -= _at(rate, shape, where)
             source += left >= 0

@@ -71,10 +71,8 @@ class ImageScene:
         self._layers = [
             Layer(*pair, stride, *sways) for pair in zip(tof.astype(np.float32), flux, strict=True)
         ]
-        self._hold, self._ambient = (
-            checks.count("frames_per_image", frames_per_image),
-            checks.number("ambient", ambient, 0),
-        )
+        self._hold = checks.count("frames_per_image", frames_per_image)
+        self._ambient = checks.number("ambient", ambient, 0)
         self.motion = max(pan, (len(depths) > 1) / frames_per_image) if motion is None else motion
 
     def render(self, frames: np.ndarray) -> Truth:

@@ -41,9 +41,8 @@ class RandomScenes:
 
     def batch(self, seeds: Sequence[Seed]) -> list[LayeredScene]:
         """Scenes that one filter can watch together: they share the period and the speed."""
-        rngs = [
-            np.random.default_rng(seed).spawn(5)[-1] for seed in seeds
-        ]  # the sampler takes the first four
+        # The sampler takes the first four.
+        rngs = [np.random.default_rng(seed).spawn(5)[-1] for seed in seeds]
         period, (speed, detect, signal) = log_uniform(rngs[0], *self.period), self._conditions(rngs[0])
         motion = speed * log_uniform(rngs[0], 0.4, 2.2)  # a user only guesses it
         if not speed and rngs[0].random() < 0.2:

@@ -79,16 +79,12 @@ class Room:
     def pose(self, frame: int) -> np.ndarray:
         """(4, 4): the camera in that frame, in metres."""
         pose, time = np.eye(4), np.array(float(frame))
-        pose[:3, :3], pose[:3, 3] = (
-            Rotation.from_rotvec(-self._turn.at(time)).as_matrix(),
-            METRES * self._drive.at(time),
-        )
+        pose[:3, :3] = Rotation.from_rotvec(-self._turn.at(time)).as_matrix()
+        pose[:3, 3] = METRES * self._drive.at(time)
         return pose
 
     def render(self, frames: np.ndarray) -> Truth:
-        rays, ((top, left), (height, width)) = (
-            self._world(frames.astype(float))[0],
-            (self._corner, self.shape),
-        )
+        rays = self._world(frames.astype(float))[0]
+        (top, left), (height, width) = (self._corner, self.shape)
         tof, returns = (x[:, top : top + height, left : left + width, 0] for x in rays[:2])
         return Truth.from_light(np.where(tof < self.period, tof, np.inf), returns, self._ambient)

@@ -80,11 +80,9 @@ class Head:
         def bump(centre_y: float, centre_x: float, height: float, width: float) -> np.ndarray:
             return np.exp(-(((y - centre_y) / height) ** 2) - ((abs(x) - centre_x) / width) ** 2)
 
-        skull, neck, chest = (
-            dome(-0.2, 0, 0.66, 0.62),
-            dome(0.6, 0, 1.2, 0.3) * (y > 0),
-            dome(1.15, 0, 0.45, 0.92),
-        )
+        skull = dome(-0.2, 0, 0.66, 0.62)
+        neck = dome(0.6, 0, 1.2, 0.3) * (y > 0)
+        chest = dome(1.15, 0, 0.45, 0.92)
         face = (
             70 * bump(-0.08, 0, 0.15, 0.1) - 35 * bump(-0.3, 0.24, 0.07, 0.14) + 20 * bump(0.19, 0, 0.04, 0.2)
         )

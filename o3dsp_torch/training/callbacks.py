@@ -73,9 +73,8 @@ class TensorBoardViews(lightning.Callback):
         if found.any():
             camera = Camera.from_fov(tof.shape, 40)  # the optics are unknown here, and only the look matters
             points = (camera.rays(camera.pixels(tof)) * tof[..., None])[found]
-            points = (
-                (points - points.mean(0)) / points.abs().max() * torch.tensor([1, -1, -1])
-            )  # the viewer's y is up
+            # The viewer's y is up.
+            points = (points - points.mean(0)) / points.abs().max() * torch.tensor([1, -1, -1])
             colours = torch.from_numpy(np.ascontiguousarray(shown["range"].rgb()))[found]
             look = {"material": {"cls": "PointsMaterial", "size": 0.7 / max(tof.shape)}}
             log.add_mesh("point_cloud", points[None], colours[None].int(), config_dict=look, global_step=step)

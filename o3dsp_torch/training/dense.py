@@ -56,10 +56,8 @@ def trained(
     network: Network, views: list[View], steps: int, batch: int, lr: float, seed: int
 ) -> Iterator[float]:
     """Changes the `network`, and yields the loss after each step."""
-    optimizer, rng = (
-        Soap(network.requires_grad_().parameters(), lr, (0.9, 0.98), 0.01),
-        np.random.default_rng(seed),
-    )
+    optimizer = Soap(network.requires_grad_().parameters(), lr, (0.9, 0.98), 0.01)
+    rng = np.random.default_rng(seed)
     for step in range(steps):
         share = min((step + 1) / 40, 1) * (0.51 + 0.49 * math.cos(math.pi * step / steps))
         optimizer.param_groups[0]["lr"], total = share * lr, 0.0

@@ -74,10 +74,8 @@ def test_results_are_the_layers_in_the_files_own_time(tmp_path):
         f"sensor.pulse_std={STD}",
     ]
     metrics = o3dsp("run", tmp_path / "out", "data=recording", "model=o3dsp", "every=40", *arguments, *QUIET)
-    result, (maps, state) = (
-        np.load(tmp_path / "out" / "result.npz"),
-        O3DSP(PERIOD, STD).scan(FRAMES, every=40),
-    )
+    result = np.load(tmp_path / "out" / "result.npz")
+    maps, state = O3DSP(PERIOD, STD).scan(FRAMES, every=40)
     assert (result["frame"].tolist(), result["version"], metrics["photons"]) == (
         [40, 80, 100],
         1,

@@ -150,10 +150,8 @@ def test_a_real_sensors_views_merge_onto_the_objects_mesh(tmp_path):
     places = np.array([record["pose"] for record in json.loads(log.read_text())])[:48, :3, 3]
     assert abs(np.load(tmp_path / "result.npz")["pose"][:, :3, 3] - places).max() < 0.003
     corners = np.frombuffer(mesh.read_bytes()[84:], "(3,)<f4,(3,3)<f4,<u2")["f1"].astype(float)
-    areas, rng = (
-        np.linalg.norm(np.cross(*np.diff(corners, axis=1).swapaxes(0, 1)), axis=1),
-        np.random.default_rng(0),
-    )
+    areas = np.linalg.norm(np.cross(*np.diff(corners, axis=1).swapaxes(0, 1)), axis=1)
+    rng = np.random.default_rng(0)
     chosen = corners[rng.choice(len(areas), 300_000, p=areas / areas.sum())]
     points, std = cloud(tmp_path)
     misses = KDTree((rng.dirichlet([1, 1, 1], len(chosen))[..., None] * chosen).sum(1)).query(points)[0]

@@ -112,14 +112,10 @@ def test_it_gains_from_the_memory_and_follows_a_jump():
 def test_any_array_and_scale_in_a_batch_on_any_device(shape, scale, dtype):
     counts = torch.stack([counts_of(*x)[: shape[0], : shape[1]] for x in SCENES]).to(dtype)
     moving = OdometryFilter(LAYER, Camera.from_fov(shape, 40), Timing(1e-10))
-    state, guide = (
-        moving.forward_counts(counts.unflatten(0, (2, 2))),
-        torch.rand(2, 2, 3, *np.multiply(shape, scale)),
-    )
-    both, one = (
-        Densifier(moving, scale)(state, guide),
-        Densifier(LAYER, scale)(LAYER.forward_counts(counts[3]), guide[1, 1]),
-    )
+    state = moving.forward_counts(counts.unflatten(0, (2, 2)))
+    guide = torch.rand(2, 2, 3, *np.multiply(shape, scale))
+    both = Densifier(moving, scale)(state, guide)
+    one = Densifier(LAYER, scale)(LAYER.forward_counts(counts[3]), guide[1, 1])
     assert both.tof.dtype == dtype and both.tof.shape == (2, 2, *guide.shape[-2:])
     assert (both.tof[1, 1] - one.tof).abs().median() < 1e-2
     with torch.device("meta"):

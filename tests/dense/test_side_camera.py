@@ -42,10 +42,8 @@ def panel_before_a_wall(origin, rays):
 def test_the_image_lies_in_the_cameras_pixels_and_what_the_sensor_misses_is_unknown():
     metres, albedo = panel_before_a_wall(*rays_of(OPTICS, np.eye(4), 8))
     (truth, paint), layer = panel_before_a_wall(*rays_of(CAMERA, POSE)), PyramidFilter(float(BINS), WIDTH)
-    state, densifier = (
-        layer.forward_counts(counts_of(metres / METRES, albedo)),
-        CameraDensifier(layer, 15, OPTICS, TIMING, CAMERA, POSE),
-    )
+    state = layer.forward_counts(counts_of(metres / METRES, albedo))
+    densifier = CameraDensifier(layer, 15, OPTICS, TIMING, CAMERA, POSE)
     plain, guided = (to_surface(densifier(state, x), CAMERA, TIMING) for x in (None, picture(paint)))
     wrong = [np.mean(abs(x.range.numpy() - truth)[x.valid] > 0.03) for x in (plain, guided)]
     assert wrong[1] < min(0.01, 0.7 * wrong[0])
@@ -141,10 +139,8 @@ def test_a_multizone_log_gets_a_dense_image_by_default(tmp_path):
 
 @pytest.mark.parametrize("kind", ["folder", "video"])
 def test_a_guide_is_paired_with_the_captures_in_order(tmp_path, kind, capsys):
-    scenes, guide = (
-        [scene(seed=seed) for seed in range(3)],
-        tmp_path / ("guide.mkv" if kind == "video" else ""),
-    )
+    scenes = [scene(seed=seed) for seed in range(3)]
+    guide = tmp_path / ("guide.mkv" if kind == "video" else "")
     np.save(tmp_path / "zones.npy", np.stack([counts_of(*x, zero=0.5) for x in scenes]))
     images = [Image.fromarray((255 * picture(albedo)[0]).to(torch.uint8).numpy()) for _, albedo in scenes]
     if kind == "folder":

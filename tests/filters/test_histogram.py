@@ -10,10 +10,8 @@ from helpers import PERIOD, STD, gross, photons, real_photons, step_scene
 
 @pytest.mark.parametrize("backend", ["torch", "fused"])
 def test_is_the_decayed_pooled_cross_correlation(backend):
-    frames, layer = (
-        photons(step_scene(9, 11), 60),
-        PooledHistogram(PERIOD, STD, bins=2500, memory=20, pool=0.8, backend=backend),
-    )
+    frames = photons(step_scene(9, 11), 60)
+    layer = PooledHistogram(PERIOD, STD, bins=2500, memory=20, pool=0.8, backend=backend)
     maps, state = layer.scan(frames)
     weights = np.exp((np.arange(60) - 59) / 20)
     counts = np.apply_along_axis(

@@ -29,11 +29,9 @@ def test_a_parents_initialiser_leaves_frozen_weights_alone():
         if isinstance(module, nn.Linear):
             nn.init.zeros_(module.weight)
 
-    frozen, learning, frames = (
-        PyramidFilter(PERIOD, STD),
-        PyramidFilter(PERIOD, STD, learnable=True),
-        photons(step_scene(), 20),
-    )
+    frozen = PyramidFilter(PERIOD, STD)
+    learning = PyramidFilter(PERIOD, STD, learnable=True)
+    frames = photons(step_scene(), 20)
     before, model = frozen.scan(frames)[0], nn.ModuleList([frozen, learning, nn.Linear(2, 2)])
     model.apply(initialise)
     assert_same(frozen.scan(frames)[0], before)

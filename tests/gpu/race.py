@@ -34,10 +34,8 @@ def seconds(job, device):
 
 @torch.no_grad()
 def race(device, batch, count):
-    frames, eager = (
-        camera(count, 32, 32).to(device).repeat(batch, 1, 1, 1),
-        EagerStep(PERIOD, STD, **PAPER).to(device),
-    )
+    frames = camera(count, 32, 32).to(device).repeat(batch, 1, 1, 1)
+    eager = EagerStep(PERIOD, STD, **PAPER).to(device)
     paper, pyramid = O3DSP(PERIOD, STD, **PAPER).to(device), PyramidFilter(PERIOD, STD).to(device)
     short, start = frames[:, :48], paper.advance(frames[:, :8])
 

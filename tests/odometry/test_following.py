@@ -26,10 +26,8 @@ def travelled(journey, time=lambda step: step, given=None, dark=(), in_frames=Fa
             alone, state = layer.advance(frames, alone), moving.advance(frames, state, pose=pose)
         else:
             counts = journey.capture(time(step), *light)
-            alone, state = (
-                layer.forward_counts(counts, alone),
-                moving.forward_counts(counts, state, pose=pose),
-            )
+            alone = layer.forward_counts(counts, alone)
+            state = moving.forward_counts(counts, state, pose=pose)
         tracked.append(bool(state.tracked))
         if step in (14, 17, 20, 23):
             maps = layer.all_maps(alone), moving.all_maps(state)
@@ -194,10 +192,8 @@ def test_a_slow_thread_can_follow_what_a_fast_one_has_counted():
 def test_the_kernel_moves_the_same_cells_as_torch(seed):
     generator, grid = torch.Generator().manual_seed(seed), views.Grid(Camera.from_fov((7, 9), 50), 1.2, 3.0)
     pose = poses.pose_of(torch.randn(2, 6, generator=generator) * torch.tensor([0.1, 5]).repeat_interleave(3))
-    distance, moves = (
-        (1.2 * torch.arange(90.0) - 3).clamp(min=20).expand(2, -1),
-        (torch.arange(90) > 5).float(),
-    )
+    distance = (1.2 * torch.arange(90.0) - 3).clamp(min=20).expand(2, -1)
+    moves = (torch.arange(90) > 5).float()
     slopes = 5 * torch.randn(2, 11, 13, 2, generator=generator)
     plain, fused = (
         x(grid.widened(2), slopes, *views.turned(grid, pose), distance, moves)

@@ -365,10 +365,8 @@ def test_a_flat_wall_has_one_colour_and_a_step_in_it_shows(tmp_path, show, degre
 
 @pytest.mark.parametrize(("side", "maps", "expected"), [(100, 70, None), (100, 70, 70), (900, 3, 3)])
 def test_the_page_stays_small_and_ends_with_the_last_map(tmp_path, side, maps, expected):
-    image, frames = (
-        PERIOD * torch.rand(side, side),
-        PERIOD * torch.rand(4_000_000 // side**2 // 4, side, side),
-    )
+    image = PERIOD * torch.rand(side, side)
+    frames = PERIOD * torch.rand(4_000_000 // side**2 // 4, side, side)
     snapshot = Snapshot(Sensor(PERIOD, STD), 0, Estimate(*[image] * 4), {"second_tof": image}, photons=frames)
     writer = ReportWriter(tmp_path / "report.html", "", Pulse.gaussian(STD), dict, expected)
     for snapshot.frame in range(1, maps + 1):

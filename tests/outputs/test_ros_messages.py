@@ -24,10 +24,8 @@ METRES = SENSOR.timing.metres_per_bin
 
 
 def published(frames, kind=PyramidFilter, **options):
-    layer, builder = (
-        kind(PERIOD, STD),
-        MessageBuilder(lambda _, **fields: SimpleNamespace(**fields), SENSOR, "f", **options),
-    )
+    layer = kind(PERIOD, STD)
+    builder = MessageBuilder(lambda _, **fields: SimpleNamespace(**fields), SENSOR, "f", **options)
     made = builder.messages(Snapshot.of(SENSOR, 0, layer.all_maps(layer.advance(frames))), 0)
     depth, cloud = (made[topic].data.view("<f4") for topic in ("depth/image_rect", "points"))
     return (

@@ -73,10 +73,8 @@ def test_bag(out):
     images = ["image_rect", "std", "closing_speed", "closing_speed_std", "camera_info"]
     topics = [*(f"depth/{x}" for x in images), "points", "scan", "scan_clear"]
     assert [x.channel.topic for x in messages] == ["/tf_static", *2 * [f"/lidar/{x}" for x in topics]]
-    (link,), (image, *_, info, cloud, scan, clear) = (
-        messages[0].ros_msg.transforms,
-        (x.ros_msg for x in messages[9:]),
-    )
+    (link,) = messages[0].ros_msg.transforms
+    image, *_, info, cloud, scan, clear = (x.ros_msg for x in messages[9:])
     assert np.less(clear.ranges, scan.ranges).all()
     assert (link.header.frame_id, link.child_frame_id) == (scan.header.frame_id, image.header.frame_id)
     turn = Rotation.from_quat([getattr(link.transform.rotation, axis) for axis in "xyzw"])

@@ -242,10 +242,8 @@ def test_histograms_from_a_pipe_a_dump_and_a_stream(tmp_path):
     live = command("run", "data=live", *RAW, "every=1", *QUIET, f"out={tmp_path / 'live'}")
     subprocess.run(live, input=words, check=True, capture_output=True)
     (tmp_path / "dump.bin").write_bytes(words)
-    piped, dumped = (
-        np.load(tmp_path / "live" / "result.npz")["tof"],
-        run(tmp_path, tmp_path / "dump.bin", *RAW)[0]["tof"],
-    )
+    piped = np.load(tmp_path / "live" / "result.npz")["tof"]
+    dumped = run(tmp_path, tmp_path / "dump.bin", *RAW)[0]["tof"]
     maps = MapStream(SurfaceTracker(128.0, 1.5), CAPTURES, every=1, histograms=True)
     streamed = torch.stack([shown.estimate.tof for shown in maps]).double() - 0.5
     assert_same([torch.from_numpy(piped), torch.from_numpy(dumped)], [streamed, streamed])

@@ -42,19 +42,15 @@ node.create_subscription(
 photons, histograms = (
     node.create_publisher(Image, f"/lidar/{name}", sensor_data) for name in ("photons", "histograms")
 )
-optics, odometry = (
-    node.create_publisher(CameraInfo, "/lidar/camera_info", sensor_data),
-    node.create_publisher(Odometry, "/odom", 10),
-)
+optics = node.create_publisher(CameraInfo, "/lidar/camera_info", sensor_data)
+odometry = node.create_publisher(Odometry, "/odom", 10)
 clock = [1000 * 10**9]
 
 
 def image(values, encoding):
     message = Image(height=values.shape[0], width=values.shape[1], encoding=encoding, step=values[0].nbytes)
-    message.data, message.is_bigendian = (
-        array.array("B", values.tobytes()),
-        int(values.dtype.byteorder == ">"),
-    )
+    message.data = array.array("B", values.tobytes())
+    message.is_bigendian = int(values.dtype.byteorder == ">")
     clock[0] += 10**6
     message.header.stamp.sec, message.header.stamp.nanosec = divmod(clock[0], 10**9)
     message.header.frame_id = "front_optical_frame"

@@ -83,10 +83,8 @@ def test_a_bad_setting_is_named(monkeypatch, key, value):
 
 @pytest.mark.parametrize("bins", [12, 16, 32])
 def test_bins_far_wider_than_the_pulse_are_no_blindness(monkeypatch, bins):
-    bench, lidar = (
-        Bench(monkeypatch, {"outputs.scan_heights": [-0.1, 1]}),
-        Lidar(16, 30, 2500, 14, 0, 0, 1000),
-    )
+    bench = Bench(monkeypatch, {"outputs.scan_heights": [-0.1, 1]})
+    lidar = Lidar(16, 30, 2500, 14, 0, 0, 1000)
     for _ in range(3):
         counts = (lidar.frames(PLACE, WALL)[..., None] // (2500 / bins) == np.arange(bins)).sum(0, np.float32)
         messages = bench.tick(counts[None])

@@ -15,10 +15,8 @@ def ranges_of(monkeypatch, captures):
 
 
 def capture(seed, metres, crosstalk=5000):
-    zones, tail = (
-        np.ones((8, 8)),
-        np.random.default_rng(seed).poisson(400 * np.exp(-np.arange(113) / 3), (8, 8, 113)),
-    )
+    zones = np.ones((8, 8))
+    tail = np.random.default_rng(seed).poisson(400 * np.exp(-np.arange(113) / 3), (8, 8, 113))
     peaks = cube(14.9 * zones, crosstalk, 3000, 128, 0.8, seed) + cube(
         (14.9 + metres / METRES) * zones, 2000, 0, 128, 0.8, seed
     )

@@ -42,10 +42,8 @@ def test_frames_in_any_layout(encoding, dtype, padding):
 
 @pytest.mark.parametrize("topic", ["photons", "histograms"])
 def test_a_bag_of_the_input_topics_is_a_recording(tmp_path, topic):
-    store, counts = (
-        typesys.get_typestore(typesys.Stores.ROS2_HUMBLE),
-        cube(np.full((8, 12, 14), 40.0), 30, 9, 64).numpy(),
-    )
+    store = typesys.get_typestore(typesys.Stores.ROS2_HUMBLE)
+    counts = cube(np.full((8, 12, 14), 40.0), 30, 9, 64).numpy()
     types = {name.rpartition("/")[2]: kind for name, kind in store.types.items()}
     images = [image(part.reshape(-1, 14), "32FC1", "<f4") for part in np.split(FRAMES, 8)]
     if topic == "histograms":

@@ -52,10 +52,8 @@ def test_each_kind_puts_its_labels_on_its_photons(kind):
     ends = (list(varied_examples((4, seed), {kind: 1.0}))[-1] for seed in range(40))
     for state, sensor, labels, _ in islice((x for x in ends if x.labels.tof.isfinite().any()), 4):
         assert not (labels.free > 0)[labels.tof.isfinite()].any()
-        counts, there = (
-            as_volume(state.counts).flatten(0, 2)[labels.tof.isfinite()].sum(2),
-            labels.tof.isfinite(),
-        )
+        counts = as_volume(state.counts).flatten(0, 2)[labels.tof.isfinite()].sum(2)
+        there = labels.tof.isfinite()
         gaps = (torch.arange(sensor.cells) * sensor.cell - labels.tof[there, None]).abs()
         shares = counts / (counts.sum(1, keepdim=True) + 1e-9)
         on_surfaces += (shares * (gaps < 2)).sum() / (gaps < 2).sum().clamp(min=1)

@@ -38,9 +38,8 @@ def digest(path: Path) -> str:
 
 @dataclass
 class Manifest:
-    files: dict[str, list[str]] = field(
-        default_factory=dict
-    )  # by path in the folder: digests, or none for any
+    # By path in the folder: digests, or none for any.
+    files: dict[str, list[str]] = field(default_factory=dict)
     whole: bool = False  # the files include all of one run's results
     config: str = ""  # that run's, as YAML
 

@@ -52,10 +52,8 @@ def _from_topics(config: DictConfig, shape: tuple[int, int] | None) -> Source:
         raise InputError(
             f"the messages do not say {' or '.join(lacking)}; set {'it' if len(lacking) == 1 else 'them'}"
         )
-    period, pulse = (
-        checks.number("period", config.period, 0, exclusive=True),
-        make_pulse(config.sensor, shape, float),
-    )
+    period = checks.number("period", config.period, 0, exclusive=True)
+    pulse = make_pulse(config.sensor, shape, float)
     sensor = sensor_of(config.sensor, shape or (1, 1), period, pulse)
     return Source("topics", "", shape or (1, 1), None, sensor, pulse, None, list, notes=unit_doubts(sensor))
 

@@ -109,10 +109,8 @@ class O3DSP(PhotonFilter[O3DSPState]):
             self._register_derived("pulse_table", self.pulse.dithered(dither).table(self.time_unit))
         walk_variance = self.time_unit**2 / 20 if walk_variance is None else walk_variance
         walk = checks.number("walk_variance", walk_variance, 0, self.period**2) / self.time_unit**2
-        stay, rate = (
-            checks.number("stay_prob", stay_prob, 0, 1),
-            checks.number("signal_rate", signal_rate, 0, 1),
-        )
+        stay = checks.number("stay_prob", stay_prob, 0, 1)
+        rate = checks.number("signal_rate", signal_rate, 0, 1)
         self._smoothing = checks.number("signal_smoothing", signal_smoothing, 0, 16)
         if border_weight is None:
             border_weight = 0.0 if stay == 1 or neighbourhood == 1 else 0.7 * rate

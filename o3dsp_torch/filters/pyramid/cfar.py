@@ -63,9 +63,8 @@ def threshold(false_alarms: float, sensor: Sensor) -> float:
     """The sigmas at which a pixel with no return reports one in that share of its read-outs."""
     tests = sum(level_sizes(sensor.cells)) * sensor.memories.shape[0]
     twice = -2 * math.log(false_alarms / tests)
-    return math.sqrt(
-        twice - math.log(2 * math.pi * (twice - math.log(2 * math.pi * twice)))
-    )  # a normal's tail
+    # The inverse of a normal's tail.
+    return math.sqrt(twice - math.log(2 * math.pi * (twice - math.log(2 * math.pi * twice))))
 
 
 def level_sizes(cells: int) -> list[int]:

@@ -72,11 +72,9 @@ def count_frames(times: Tensor, state: PyramidState, sensor: Sensor, unit: float
             frame, pixel = seen.nonzero(as_tuple=True)
             place, start, weight = place[frame, pixel], first_cell[pixel], weight.index_select(0, frame)
         else:
-            place, start, weight = (
-                torch.where(seen, place, 0.0),
-                first_cell,
-                weight.unsqueeze(1) * seen.unsqueeze(2),
-            )
+            place = torch.where(seen, place, 0.0)
+            start = first_cell
+            weight = weight.unsqueeze(1) * seen.unsqueeze(2)
         low = place.detach().floor().clamp(max=sensor.cells - 2)
         later, cell = weight * (place - low).unsqueeze(-1), (start + low.long()).view(-1, 1)
         counts.scatter_add_(0, cell.expand(-1, memories), (weight - later).view(-1, memories))

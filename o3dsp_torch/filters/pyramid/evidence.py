@@ -58,9 +58,8 @@ class Sums(NamedTuple):
 
 def squashed(values: Tensor) -> Tensor:
     size = values.abs().log1p().clamp(max=LARGEST)
-    return (
-        size * values.sign() if torch.compiler.is_compiling() else size.copysign(values)
-    )  # ONNX has no copysign
+    # ONNX has no copysign.
+    return size * values.sign() if torch.compiler.is_compiling() else size.copysign(values)
 
 
 def bell(gaps: Tensor, variance: Tensor | float) -> Tensor:

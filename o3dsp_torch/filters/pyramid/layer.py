@@ -331,10 +331,8 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             state = self.settled(state)
         if (missing := BLOCK - state.pending.shape[-3]) <= (count := frames.shape[-3]):
             full = replaced(state, pending=appended(state.pending, frames[..., :missing, :, :], self.period))
-            state, left = (
-                folded(full, self.sensor(state), self.time_unit, frames, missing),
-                (count - missing) % BLOCK,
-            )
+            state = folded(full, self.sensor(state), self.time_unit, frames, missing)
+            left = (count - missing) % BLOCK
             frames = frames[..., count - left :, :, :]
         return PyramidState(*state[:-1], appended(state.pending, frames, self.period))
 
@@ -381,10 +379,8 @@ class PyramidFilter(LearnedFilter[PyramidState]):
 
     def _own_inputs(self, state: PyramidState, place: Tensor) -> Tensor:
         tof = self.time_unit * place.view(*state.unseen.shape, -1).movedim(-1, -3)
-        inputs, shape = (
-            self.own_inputs(state, tof),
-            (*tof.shape[:-3], self.config.own_inputs, *tof.shape[-3:]),
-        )
+        inputs = self.own_inputs(state, tof)
+        shape = (*tof.shape[:-3], self.config.own_inputs, *tof.shape[-3:])
         if inputs.shape != shape:
             raise ValueError(
                 f"own_inputs must give {shape} for a tof of {tuple(tof.shape)}, got {tuple(inputs.shape)}"

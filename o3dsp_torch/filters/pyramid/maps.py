@@ -111,9 +111,8 @@ def _arriving(
     """The photons a frame that arrive from each surface, and in all: a detector that has fired is blind."""
     if sensor.pulses is None:
         frames = (trust[:, 0] * pyramid.exposure[:, 0]).sum(1)
-        fired = (
-            detected * frames / (frames + 0.5)
-        )  # half a frame is taken to be empty, so that none is infinite
+        # Half a frame is taken to be empty, so that no rate is infinite.
+        fired = detected * frames / (frames + 0.5)
         in_frames = functional.softplus(fired.logit(1e-7))  # -log(1 - fired)
         total = torch.where(pyramid.bin_width > 0, detected, in_frames)
         return share * total.unsqueeze(1), total
@@ -145,11 +144,9 @@ def read(
     is_first, item = which == choice.which, looks.graph.around.number * scores.tof.shape[1] + which
 
     found, slot = _refined(readout, looks, scores, pyramid.age, item, stages)
-    numbers, trust, hidden = (
-        rows_at(torch.stack(found[:4], 1), slot),
-        rows_at(found.trust, slot),
-        found.hidden.index_select(0, slot[:, 0]),
-    )
+    numbers = rows_at(torch.stack(found[:4], 1), slot)
+    trust = rows_at(found.trust, slot)
+    hidden = found.hidden.index_select(0, slot[:, 0])
     smooth = readout.smoother(
         numbers[:, 0, 0], numbers[:, 0, 1], choice.belief.detach()[:, 0], hidden, looks.graph
     )

@@ -85,10 +85,8 @@ def _untold_walk(own: Histograms, counted: Counted, reading: Reading, detector: 
     """
     blocks = pick(counted.detection.blocks, counted.returns.steady).unsqueeze(1)
     place = torch.arange(blocks.shape[2], device=blocks.device)
-    whole, place = (
-        place < len(place) - 1,
-        place - (reading.tof / (MERGED[-1] * detector.sensor.cell)).unsqueeze(2),
-    )
+    whole = place < len(place) - 1
+    place = place - (reading.tof / (MERGED[-1] * detector.sensor.cell)).unsqueeze(2)
     ahead, behind = (place > -4.5) & (place < -1.5), (place > 0.5) & (place < 3.5) & whole
     photons = (blocks * ahead).sum(2) + 1
     after = blocks.masked_fill(~behind, 1e30).amin(2) + 1  # the least, since a surface may lie behind

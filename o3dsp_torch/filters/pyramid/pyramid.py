@@ -69,9 +69,8 @@ def pooled(volume: Tensor, weight: Tensor) -> Tensor:
 def pooling_weight(photons: Tensor) -> Tensor:
     """(B, H, W, 1): less for a pixel far brighter than those around, since a hot one would drown them."""
     level = (photons.unsqueeze(-1) + 4).log()
-    return (
-        9 * (mean_around(level, 5) - level + _HOT).clamp(max=0).exp()
-    )  # 9 turns a block's mean into its sum
+    # The 9 turns a block's mean into its sum.
+    return 9 * (mean_around(level, 5) - level + _HOT).clamp(max=0).exp()
 
 
 def grids(shape: tuple[int, ...]) -> list[tuple[int, int, int]]:

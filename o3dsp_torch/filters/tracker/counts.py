@@ -72,10 +72,8 @@ def _counted(
             _moments(counts, centres + shift + delays[0], windows.wide, windows), floor
         )
     places, flank, moved = centres + shift, FLANK * grid.stretch, torch.zeros_like(shift)
-    wide, delay = (
-        _moments(counts, places + delays[0], windows.wide, windows),
-        peaks.narrow_delay(delays[0], delays[1], windows),
-    )
+    wide = _moments(counts, places + delays[0], windows.wide, windows)
+    delay = peaks.narrow_delay(delays[0], delays[1], windows)
     for _ in range(peaks.STEPS):
         narrow = _moments(counts, places + moved + delay, windows.narrow, windows)
         moved = moved + peaks.narrow_step(narrow, windows)

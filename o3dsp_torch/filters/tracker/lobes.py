@@ -22,10 +22,8 @@ def lobes(pulse: Pulse, window: float = WINDOW) -> tuple[Tensor, float | None]:
     if len(share) == 1:
         return delay[0], None
     normal = torch.special.ndtri((torch.arange(16, dtype=share.dtype) + 0.5) / 16)
-    times, places = (
-        delay + width * normal[:, None, None, None, None],
-        delay[:, None],
-    )  # one start per component
+    # One start for each component.
+    times, places = (delay + width * normal[:, None, None, None, None], delay[:, None])
     for _ in range(15):
         votes = share * closeness((times - places) * (WINDOW / window))
         places = ((votes * times).sum((0, 2)) / votes.sum((0, 2)))[:, None]

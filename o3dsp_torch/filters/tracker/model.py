@@ -298,11 +298,9 @@ def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Roun
     kept_hits, kept_trials = keep * slot.hits, keep * slot.trials
     kept_hits = mul_add(arrived, minimum(old_hits - kept_hits, 0.0), kept_hits)
     kept_trials = mul_add(arrived, minimum(old_trials - kept_trials, 0.0), kept_trials)
-    hits, of_hits, of_trials = (
-        kept_hits + tally.hits,
-        kept_hits / (slot.hits + 1e-9),
-        kept_trials / (slot.trials + 1e-9),
-    )
+    hits = kept_hits + tally.hits
+    of_hits = kept_hits / (slot.hits + 1e-9)
+    of_trials = kept_trials / (slot.trials + 1e-9)
 
     # The votes of the 3x3 pixels support the candidate, and move and steer its centre.
     weight = mul_add(minimum(net, 20.0), tuning.boost, 1.0)
@@ -317,9 +315,8 @@ def absorb(slot: Candidate, tally: Tally, chance: Value, pixel: Pixel, now: Roun
     # The longer a candidate has lasted, the fainter the surface that it is tested for.
     margin = tuning.chance_margin / (1.0 + chance * kept_trials * (1 / tuning.patience))
     cost = (1.05 + margin) * chance * mul_add(weight, now.photons, now.voters)
-    backing = (votes - cost) * sqrt(
-        minimum(now.even / chance, 5.0)
-    )  # a photon tells more where background is thin
+    # A photon tells more where the background is thin.
+    backing = (votes - cost) * sqrt(minimum(now.even / chance, 5.0))
     steer = minimum(tuning.steering * now.forgetting, 0.7)
     drag = 0.05 * steer + 2.0 * (1.0 - now.restless) * now.due / (slot.trials + now.due + 1.0)
     predicted = mul_add(slot.velocity, now.frames, slot.centre)

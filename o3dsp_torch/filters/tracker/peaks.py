@@ -9,9 +9,8 @@ from .elementwise import Value, maximum, minimum, sqrt
 from .model import CAPTURE, SLOPE, Tally
 
 STEPS = 4  # of a window towards its peak
-NARROW = (
-    WINDOW / 2
-)  # a bright peak has photons to spare, and a tail or a neighbour moves its top less than its bulk
+# A bright peak has photons to spare, and a tail or a neighbour moves its top less than its bulk.
+NARROW = WINDOW / 2
 SEARCH_SUPPORT = 15.0  # that a newborn has for each unit of its peak's score
 PULL_PER_SLOPE = SLOPE * (1 + WINDOW**2 / 5.5)  # of the window's response to a pulse, near its top
 _BRIGHT = 60.0  # hits at which a peak is placed half by the narrow window

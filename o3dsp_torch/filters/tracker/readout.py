@@ -25,14 +25,8 @@ WIDTH, BIDS = 24, 4
 PLAIN, TONED = 3, 2  # values that a candidate tells all pixels, and those of its own brightness
 MESSAGES = PLAIN + TONED
 HEARD = len(AXES) * MESSAGES + BIDS
-DEBATES = (
-    (1, 3.5),
-    (2, 4.0),
-    (4, 5.0),
-    (9, 30.0),
-    (2, 4.0),
-    (1, 3.5),
-)  # distance in pixels, tolerance in range
+# Each is a distance in pixels, and a tolerance in range.
+DEBATES = ((1, 3.5), (2, 4.0), (4, 5.0), (9, 30.0), (2, 4.0), (1, 3.5))
 BORROWS = (1, 2, 4, 8, 16)
 POLISHES = ((1, 2), (2, 4), (3, 7), (1, 3))  # how far each smooths, and from how far it hears gossip
 GOSSIP = 2
@@ -170,10 +164,8 @@ class Readout(nn.Module):
         hidden = entered = hidden_layer(
             self.enter, hidden, torch.cat([known, polish.squash(merit / 3)]), False
         )
-        carried, merit = (
-            torch.stack([polish.placed(at, *_apply(self.place, hidden).unbind()), at.backing]),
-            merit[0],
-        )
+        carried = torch.stack([polish.placed(at, *_apply(self.place, hidden).unbind()), at.backing])
+        merit = merit[0]
         for distance in BORROWS:
             carried, merit = borrow(carried, merit, distance)
         (tof, backing), own, unit = carried.unbind(), at.centre + at.shift, polish.precision(at)

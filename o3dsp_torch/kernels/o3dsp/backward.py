@@ -156,10 +156,8 @@ def _retreat(
     plane = height * stride
     memory = np.zeros(_PLANES * plane + stride + LANES, frames.dtype)
     work = memory[-memory.ctypes.data % 64 // memory.itemsize :]
-    sums, densities = (
-        np.zeros(len(totals) * LANES, work.dtype),
-        np.empty((size + 1) * components * LANES, work.dtype),
-    )
+    sums = np.zeros(len(totals) * LANES, work.dtype)
+    densities = np.empty((size + 1) * components * LANES, work.dtype)
     sources, line = np.empty(size, np.int64), _PLANES * plane
     scale, period, walk = spread(scalars, 0), spread(scalars, 1), spread(scalars, 2)
     rate, floor, zero = spread(scalars, 3), spread(scalars, 4), full(work, 0.0)
@@ -190,10 +188,8 @@ def _retreat(
             for j in range(0, width, LANES):
                 pixel, own = i * width + j, i * stride + j
                 photon, outside = load_within(frames, n * height * width + pixel) * scale, load(border, pixel)
-                seen, given = (
-                    (photon >= 0.0) & (photon < period),
-                    load_within(before, 2 * height * width + pixel),
-                )
+                seen = (photon >= 0.0) & (photon < period)
+                given = load_within(before, 2 * height * width + pixel)
                 photon, prob = where(seen, photon, 0.0), minimum(maximum(given, floor), 1.0 - floor)
                 live, entering = where(seen, prob, 0.0), size + any_lane(outside > 0.0)
                 odds, hit = live * period / (1.0 + outside), zero
@@ -208,11 +204,9 @@ def _retreat(
                         store(densities, (k * (size + 1) + m) * LANES, density)
                         hit += density * (spread(weights, m) if m < size else outside)
 
-                to_mean, to_variance, to_prob = (
-                    load(work, later + own),
-                    load(work, later + plane + own),
-                    load(work, later + 2 * plane + own),
-                )
+                to_mean = load(work, later + own)
+                to_variance = load(work, later + plane + own)
+                to_prob = load(work, later + 2 * plane + own)
                 variance = load_within(after, height * width + pixel) * scale * scale
                 to_variance = where(
                     (variance < period * period) & (abs(to_variance) > _NEGLIGIBLE), to_variance, 0.0
@@ -280,10 +274,8 @@ def retreat(plan: Plan, frames: np.ndarray, state: Arrays, gradients: Arrays) ->
         )
     gain = 2.0 ** math.frexp(largest)[1]
     pulled, to_frames = (seeds / gain).astype(frames.dtype), np.empty_like(frames)
-    states, totals = (
-        np.empty((count + 1, 3, height * width), frames.dtype),
-        np.zeros(2 + size + len(plan.components)),
-    )
+    states = np.empty((count + 1, 3, height * width), frames.dtype)
+    totals = np.zeros(2 + size + len(plan.components))
     settings = (
         plan.scalars,
         plan.weights,

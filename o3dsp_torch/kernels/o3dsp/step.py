@@ -252,10 +252,8 @@ def _advance(
 
                 for j in range(0, width, LANES):
                     own, outside = load(work, sources[0] + j), load(border, pixel_row + j)
-                    miss_first, miss_second = (
-                        nothing,
-                        spread(weights, 0) * load(work, sources[0] + stride + j),
-                    )
+                    miss_first = nothing
+                    miss_second = spread(weights, 0) * load(work, sources[0] + stride + j)
                     for m in range(1, len(offsets)):
                         gap = load(work, sources[m] + j) - own
                         miss_first += spread(weights, m) * gap

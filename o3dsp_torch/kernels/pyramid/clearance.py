@@ -69,11 +69,9 @@ def _sight(pixel: int, memory: int, p: Pixels, v: View, c: Constants) -> Any:
 @inlined
 def _beside(pixel: int, memory: int, p: Pixels, v: View, r: Found, c: Constants) -> Any:
     """The range at which the surfaces next door end this pixel's clear range."""
-    row, column, needed = (
-        pixel // v.width % v.height,
-        pixel % v.width,
-        _needed(r.floor[pixel], pixel, memory, p, v, c),
-    )
+    row = pixel // v.width % v.height
+    column = pixel % v.width
+    needed = _needed(r.floor[pixel], pixel, memory, p, v, c)
     edge, start, place = v.period, v.period, 0.0
     for down in range(-1 if row else 0, 2 if row + 1 < v.height else 1):
         for across in range(-1 if column else 0, 2 if column + 1 < v.width else 1):

@@ -31,11 +31,9 @@ def room_for(values: int) -> int:
 
 @inlined
 def _fade(work: Any, start: int, stop: int, step: int, totals: Any, at: int, block: Any, length: int) -> None:
-    elapsed, exposure, halvings = (
-        load(totals, at + 2 * LANES) + length,
-        load(totals, at),
-        load(block, 2 * LANES),
-    )
+    elapsed = load(totals, at + 2 * LANES) + length
+    exposure = load(totals, at)
+    halvings = load(block, 2 * LANES)
     kept = half_to_the(minimum(halvings * elapsed, 60.0))
     kept = where(halvings > 0.0, where(kept > 1e-12, kept, 0.0), 1.0)
     store(totals, at, exposure * kept + load(block, 0))

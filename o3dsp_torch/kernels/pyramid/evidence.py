@@ -59,11 +59,9 @@ def _windowed(work: Any, windows: int, taps: int, table: Any, starts: tuple[int,
     a = b = c = d = e = full(work, 0.0)
     for j in range(windows, windows + taps):
         x = load_rows(table, at, other) if step else spread_rows(table, at + j - windows, other + j - windows)
-        a, b, c = (
-            a + x * spread(work, j),
-            b + x * spread(work, j + _TAPS),
-            c + x * spread(work, j + 2 * _TAPS),
-        )
+        a = a + x * spread(work, j)
+        b = b + x * spread(work, j + _TAPS)
+        c = c + x * spread(work, j + 2 * _TAPS)
         d, e = d + x * spread(work, j + 3 * _TAPS), e + x * spread(work, j + 4 * _TAPS)
         at, other = at + step, other + step
     return a, b, c, d, e
@@ -141,18 +139,14 @@ def summed(
             _put(work, sums + 2 * _SUMS, _get(work, _FLOORS + 2))
             for s in range(_SCALES - GROUPS, -1, -GROUPS):
                 starts = _starts(counts, rows, pixel, s, start[pixel, k] * memories)
-                seen, glints = (
-                    _windowed(work, own, taps, counts, starts, memories),
-                    (zero, zero, zero, zero, zero),
-                )
+                seen = _windowed(work, own, taps, counts, starts, memories)
+                glints = (zero, zero, zero, zero, zero)
                 if len(clutter):
                     glints = _windowed(
                         work, own, taps, clutter, _starts(clutter, rows, pixel, s, start[pixel, k]), 0
                     )
-                background, exposure = (
-                    _total(totals, pixel, s, _BACKGROUND),
-                    _total(totals, pixel, s, _EXPOSURE),
-                )
+                background = _total(totals, pixel, s, _BACKGROUND)
+                exposure = _total(totals, pixel, s, _EXPOSURE)
                 for n in range(5):
                     _put(work, sums + n * _SCALES + s, seen[n])
                     due = background * spread(work, (_FLOORS + 2 * n) * 8) + exposure * glints[n]
@@ -188,18 +182,14 @@ def summed(
                 if length < RECORD:
                     continue
 
-                variance, lean, caught, moment = (
-                    spread(spreads, pixel),
-                    _get(work, trait + 5 * _SCALES),
-                    zero,
-                    zero,
-                )
+                variance = spread(spreads, pixel)
+                lean = _get(work, trait + 5 * _SCALES)
+                caught = zero
+                moment = zero
                 guess = minimum(maximum(lean + lean * variance * window**-2, -3.0), 3.0)
                 sharpness = (_HALF_LOG2_E / fine) / variance
-                background, exposure = (
-                    _total(totals, pixel, s, _BACKGROUND),
-                    _total(totals, pixel, s, _EXPOSURE),
-                )
+                background = _total(totals, pixel, s, _BACKGROUND)
+                exposure = _total(totals, pixel, s, _EXPOSURE)
                 for j in range(taps):
                     tap = start[pixel, k] + j
                     net = load_rows(counts, *_starts(counts, rows, pixel, s, tap * memories))

@@ -26,13 +26,8 @@ def offer(
     `own` are the first pass's ranges and beliefs, the winners, the belief in those, the commonest range,
     two wide offers with their votes, and the rises (rings, P, 8) of the slope.
     """
-    (
-        (tof, beliefs, winner, belief, common, wide, wide_votes, rise),
-        (period, cell, trust, steepest, side, guess, say, pull),
-    ) = (
-        own,
-        constants,
-    )
+    tof, beliefs, winner, belief, common, wide, wide_votes, rise = own
+    period, cell, trust, steepest, side, guess, say, pull = constants
     count, cells, line = tof.shape[1], votes.shape[1], 2 * OFFERS + LANES
     for pixel in range(first, last):
         for j in range(0, line + cells + LANES, LANES):
@@ -84,11 +79,9 @@ def settle(
     """Moves each `place` (P, K) to the mean of the offers near it, and fills `told` (P, K, 2)."""
     for pixel in range(first, last):
         for k in range(place.shape[1]):
-            centre, pulled, pulls = (
-                spread(place, pixel * place.shape[1] + k),
-                full(work, 0.0),
-                full(work, 0.0),
-            )
+            centre = spread(place, pixel * place.shape[1] + k)
+            pulled = full(work, 0.0)
+            pulls = full(work, 0.0)
             for j in range(0, OFFERS, LANES):
                 gap = load(offers, 2 * pixel * OFFERS + j) - centre
                 near = maximum(reach * reach - gap * gap, 0.0)
@@ -98,8 +91,6 @@ def settle(
             place[pixel, k] += lane(total(pulled) / (total(pulls) + 1e-6), 0)
             strongest = real = float32(0)
             for j in range(beliefs.shape[1]):
-                strongest, real = (
-                    strongest + work[j] * beliefs[pixel, j, 0],
-                    real + work[j] * beliefs[pixel, j, 1],
-                )
+                strongest = strongest + work[j] * beliefs[pixel, j, 0]
+                real = real + work[j] * beliefs[pixel, j, 1]
             told[pixel, k, 0], told[pixel, k, 1] = strongest, real

@@ -49,12 +49,10 @@ def _perceptron(layers: tuple[Any, Any], work: Any, source: int, target: int) ->
         width, start, end = table.shape[1], _INNER if turn else source, target if turn else _INNER
         for j in range(0, width, OUTPUTS):
             a, b, c, d = spread(table, j), spread(table, j + 1), spread(table, j + 2), spread(table, j + 3)
-            e, f, g, h = (
-                spread(table, j + 4),
-                spread(table, j + 5),
-                spread(table, j + 6),
-                spread(table, j + 7),
-            )
+            e = spread(table, j + 4)
+            f = spread(table, j + 5)
+            g = spread(table, j + 6)
+            h = spread(table, j + 7)
             for i in range(len(table) - 1):
                 x, k = get(work, start + i), (i + 1) * width + j
                 a, b = a + x * spread(table, k), b + x * spread(table, k + 1)
@@ -193,12 +191,10 @@ def refine(
         for which in range(2):
             for k, mean in enumerate(_mix(work, memories, which, results, start)):
                 put(work, _OUT + 5 * which + k, mean)
-        mean, delay, noise, scatter = (
-            get(work, _OUT),
-            get(work, _OUT + 1),
-            get(work, _OUT + 2),
-            get(work, _OUT + 3),
-        )
+        mean = get(work, _OUT)
+        delay = get(work, _OUT + 1)
+        noise = get(work, _OUT + 2)
+        scatter = get(work, _OUT + 3)
         velocity, blur, still = get(work, _OUT + 5), get(work, _OUT + 7), get(work, _OUT + 9)
         pace = get(work, _OUT + 6) + still / (get(work, (memories - 1) * _MEMORY + _AGE) + 1.0)
         lag, rough_std = minimum(maximum(velocity * delay, -3.0), 3.0), _exp(get(work, _ROUGH + 2))

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 from ..simd import inlined, kernel
 from .counts import Constants, Pixels, box_at, count_at, height_of
 
-_COUNTS, _FLOOR, _PULSE, _RESPONSE, _OWN, _HEIGHT, _SEEN, _FLOORS, WORK = range(
-    0, 9 * 32, 32
-)  # rows of `work`
+# The rows of `work`.
+_COUNTS, _FLOOR, _PULSE, _RESPONSE, _OWN, _HEIGHT, _SEEN, _FLOORS, WORK = range(0, 9 * 32, 32)
 
 
 class Tables(NamedTuple):

@@ -54,10 +54,8 @@ def _looked_up(
     seen = moment = zero
     for j in range(taps):
         photons = load(counts, pixel * counts.shape[1] + (start + j) * memories)
-        seen, moment = (
-            seen + photons * spread(work, _WINDOW + j),
-            moment + photons * spread(work, _MOMENT + j),
-        )
+        seen = seen + photons * spread(work, _WINDOW + j)
+        moment = moment + photons * spread(work, _MOMENT + j)
     light = load(background, pixel * memories)
     due, moment = light * total(floor), moment - light * total(floor_moment)
     if len(clutter):

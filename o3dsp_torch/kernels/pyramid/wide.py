@@ -40,10 +40,8 @@ def wide(
                 seen += load(counts, pixel * counts.shape[1] + cell * memories)
                 if len(clutter):
                     told += spread(clutter, pixel * clutter.shape[1] + cell)
-            seen, told = (
-                where(is_used, seen, 0.0),
-                where(is_used, told * load(exposure, pixel * memories), 0.0),
-            )
+            seen = where(is_used, seen, 0.0)
+            told = where(is_used, told * load(exposure, pixel * memories), 0.0)
             put(work, 3 * j, seen)
             put(work, 3 * j + 1, told)
             put(work, 3 * j + 2, maximum(seen - told, 0.0))

@@ -100,9 +100,8 @@ def _fitted(points: Sequence[np.ndarray], planes: Sequence[np.ndarray]) -> tuple
         return (Rotation.from_rotvec(pose[:3]).apply(walls[:, :3]) * (every - pose[3:])).sum(1) - walls[:, 3]
 
     usual = float(np.median(walls[:, 3]))
-    starts = (
-        np.array([0, 0, quarter * np.pi / 2, 0, 0, 0]) for quarter in range(-1, 3)
-    )  # it may lie on its side
+    # The camera may lie on its side.
+    starts = (np.array([0, 0, quarter * np.pi / 2, 0, 0, 0]) for quarter in range(-1, 3))
     best = min(
         (least_squares(misses, x, loss="soft_l1", f_scale=0.005 * usual) for x in starts),
         key=lambda x: x.cost,

@@ -111,10 +111,8 @@ def _in_order(values: np.ndarray, pixel: np.ndarray, are_stamps: bool, restarts:
     is_suspect, remark = _suspects(distinct, _LEAP * step), ""
     is_suspect &= not is_suspect.all()
     if restarts != "same" and (modulus := _wrap(distinct, is_suspect, starts, pixel)) is not None:
-        distinct, remark = (
-            _unwrapped(distinct, is_suspect, modulus),
-            f"wraps at {modulus:,}, and was unwrapped",
-        )
+        distinct = _unwrapped(distinct, is_suspect, modulus)
+        remark = f"wraps at {modulus:,}, and was unwrapped"
     good = ~_corrupt(distinct, is_suspect, _LEAP * step, are_stamps)
     good |= lengths[~good].sum() > _MOST_CORRUPT * len(values)
     # Rows that were only written late are followed by where the others left off.
@@ -126,10 +124,8 @@ def _in_order(values: np.ndarray, pixel: np.ndarray, are_stamps: bool, restarts:
     ]
     falls = falls[falls < len(good) - 1]
     if len(falls) and restarts == "later":
-        distinct, remark = (
-            _continued(distinct, falls, step),
-            "starts again: took what follows as later frames",
-        )
+        distinct = _continued(distinct, falls, step)
+        remark = "starts again: took what follows as later frames"
     elif (
         len(falls)
         and not restarts

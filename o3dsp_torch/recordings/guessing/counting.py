@@ -60,10 +60,8 @@ def _floor(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each pixel's mean and variance away from its peaks, and from any padding at its ends."""
     filled = np.flatnonzero(values.any(0))
     values = values[:, filled[0] : filled[-1] + 1] if len(filled) > 8 else values
-    level, bends = (
-        (values[:, 2:] + values[:, 1:-1] + values[:, :-2]) / 3,
-        np.diff(values, 2, axis=-1) ** 2 / 6,
-    )
+    level = (values[:, 2:] + values[:, 1:-1] + values[:, :-2]) / 3
+    bends = np.diff(values, 2, axis=-1) ** 2 / 6
     low, high = np.quantile(level, (0.1, 0.7), axis=-1, keepdims=True)
     calm = level <= high + (high - low)
     return np.mean(level, -1, where=calm), np.mean(bends, -1, where=calm)

@@ -17,10 +17,8 @@ _MOST, _NEARLY_ALL = 0.75, 0.9  # shares of the groups
 _EARLY_TAIL = 0.05  # of a pulse's photons, beyond those in its late tail
 
 _BROAD = 2.0  # a hump's width, over that of the scene's sharper returns
-_FOG, _SKEWED = (
-    0.05,
-    2.0,
-)  # fog, which the filters learn, rises within this share of the gate, and falls slower
+# Fog, which the filters learn, rises within this share of the gate, and falls slower.
+_FOG, _SKEWED = (0.05, 2.0)
 _SOME = 0.2  # share of the groups that have a scene, and in which the hump outweighs it
 _FADED = 0.04  # of a hump's height, where it ends
 
@@ -45,10 +43,8 @@ class Pooled(NamedTuple):
         most = _OUTSIZED * max(np.quantile(totals, 0.95), 1)
         photons = Detections(*(field[(totals <= most)[photons.pixel]] for field in photons))
         share = len(photons.time) / (shape[0] * shape[1] * _GROUP_PHOTONS)
-        side, stretches = (
-            max(1, math.ceil(max(share, 1e-9) ** -0.5 - _SLACK)),
-            int(np.clip(share, 1, stretches)),
-        )
+        side = max(1, math.ceil(max(share, 1e-9) ** -0.5 - _SLACK))
+        stretches = int(np.clip(share, 1, stretches))
         row, column = divmod(photons.pixel, shape[1])
         stretch = photons.frame * stretches // (photons.frame.max(initial=0) + 1)
         group = np.unique(

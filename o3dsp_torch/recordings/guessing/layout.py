@@ -12,10 +12,8 @@ from .counting import common_step
 _PROBE = 2**21  # values
 
 # Codes for no photon.
-_APART_GAPS, _APART_SHARE = (
-    100,
-    0.02,
-)  # a code lies so many mean gaps, and that share of the span, from a time
+# A code lies so many mean gaps, and that share of the span, from a time.
+_APART_GAPS, _APART_SHARE = (100, 0.02)
 _SUSPECT, _SURE = 1.5, 3.0  # times as common as its neighbours
 _RARE_CODE = 0.02  # of the commonest code's uses
 

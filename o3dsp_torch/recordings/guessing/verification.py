@@ -83,10 +83,8 @@ def withheld(photons: Detections, width: int, period: float, tick: float, still:
     """By the pixel, or by the block of pixels that shows a surface best. `width` is the image's."""
     lit = max(1, len(np.unique(photons.pixel)))
     stretches = 1 if still else max(1, len(photons.time) // (lit * _LONGEST))
-    stretch, (row, column) = (
-        photons.frame * stretches // (photons.frame.max(initial=0) + 1),
-        divmod(photons.pixel, width),
-    )
+    stretch = photons.frame * stretches // (photons.frame.max(initial=0) + 1)
+    row, column = divmod(photons.pixel, width)
     for side in (1, 2, 4, 8):
         trial = Withheld(
             (row // side * width + column // side) * stretches + stretch, photons.time, period, tick

@@ -99,9 +99,8 @@ class Setup:
         if (log and log.has_own_zones) or (
             options.shape and profile.multizone and all(x.shape != shape for x in maps)
         ):
-            return "", ZoneMap(
-                shape, mirrored=bool(maps) and maps[0].mirrored
-            )  # numbered in the same direction
+            # It is numbered in the same direction.
+            return "", ZoneMap(shape, mirrored=bool(maps) and maps[0].mirrored)
         if is_custom or not maps or (options.pixel_order and profile.multizone):
             return "", ZoneMap(shape)
         return zones.zone_map(
@@ -221,9 +220,8 @@ class Setup:
         if may_be_covered and not sees.any():
             raise InputError(
                 "its zones have a peak at zero range and nothing behind it, and it has no reference "
-                "channel; if "
-                "that is crosstalk, give sensor.profile the folder that o3dsp calibrate writes, and if "
-                "something is that near, set data.keep_reflection=true"
+                "channel; if that is crosstalk, give sensor.profile the folder that o3dsp calibrate "
+                "writes, and if something is that near, set data.keep_reflection=true"
             )
         return at_zero_range(
             captures, response, _BRIGHTEST * float(np.median(found[sees | ~sees.any()].sum(-1)))

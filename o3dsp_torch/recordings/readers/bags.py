@@ -52,8 +52,7 @@ def _choose(reader: Any, wanted: str | None) -> str:
     if len(named) != 1:
         raise InputError(
             "cannot tell which topic holds the photons; set data.variable to one with images or mini_tof's "
-            "frames: "
-            f"{', '.join(topics) or 'it has none'}"
+            f"frames: {', '.join(topics) or 'it has none'}"
         )
     return named[0]
 
@@ -163,10 +162,8 @@ def open(path: Path, files: ExitStack, options: ReadOptions, notes: list[str]) -
             lambda n: topic.read(n, n + 1).reshape(-1, bins), topic.count, shape, bins, options.seed
         )
     photons.frame_rate, photons.heeded = topic.frame_rate, frozenset({"variable", "kind", "empty"})
-    photons.stamps, photons.odometry = (
-        topic.stamps,
-        bag_poses.odometry_in(reader, topic.decoded, topic.frame_id),
-    )
+    photons.stamps = topic.stamps
+    photons.odometry = bag_poses.odometry_in(reader, topic.decoded, topic.frame_id)
     photons.camera = (
         topic.camera if topic.camera and (topic.camera.height, topic.camera.width) == shape else None
     )

@@ -35,11 +35,9 @@ def _text(path: Path) -> str:
     ):
         while part := file.read(2**22):
             parts.append(part.encode("latin-1", "replace"))  # one wide character would widen all the others
-            size, values, nests = (
-                size + len(part),
-                values + sum(map(part.count, ',:"')),
-                nests + sum(map(part.count, "[{")),
-            )
+            size = size + len(part)
+            values = values + sum(map(part.count, ',:"'))
+            nests = nests + sum(map(part.count, "[{"))
             limits.within("the size of its text in bytes", size, limits.MAX_JSON_BYTES, "split the log")
             limits.within("the number of its values", values, limits.MAX_JSON_VALUES, "split the log")
             limits.within(

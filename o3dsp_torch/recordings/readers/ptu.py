@@ -192,11 +192,9 @@ def _read(file: ptufile.PtuFile, size: int, options: ReadOptions, notes: list[st
     for some in (records[part][np.isin(records["channel"][part], chosen)] for part in parts):
         line = _line_of(lines, time := some["time"].astype(np.int64))
         inside = (line >= 0) & (rows[line] >= 0)
-        line, time, target = (
-            line[inside],
-            time[inside],
-            slice(count, count := count + int(inside.sum())),
-        )
+        line = line[inside]
+        time = time[inside]
+        target = slice(count, count := count + int(inside.sum()))
         across = _columns(file, time - lines.start[line], (lines.stop - lines.start)[line], rows[line])
         columns["scan"][target], columns["pixel"][target] = scans[line], rows[line] * width + across
         columns["time"][target] = some["dtime"][inside]

@@ -76,11 +76,9 @@ class Sheet:
                     units = [] if re.search(r"\d", below[1]) else _cells(below[1], mark)
                     for k, unit in enumerate(units[: len(names)]):
                         names[k] += f" {unit}" * bool(meaning(f"{names[k]} {unit}")[0])
-                    self._delimiter, self._first, self._header = (
-                        mark,
-                        (below[0] if units else number) + 1,
-                        line,
-                    )
+                    self._delimiter = mark
+                    self._first = (below[0] if units else number) + 1
+                    self._header = line
                     self.names, self.numeric = names, list(range(len(names)))
                     return True
         return False
@@ -192,11 +190,9 @@ class Sheet:
                 x != self._header and (x[:1].isdigit() or (_is_filled(x) and not _COMMENT.match(x)))
                 for x in lines
             ]
-            numbers, start, lines = (
-                start + np.flatnonzero(kept),
-                start + len(lines),
-                list(compress(lines, kept)),
-            )
+            numbers = start + np.flatnonzero(kept)
+            start = start + len(lines)
+            lines = list(compress(lines, kept))
             if not lines:
                 continue
             cells = self._split(numbers, lines)[:, used]

@@ -132,10 +132,8 @@ class Builder:
 
     def wire(self, tof: float) -> None:
         """A line of about one pixel, right across the view."""
-        radius, angles = (
-            tof * self.lens.pitch * self.rng.uniform(0.35, 0.8),
-            (self.rng.uniform(0, math.pi), self.rng.normal(0, 0.3)),
-        )
+        radius = tof * self.lens.pitch * self.rng.uniform(0.35, 0.8)
+        angles = (self.rng.uniform(0, math.pi), self.rng.normal(0, 0.3))
         axes = Rotation.from_euler("ZX", angles).as_matrix().T
         self.add(
             CYLINDER,

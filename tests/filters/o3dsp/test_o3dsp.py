@@ -111,10 +111,8 @@ def test_float32_keeps_a_narrow_variance_far_down_a_long_gate(backend):
 
 @each_backend
 def test_stay_prob_one_makes_pixels_independent(backend):
-    layer, frames = (
-        O3DSP(PERIOD, STD, stay_prob=1, signal_smoothing=0, backend=backend),
-        photons(step_scene(4, 5), 40),
-    )
+    layer = O3DSP(PERIOD, STD, stay_prob=1, signal_smoothing=0, backend=backend)
+    frames = photons(step_scene(4, 5), 40)
     alone = layer.advance(frames.permute(1, 2, 0)[..., None, None])
     torch.testing.assert_close([field[..., 0, 0] for field in alone], list(layer.advance(frames)))
 
@@ -194,10 +192,8 @@ def test_dither_resolves_ranges_inside_a_coarse_bin():
 
 
 def test_cross_correlation_gives_a_faster_start():
-    frames, layer = (
-        photons(np.full((1, 500), 300), 40, signal=0.4),
-        O3DSP(PERIOD, STD, stay_prob=1, signal_smoothing=0),
-    )
+    frames = photons(np.full((1, 500), 300), 40, signal=0.4)
+    layer = O3DSP(PERIOD, STD, stay_prob=1, signal_smoothing=0)
     warm = layer.state_from(
         PooledHistogram(PERIOD, STD).estimate(PooledHistogram(PERIOD, STD).advance(frames[:30]))
     )

@@ -13,10 +13,8 @@ WALL = np.full((10, 10), 80.0)
 
 def biased(towards):
     """A filter whose network answers "surface" or "free", whatever it sees."""
-    layer, sign = (
-        PyramidFilter(200.0, 1.0, usual_return=(0.1, 80), weights=None),
-        1 if towards == "surface" else -1,
-    )
+    layer = PyramidFilter(200.0, 1.0, usual_return=(0.1, 80), weights=None)
+    sign = 1 if towards == "surface" else -1
     scorer = layer.readout.second
     scorer.otherwise.bias[1:] = -300 * sign
     return layer

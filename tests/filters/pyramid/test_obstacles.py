@@ -178,10 +178,8 @@ def test_each_kernel_computes_what_torch_does(seed):
     )
     layer, state = PyramidFilter(period, None, motion, pulse=pulse, clutter=clutter, backend="torch"), None
     for count in (1500, 200, 30):
-        tof, rates = (
-            rng.uniform(0, period, (5, 7)),
-            rng.uniform(0, 0.8, (5, 7)) ** 2 * (rng.random((5, 7)) < 0.8),
-        )
+        tof = rng.uniform(0, period, (5, 7))
+        rates = rng.uniform(0, 0.8, (5, 7)) ** 2 * (rng.random((5, 7)) < 0.8)
         frames = real_photons(tof, rates, 0.1, count, period, seed, depth=rng.uniform(0, period / 10))
         state = layer.advance(torch.stack([frames, frames.flip(1)]), state)
         own, detector = histograms_of(state), layer._detector(state, 1e-3)

@@ -173,10 +173,8 @@ def test_what_it_is_told_is_checked(keywords, text):
 @pytest.mark.parametrize("on_a_wall", [False, True])
 def test_glare_is_doubtful_but_the_wall_that_holds_a_sign_is_not(on_a_wall):
     rng, (row, column) = np.random.default_rng(0), np.mgrid[:28, :28]
-    scene, squared = (
-        np.where(row < 7, np.inf, 30.0 if on_a_wall else 90.0),
-        (row - 15.5) ** 2 + (column - 9.5) ** 2,
-    )
+    scene = np.where(row < 7, np.inf, 30.0 if on_a_wall else 90.0)
+    squared = (row - 15.5) ** 2 + (column - 9.5) ** 2
     sign, shape = squared < 1, (900, 28, 28)
     spread = np.where(sign, 4.0, 0 if on_a_wall else 1.5 / (3 + squared))
     frames = np.where(rng.random(shape) < 0.08, 128 * rng.random(shape), np.inf)

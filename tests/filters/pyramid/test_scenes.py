@@ -38,10 +38,8 @@ def test_leaves_a_wrong_lock_and_picks_up_an_object_from_nowhere(motion):
 
 def test_daylight_with_hot_and_dead_pixels():
     defect = np.random.default_rng(0).random(TRUTH.shape)
-    detect, signal = (
-        np.select([defect < 0.03, defect > 0.98], [0.95, 0.0], 0.3),
-        np.where(defect < 0.03, 0.005, 0.05),
-    )
+    detect = np.select([defect < 0.03, defect > 0.98], [0.95, 0.0], 0.3)
+    signal = np.where(defect < 0.03, 0.005, 0.05)
     estimate = last_map(photons(TRUTH, 600, detect=detect, signal=signal), motion=0)[0]
     assert gross(estimate.tof, TRUTH) < 0.01
     assert (

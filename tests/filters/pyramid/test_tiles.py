@@ -20,10 +20,8 @@ def small_tiles(monkeypatch):
 @pytest.mark.parametrize("shape", [(1, 50), (37, 3), (33, 47)])
 def test_every_pixel_comes_back_in_its_place_with_its_own_calibration(small_tiles, shape):
     truth = np.random.default_rng(0).uniform(25, 50, (2, *shape))
-    delays, glass = (
-        torch.empty(shape).uniform_(-3, 3),
-        cube(np.random.uniform(6, 12, shape), 3000, 0, 64, 1.0),
-    )
+    delays = torch.empty(shape).uniform_(-3, 3)
+    glass = cube(np.random.uniform(6, 12, shape), 3000, 0, 64, 1.0)
     layer = PyramidFilter(64.0, pulse=Pulse.gaussian(1.0, delays), clutter=glass)
     state = layer.forward_counts(cube(truth + delays.numpy(), 2000, 100, 64, 1.0) + glass)
     photon = torch.from_numpy(truth).float() + delays

@@ -48,11 +48,9 @@ def test_blank_lines_end_the_captures(tmp_path):
 def test_the_axes_of_a_rendered_transient(tmp_path, stored):
     tof = np.random.default_rng(0).integers(3, 90, (8, 12))
     with h5py.File(tmp_path / "f.h5", "w") as file:
-        file["H"], file["delta_t"], file["t_start"] = (
-            stored(0.01 * (np.arange(100)[:, None, None] == tof)),
-            0.01,
-            1.0,
-        )
+        file["H"] = stored(0.01 * (np.arange(100)[:, None, None] == tof))
+        file["delta_t"] = 0.01
+        file["t_start"] = 1.0
     with open_recording(tmp_path / "f.h5") as recording:
         np.testing.assert_array_equal(next(recording.histograms()).argmax(-1) + recording.origin, tof)
 

@@ -100,8 +100,6 @@ def test_missing_line_markers_are_named(tmp_path):
 def test_the_same_image_as_ptufile_decodes(tmp_path, tags):
     path = write(tmp_path / "f.ptu", **tags) if tags else shared("ptu/ptu_stack_FLIM_z1.ptu")
     recording = open_recording(path, keep_reflection=True)
-    ours, theirs = (
-        sum(recording.histograms(round(recording.period))).numpy(),
-        ptufile.imread(path).sum((0, 3)),
-    )
+    ours = sum(recording.histograms(round(recording.period))).numpy()
+    theirs = ptufile.imread(path).sum((0, 3))
     np.testing.assert_array_equal(ours[..., : theirs.shape[-1]], theirs)

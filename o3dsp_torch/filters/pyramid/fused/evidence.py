@@ -50,9 +50,8 @@ def summed(
     kinds, step = BRIEF if brief else TRAITS, max(memories, 2)
     length = kernels.TRAITS + kinds if brief else kernels.RECORD
     shape = pixels, count, (length - 1) * step + LANES
-    records = (
-        fresh(*shape) if torch.is_grad_enabled() else reused(f"records {brief}", *shape)
-    )  # for a backward pass
+    # A backward pass needs them later.
+    records = fresh(*shape) if torch.is_grad_enabled() else reused(f"records {brief}", *shape)
     start = first_tap(candidates.place, sensor)
     shared(
         kernels.summed,

@@ -59,14 +59,10 @@ def peaks(votes: Tensor, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def gathered(first: Opinions, around: Neighbours, sensor: Sensor) -> Gathered:
     pixels, own = len(first.tof), tuple(x.contiguous().numpy() for x in (*first[:-1], rises(first.slope)))
-    offered, votes = (
-        reused("offers", pixels, 2, offers.OFFERS),
-        reused("offered", pixels, padded(sensor.cells)),
-    )
-    constants, work = (
-        (sensor.period, sensor.cell, TRUST, STEEPEST, SIDE_TAP, GUESS, OWN_SAY, OWN_PULL),
-        3 * offers.OFFERS + votes.shape[1],
-    )
+    offered = reused("offers", pixels, 2, offers.OFFERS)
+    votes = reused("offered", pixels, padded(sensor.cells))
+    constants = (sensor.period, sensor.cell, TRUST, STEEPEST, SIDE_TAP, GUESS, OWN_SAY, OWN_PULL)
+    work = 3 * offers.OFFERS + votes.shape[1]
     shared(offers.offer, pixels, 30, work, own, around.index.numpy(), constants, offered, votes)
     height, cell = _peaks(votes, sensor.cells, around.number.numpy(), PROPAGATED)
     place, told = cell.to(height) * sensor.cell, height.new_empty(pixels, PROPAGATED, 2)

@@ -95,11 +95,9 @@ def whole_rows(table: Tensor) -> np.ndarray:
 
 def build(state: PyramidState, sensor: Sensor, unit: float) -> tuple[Pyramid, PyramidState]:
     """Also counts `pending`, and gives that state, which lasts until the next call."""
-    (memories, cells), image, pixels = (
-        state.counts.shape[-4:-2],
-        state.unseen.shape[-2:],
-        state.unseen.numel(),
-    )
+    memories, cells = state.counts.shape[-4:-2]
+    image = state.unseen.shape[-2:]
+    pixels = state.unseen.numel()
     steps, rows = _sums(shape := (pixels // (image[0] * image[1]), *image))
     space = reused("table", rows, padded((cells + 1) * memories, kernels.STRIDE))
     state = fold(state, sensor, unit, space[:pixels])

@@ -32,14 +32,10 @@ def _inferred(scorer: Scorer, evidence: Evidence, items: np.ndarray, rings: list
     said = [reused(f"said {turn % 2}", len(hidden), speak.shape[1]) for turn, speak in enumerate(speaks)]
 
     layers = *(packed(x[k]) for x in (scorer.recall.read, scorer.enter) for k in (0, 2)), speaks[0]
-    context, novelty = (
-        copied("context", evidence.context.flatten(0, 1)),
-        evidence.novelty.contiguous().numpy(),
-    )
-    facts, sizes = (
-        (memory_from(traits), context, novelty),
-        (*traits.stride()[::2], scorer.recall.width, count),
-    )
+    context = copied("context", evidence.context.flatten(0, 1))
+    novelty = evidence.novelty.contiguous().numpy()
+    facts = (memory_from(traits), context, novelty)
+    sizes = (*traits.stride()[::2], scorer.recall.width, count)
     shared(kernels.enter, rows, 100, kernels.WORK, layers, facts, items, sizes, hidden, said[0])
     for turn, exchange in enumerate(scorer.exchanges):  # threads meet after each, since messages cross
         layers = packed(exchange.hear), packed(exchange.update), speaks[turn + 1]
