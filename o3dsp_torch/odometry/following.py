@@ -25,6 +25,7 @@ _FOUND = 0.4  # the share of the returns that were due, under which the camera i
 _GAIN_KEPT = 0.8  # of a pixel's gain in each step
 _LEAST_GAIN = 0.5  # nats, under which a pixel's unmoved counts stay
 _ZOOM = 0.05  # the share of the range by which the camera may near the key frame's scene
+_PARALLAX = 0.7, 1.6  # of the usual range: those at which the key frame must also have seen a pixel's ray
 _JUMP = 0.25  # radians, and shares of the range, by which the pose of a lost camera may be off
 
 
@@ -178,6 +179,11 @@ def in_view(state: OdometryState, is_moved: Tensor, rig: Rig) -> PyramidState:
     taken = (
         is_moved[..., None, None] & inside & (rig.sensor.memories > state.scale[:, 1].view(-1, 1, 1, 1, 1))
     )
+    # At the rim of what the key frame has seen, a nearer or farther surface may lie beyond it.
+    for share in _PARALLAX:
+        near = seen_at(rig.grid, rig.key, state.in_key, share * state.scale[:, :1, None])
+        there = state.key_times.flatten(0, 2)[:, :1, -1:][near.pixel]
+        taken = taken & (there > 0.5 * times[..., :1, -1:])
     counts = rig.move(state.key_counts, state.key_slopes, rig.key, rig.grid, state.in_key, state.scale[:, 0])
     own = torch.stack([plain.exposure, plain.age], -1).movedim(1, -1)
     exposure, age = torch.where(taken, times, own).movedim(-1, 1).unbind(-1)

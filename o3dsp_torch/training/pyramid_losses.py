@@ -11,6 +11,7 @@ from ..filters.pyramid.refiner import Surface
 from ..filters.pyramid.scorer import NEVER, Scores
 
 _RIGHT = 2.8  # pulse widths; a little under the 3 at which an error is gross
+_OF_A_PAIR = 0.22  # the same as a share of the way to the pixel's other surface, if a candidate is so near
 _FLANK = 3.4  # from here on, a candidate beside a surface is only its flank
 _WITHIN_REACH = 4.5  # of a candidate's place, for its shift to be taught
 _INNER = 0.5  # the share of a sloping surface's extent that counts as its range
@@ -38,10 +39,8 @@ def _from_any(tof: Tensor, labels: Labels) -> Tensor:
 
 def _closest(tof: Tensor, labels: Labels) -> tuple[Tensor, Tensor, Tensor]:
     """(P, K): whether the closest surface is the other one, its range, and the gap to its inner part."""
-    first, second = (
-        _gap(tof, labels.tof, _INNER * labels.extent),
-        _gap(tof, labels.other, _INNER * labels.other_extent),
-    )
+    first = _gap(tof, labels.tof, _INNER * labels.extent)
+    second = _gap(tof, labels.other, _INNER * labels.other_extent)
     is_other = second < first
     return (
         is_other,
@@ -68,7 +67,10 @@ def choice_loss(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scen
     """
     tof, valid, known, sky = scores.tof.detach(), ~evidence.absent, ~labels.tof.isnan(), labels.tof.isinf()
     gap = from_strongest(tof, labels)
-    right = valid & (gap < _RIGHT)
+    # A range between two close surfaces is neither's.
+    apart = (labels.tof - labels.other).abs().nan_to_num(1e6, 1e6).unsqueeze(1)
+    best = gap.masked_fill(~valid, 1e6).amin(1, keepdim=True)
+    right = valid & (gap < torch.maximum(_OF_A_PAIR * apart, best + 0.5).clamp(max=_RIGHT))
     missed = ~sky & ~right.any(1)
     answers = torch.cat([right, missed.unsqueeze(1), sky.unsqueeze(1)], 1)
     outlying = _outlying(tof, labels, scenes)

@@ -9,7 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from o3dsp_torch import O3DSP, PooledHistogram, Pulse, PyramidFilter, SurfaceTracker
 
-from helpers import FILTERS, assert_same, cube, falls_short, gross, photons, step_scene
+from helpers import FILTERS, assert_same, cube, gross, photons, step_scene
 
 BINS, WIDTH = 128.0, 1.5
 TRUTH = step_scene(16, 18) / 20
@@ -72,9 +72,7 @@ def test_frames_and_histograms_take_turns(kind):
         assert gross(found.tof, TRUTH, WIDTH) < (0.3 if kind is O3DSP else 0.001)  # it loses the step
 
 
-@pytest.mark.parametrize(
-    "kind", [falls_short("presence falls to 0.4", x) if x is PyramidFilter else x for x in FILTERS]
-)
+@pytest.mark.parametrize("kind", FILTERS)
 def test_no_surface_is_lost_when_frames_follow_a_histogram(kind):
     assert all(found.presence.min() > 0.5 for found in taking_turns(kind))
 
@@ -153,7 +151,6 @@ def mapped(*cubes, **keywords):
     return layer.estimate(state), layer.extra_maps(state)
 
 
-@pytest.mark.xfail(reason="a zone is off by 0.09 bins", strict=True)
 def test_nine_zones_keep_nine_ranges_and_follow_a_jump_at_once():
     first, second = (np.random.default_rng(seed).uniform(20, 30, (3, 3)) for seed in (1, 2))
     before, after = (cube(tof, 8e5, 2e4) for tof in (first, second))
@@ -168,10 +165,7 @@ def test_after_a_jump_each_of_nine_zones_is_within_its_std():
     assert estimate.std.max() < 0.5 * WIDTH
 
 
-@pytest.mark.parametrize(
-    "gap",
-    [falls_short("the two are taken for a slope", 6.0), falls_short("they are off by 0.4 bins", 11.0), 50.0],
-)
+@pytest.mark.parametrize("gap", [6.0, 11.0, 50.0])
 def test_a_zone_with_two_surfaces_reports_the_stronger_and_no_blend(gap):
     near = np.array([[3e4, 7e4, 2e4, 6e4]])
     counts = cube(np.full((1, 4), 30.0), near, 1e4) + cube(np.full((1, 4), 30 + gap), 1e5 - near, 0)
@@ -197,9 +191,7 @@ def test_a_floor_of_any_shape_is_no_surface(photons):
         assert (mapped(counts)[0].presence > 0.5).float().mean() < 0.01
 
 
-@pytest.mark.parametrize(
-    "std", [0.15, falls_short("the intervals cover 87.5%", 3.0)], ids=["within a bin", "wider than told"]
-)
+@pytest.mark.parametrize("std", [0.15, 3.0], ids=["within a bin", "wider than told"])
 def test_std_stays_honest_when_photons_are_not_the_limit(std):
     truth = np.random.default_rng(0).uniform(20, 100, (8, 8))
     counts = cube(truth, 1e6, 1e4, std=std) + (cube(truth + 3, 3e5, 0, std=std) if std > 1 else 0)

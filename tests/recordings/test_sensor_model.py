@@ -13,7 +13,7 @@ from o3dsp_torch.outputs.writer import Sensor
 from o3dsp_torch.recordings.profiles.profile import load_profile
 from o3dsp_torch.recordings.revising import Revision
 
-from helpers import QUIET, ROOT, cube, falls_short, o3dsp
+from helpers import QUIET, ROOT, cube, o3dsp
 from sensor_logs import LONG, ROOM, arduino_result, lines_8x8, sent, text, tmf_captures
 
 GAINS = np.array([-0.01, 0.03, 0.03, 0.0, 0.0, -0.02, -0.02, 0.015])
@@ -41,7 +41,7 @@ def in_sun(image, sun):
 
 @pytest.mark.parametrize(
     "sun",
-    [[0.8] * 4, falls_short("a zone's presence is wrong", [0.01, 0.01, 1.5, 1.5])],
+    [[0.8] * 4, [0.01, 0.01, 1.5, 1.5]],
     ids=["steady", "it comes out"],
 )
 def test_a_floor_that_falls_is_no_surface_and_hides_none(tmp_path, sun):

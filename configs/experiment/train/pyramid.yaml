@@ -5,19 +5,19 @@ defaults:
   - override /model: pyramid
 
 threads: 1
-seed: 2
+seed: 3
 model:
   config:
     slopes: true  # which older weights lack, and gain here
 learning:
-  lr: 0.0013
+  lr: 0.001
   weight_decay: 0.01
   calibration: 0.9
 loader:
-  episodes: 300
-  batch_size: 20
-  passes: 6
-  val_sequences: 10
+  episodes: 480
+  batch_size: 32
+  passes: 4
+  val_sequences: 40
 trainer:
-  max_epochs: 28
+  max_epochs: 42
   log_every_n_steps: 50

@@ -80,9 +80,8 @@ def _with_panes(source: Source, seed: tuple[int, ...]) -> Iterator[Example]:
 
 def assemble(config: DictConfig) -> tuple[PyramidModule, LessonData]:
     """Any data but the varied episodes are mixed with as many of those, so that nothing is forgotten."""
-    layer = make_filter(
-        config.model, 200.0, Pulse.gaussian(1.0), None, learnable=True
-    )  # each example has its sensor
+    # Each example has its own sensor.
+    layer = make_filter(config.model, 200.0, Pulse.gaussian(1.0), None, learnable=True)
     if not isinstance(layer, PyramidFilter) or config.loader.get("episodes") is None:
         raise InputError(
             "loader.episodes and a pyramid's weights go together; add model=pyramid, or remove them"

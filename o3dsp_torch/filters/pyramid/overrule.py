@@ -19,6 +19,7 @@ _SHINY = 5.0  # times the brightness that a tenth of the image exceeds: a reflec
 _OUTSHONE = 8.0  # times fainter than such a source, a return at its range may be its glare
 _SURE = 20.0  # sigmas under which a return is too faint to tell whether it has just left
 _FAINT_STD = 2.5  # pulse widths: the std of such a return, and how far ahead it must lie to be another
+_FOOT = 4.5  # pulse widths ahead of a return, within which an unsure range is only its foot
 _PLAIN = 4.0  # times the threshold, from which a narrow return needs no network to be the strongest
 _SETTLES, _NARROW = 1e4, 0.6  # returns in one histogram, and their std, with which the fit is the answer
 _OVERDUE = 9.0  # sigmas by which a pixel must lack a rival's return to contradict it
@@ -114,7 +115,8 @@ def _supplied(
     returns, sensor = Returns(*(x.unsqueeze(1) for x in counted.returns)), detector.sensor
     faint = (_SURE / returns.height.clamp(min=1)).pow(4).clamp(max=_FAINT_STD)
     std, behind = torch.maximum(returns.std, faint), reading.tof - returns.tof
-    lacks = (reading.presence < 0.5) | ((reading.std >= 1) & (std < 1) & (behind.abs() < SAME))
+    unsure = (reading.std >= 1) & (reading.std > std) & (behind > -_FOOT) & (behind < SAME)
+    lacks = (reading.presence < 0.5) | unsure
     passes = (reading.tof > returns.end) & (behind > faint)
     plain = returns.alone & (returns.height > _PLAIN * detector.sigmas) & (returns.std < 1)
     rank = torch.arange(3, device=std.device)
@@ -131,23 +133,26 @@ def _supplied(
 
 
 def _settled(reading: Reading, real: Tensor, counted: Counted, sensor: Sensor) -> Reading:
-    """A very bright, narrow return is where its pulse fits. The neighbours could only pull it away."""
+    """A very bright, narrow return is where its pulse fits. The neighbours could only pull it away.
+
+    The fit knows no range walk, and leans on a measured pulse's shape, so those stay with the network.
+    """
+    if sensor.pulses is not None or sensor.pulse.shape[1] > 1:
+        return reading
     returns = counted.returns
-    settles = (
-        real & returns.alone & (returns.rate > _SETTLES) & (returns.std < _NARROW) & (sensor.pulses is None)
-    )
+    settles = real & returns.alone & (returns.rate > _SETTLES) & (returns.std < _NARROW)
     tof = returns.tof.clamp(0.0, sensor.period).unsqueeze(1)
     is_it = settles.unsqueeze(1) & ((reading.tof - tof).abs() < _APART)
     return replaced(reading, tof=torch.where(is_it, tof, reading.tof))
 
 
 def _with_second(reading: Reading, own: Histograms, counted: Counted, detector: Detector) -> Reading:
-    """Where the first return is the strongest and the network has no second, one close behind it is that."""
+    """Where the first return is the strongest, one close behind it is the second that the network lacks."""
     behind, (strongest, _, _) = next_return(own, counted.returns, detector), reading.tof.unbind(1)
     apart = ((strongest - counted.returns.tof).abs() < SAME) & (behind.tof > strongest + _APART)
-    taken = (
-        behind.found & apart & (reading.presence[:, 1] < 0.5) & ((own.unseen == 0) | detector.sensor.still)
-    )
+    unsure = (reading.std[:, 1] >= 1) & ((reading.tof[:, 1] - behind.tof).abs() < SAME)
+    lacks = (reading.presence[:, 1] < 0.5) | unsure
+    taken = behind.found & apart & lacks & ((own.unseen == 0) | detector.sensor.still)
     share = (behind.rate / (_detected(own, counted) + 1e-12)).clamp(max=1)
     mine = {
         "tof": behind.tof,

@@ -10,7 +10,7 @@ from .draft import Draft, Kind, Rng, usual_draft
 from .ordinary import random_pulses
 
 
-def _moving(rng: Rng, side: int, array_side: int, crossing: float) -> Kind:
+def _moving(rng: Rng, side: int, array_side: int, crossing: float, **wishes: float) -> Kind:
     """A varied scene that moves by a pixel while each gets `crossing` returns."""
     draft = usual_draft(rng, 0, 110)
     draft.side, draft.array_side, draft.keys = side, array_side, {"pulses_per_frame": 1}
@@ -18,11 +18,16 @@ def _moving(rng: Rng, side: int, array_side: int, crossing: float) -> Kind:
     draft.approach = draft.speed * log_uniform(rng, 0.05, 1.5) * rng.integers(2)
     frames = max(log_uniform(rng, 4, 25) / draft.speed, 60)
     draft.moments = [math.ceil(frames * share) for share in (0.6, 0.8, 1)]
-    return draft, draft.world(rng)
+    return draft, draft.world(rng, **wishes)
 
 
 def dim_and_fast(rng: Rng) -> Kind:
     return _moving(rng, 24, 24, log_uniform(rng, 0.12, 1))
+
+
+def creeping(rng: Rng) -> Kind:
+    """Before point-like pixels, in which an edge passes all at once."""
+    return _moving(rng, 20, 20, log_uniform(rng, 2, 60), footprint=0.0)
 
 
 def few_zones(rng: Rng) -> Kind:

@@ -91,10 +91,8 @@ class Draft:
         return random_world(rng, setting._replace(**wishes))
 
     def _light_unevenly(self, rng: Rng) -> None:
-        self.sunlit, self.sky = (
-            min(rng.uniform(0.4, 1.3), 1) * (rng.random() < 0.55),
-            log_uniform(rng, 0.2, 2.5),
-        )
+        self.sunlit = min(rng.uniform(0.4, 1.3), 1) * (rng.random() < 0.55)
+        self.sky = log_uniform(rng, 0.2, 2.5)
         self.daylight = np.full(self.shape, 1.0 - self.sunlit)
         if rng.random() < 0.4:
             self.daylight *= np.exp(rng.normal(0, 0.4) * np.linspace(-1, 1, self.side))

@@ -48,10 +48,8 @@ class Episode:
         """The rays at the times `casts` and the ambient light, with the change if it has come by `frame`."""
         draft, conditions = self.draft, self.conditions
         (tof, returns, span, solid), albedo = self._still or self._scene(casts)
-        tof, span = (
-            tof + np.float32(np.expand_dims(draft.roughness, -1)),
-            np.hypot(span, np.float32(conditions.depth)),
-        )
+        tof = tof + np.float32(np.expand_dims(draft.roughness, -1))
+        span = np.hypot(span, np.float32(conditions.depth))
         returns = returns * np.exp(-np.float32(conditions.extinction) * np.minimum(tof, draft.period))
         returns = returns / np.maximum(returns.sum(-1, keepdims=True) / _BRIGHTEST, 1)
         tof = np.where(conditions.gain > 0, tof, np.float32(np.inf))

@@ -83,10 +83,8 @@ def random_pulses(rng: Rng, kind: str) -> tuple[Pulse, Pulse]:
 
 
 def _change(rng: Rng, draft: Draft, kind: str, frame: int) -> Change:
-    region, (row, column) = (
-        np.full(draft.shape, kind != "obstacle" and rng.random() < 0.6),
-        np.indices(draft.shape),
-    )
+    region = np.full(draft.shape, kind != "obstacle" and rng.random() < 0.6)
+    row, column = np.indices(draft.shape)
     for _ in range(rng.integers(1, 6)):
         (down, across), (y, x) = (log_uniform(rng, 0.5, 12) for _ in range(2)), rng.uniform(0, draft.side, 2)
         region |= (abs(row - y) < down) & (abs(column - x) < across)
@@ -153,9 +151,8 @@ def _length(rng: Rng, draft: Draft, kind: str, least: float, moving: bool) -> in
         speed, approach = log_uniform(rng, 0.03, 4) * (rng.random() < 0.65), log_uniform(rng, 0.02, 12)
         fewest = _one_of(rng, (0.5, 2, 8), (0.5, 8, 40))
     else:
-        crossing = _evidence(
-            rng, least, (0.26, 0.12, 0.8), (0.54, 0.8, 20), (0.2, 20, 150)
-        )  # returns a pixel
+        # In returns a pixel.
+        crossing = _evidence(rng, least, (0.26, 0.12, 0.8), (0.54, 0.8, 20), (0.2, 20, 150))
         speed = min(draft.pace / crossing, 1.2) * (rng.random() < 0.82)
         approach, fewest = min(draft.pace * log_uniform(rng, 0.006, 1.4), 1.5), log_uniform(rng, 20, 300)
     draft.speed, draft.approach = speed, min(approach, 25 * speed) * rng.integers(2) if speed else approach

@@ -41,10 +41,11 @@ def black_patch(rng: Rng) -> Kind:
     chart.returns *= np.where(bright, 1, log_uniform(rng, 0.08, 0.6))
     beside = binary_dilation(bright, iterations=int(rng.integers(1, 3))) & patch(rng, draft.side, 3)
     dark = ~bright & (beside | (rng.random(shape) < 0.02))
-    if rng.random() < 0.6:
+    if rng.random() < 0.8:
         chart.tof[dark] = np.inf
     chart.returns[dark] *= log_uniform(rng, 1e-3, 0.1)
     draft.watch(rng, 30, 2000, 0.2)
+    draft.pooled = 1e-3  # which labels a gap as unknown, and not free: black paint looks the same
     return draft, chart
 
 
@@ -71,10 +72,8 @@ def near_ties(rng: Rng) -> Kind:
     """A see-through screen that is about as bright as the smoothly shaded scene behind it."""
     draft = usual_draft(rng, 0.1)
     draft.ambient, draft.pooled = draft.ambient / 3, 25
-    chart, shade = (
-        planes(rng, draft, 0.1),
-        gaussian_filter(rng.standard_normal(draft.shape), rng.uniform(2, 5)),
-    )
+    chart = planes(rng, draft, 0.1)
+    shade = gaussian_filter(rng.standard_normal(draft.shape), rng.uniform(2, 5))
     chart.returns *= np.exp(rng.uniform(0.07, 0.4) * (shade - shade.mean()) / shade.std())
     draft.keys = {"screen": draft.returns * log_uniform(rng, 0.7, 1.45)}
     draft.keys["screen_tof"] = draft.period * rng.uniform(0.05, 0.5)

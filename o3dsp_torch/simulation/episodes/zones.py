@@ -8,7 +8,7 @@ from ...filters.pulse import Pulse
 from ..painter import log_uniform
 from .charts import Chart, planes
 from .draft import Draft, Kind, Rng, usual_draft
-from .ordinary import skewed_pulse
+from .ordinary import random_pulses, skewed_pulse
 
 
 def _zones(rng: Rng) -> tuple[Draft, Chart]:
@@ -30,9 +30,13 @@ def split_zones(rng: Rng) -> Kind:
     """Each sees two surfaces in shares of its own, as across an edge."""
     draft, chart = _zones(rng)
     near, share = draft.period * rng.uniform(0.1, 0.45), rng.uniform(0.05, 0.95, draft.shape)
-    gap = min(log_uniform(rng, 3.7, 60), 0.45 * draft.period) * (
+    gap = min(log_uniform(rng, 2.8, 40), 0.45 * draft.period) * (
         1 + rng.uniform(0, 0.15) * rng.random(draft.shape)
     )
+    if rng.random() < 0.6:
+        draft.pulses = random_pulses(rng, "captures")
+        draft.expose(rng, log_uniform(rng, 100, 1e4))
+        gap = np.maximum(gap * rng.uniform(0.6, 1.3, draft.shape), 2.8)
     chart.tof, chart.returns = near + gap, draft.returns * (1 - share)
     draft.keys, draft.veil = {"screen": draft.returns, "screen_tof": near}, share
     return draft, chart
@@ -61,10 +65,8 @@ def behind_glass(rng: Rng) -> Kind:
     """A known reflection of the cover, with nothing behind it or with a surface close by."""
     draft, chart = _zones(rng)
     glass = rng.uniform(2, 9)
-    draft.keys, draft.calibrated = (
-        {"glass": draft.returns * log_uniform(rng, 0.3, 10), "glass_tof": glass},
-        True,
-    )
+    draft.keys = {"glass": draft.returns * log_uniform(rng, 0.3, 10), "glass_tof": glass}
+    draft.calibrated = True
     draft.ambient, draft.moments = draft.returns * log_uniform(rng, 0.05, 2), [int(rng.integers(1, 14))]
     chart.tof[:] = np.inf if rng.random() < 0.6 else glass + rng.uniform(2, 12)
     return draft, chart

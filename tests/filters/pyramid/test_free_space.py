@@ -43,9 +43,9 @@ def test_a_surface_many_pulse_widths_deep_is_never_free(layer, side, depth):
 
 @pytest.mark.parametrize("side", [3, 24])
 def test_daylight_alone_is_free(layer, side):
-    assert free(layer, layer.advance(daylight((side, side), 4000))).float().mean() > 0.85
+    assert free(layer, layer.advance(daylight((side, side), 4000))).float().mean() > 0.95
     counts = cube(np.zeros((side, side)), 0, 1e4, 180)
-    assert free(layer, layer.forward_counts(counts)).float().mean() > 0.85
+    assert free(layer, layer.forward_counts(counts)).float().mean() > 0.95
 
 
 def thin_obstacles(layer):

@@ -6,7 +6,7 @@ import torch
 
 from o3dsp_torch import PyramidFilter
 
-from helpers import cube, falls_short, real_photons
+from helpers import cube, real_photons
 
 
 def approaching(speed, count, returns=0.12, seed=0):
@@ -17,7 +17,7 @@ def approaching(speed, count, returns=0.12, seed=0):
     return torch.where(draw < returns, echoes, torch.where(draw < 3 * returns, 260 * stray, torch.nan))
 
 
-@pytest.mark.parametrize("speed", [0.0, 0.003, -0.008, falls_short("the intervals cover 85%", 0.02), -0.02])
+@pytest.mark.parametrize("speed", [0.0, 0.003, -0.008, 0.02, -0.02])
 def test_a_wall_that_comes_or_goes_has_that_velocity_and_does_not_lag(speed):
     layer = PyramidFilter(260.0, 1.0)
     maps = layer.all_maps(layer.advance(approaching(speed, 1800)))

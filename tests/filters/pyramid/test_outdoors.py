@@ -7,7 +7,7 @@ from scipy import stats
 
 from o3dsp_torch import Pulse, PyramidFilter
 
-from helpers import cube, falls_short, gross, real_photons, step_scene
+from helpers import cube, gross, real_photons, step_scene
 
 PERIOD = 200.0
 ROOM = step_scene(20, 24) / 12.5
@@ -100,7 +100,7 @@ def test_a_still_scene_needs_no_motion_and_neither_does_a_moving_one(watched):
     assert abs(lag) < 0.15  # a filter that never forgot would trail by 1.5
 
 
-@pytest.mark.xfail(reason="absence is only 0.65 in a lit pixel beside the dazzled ones", strict=True)
+@pytest.mark.xfail(reason="a lit pixel beside the dazzled ones stays unknown", strict=True)
 def test_tells_nothing_there_from_no_evidence(watched):
     frames = real_photons(np.full((12, 30), np.inf), 0, 0.3, 800)
     frames[:, :, :5] = torch.nan  # dead
@@ -117,10 +117,7 @@ def test_tells_nothing_there_from_no_evidence(watched):
     assert watched(real_photons(ROOM, 0.1, 0.1, 400))[1]["absence"].max() < 0.05
 
 
-@pytest.mark.parametrize(
-    "gap",
-    [falls_short("std misses the nearest's bias", 7.5), falls_short("one pixel passes the screen", 40.0)],
-)
+@pytest.mark.parametrize("gap", [7.5, 40.0])
 def test_the_nearest_surface_need_not_be_the_strongest(gap):
     layer = PyramidFilter(PERIOD, 1.0)
     state = layer.advance(
@@ -209,7 +206,7 @@ def test_a_black_patch_lies_on_the_dimmer_surface_and_is_unknown_to_a_robot():
     assert (nearest.presence[returns == 0] > 0.5).float().mean() < 0.4
 
 
-@pytest.mark.xfail(reason="std grows by only a quarter", strict=True)
+@pytest.mark.xfail(reason="std grows by only a third", strict=True)
 def test_an_untold_tail_widens_std_to_cover_its_bias(watched):
     frames = real_photons(ROOM, 0.3, 0.02, 3000)
     late = frames + torch.empty_like(frames).exponential_(1 / 3) * (torch.rand_like(frames) < 0.2)

@@ -46,7 +46,7 @@ def test_a_shift_of_the_photons_moves_the_range_and_the_gradient_says_so():
     assert (ahead - behind).item() == pytest.approx(0.6, abs=0.05)
 
 
-@pytest.mark.xfail(reason="2.4% gross errors; not strict, since training amplifies rounding", strict=False)
+@pytest.mark.xfail(reason="std moves too far; not strict, since training amplifies rounding", strict=False)
 def test_the_anchor_keeps_the_ranges_right_while_a_task_trains_through_the_layer():
     def trained(weight):
         torch.manual_seed(0)

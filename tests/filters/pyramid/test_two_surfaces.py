@@ -5,7 +5,7 @@ import torch
 
 from o3dsp_torch import PyramidFilter
 
-from helpers import PERIOD, STD, falls_short
+from helpers import PERIOD, STD
 
 NEAR, FAR = 600.0, 1800.0
 
@@ -31,7 +31,7 @@ def behind_a_screen(in_one_histogram):
     return far, layer.estimate(state), layer.nearest(state)
 
 
-@pytest.mark.parametrize("in_one_histogram", [False, falls_short("2% of near ties go wrong", True)])
+@pytest.mark.parametrize("in_one_histogram", [False, True])
 def test_behind_a_screen_the_stronger_comes_first(in_one_histogram):
     far, found, _ = behind_a_screen(in_one_histogram)
     wrong = (found.tof - torch.where(far > 0.5, FAR, NEAR)).abs() > 3 * STD
@@ -66,4 +66,4 @@ def test_of_two_equal_surfaces_the_pyramid_is_sure_of_the_nearer():
     layer = PyramidFilter(PERIOD, STD)
     nearest = layer.nearest(layer.advance(frames_of(400, 0.4, 0.4, 0)))
     right = (nearest.tof - NEAR).abs() < STD
-    assert (right & (nearest.std < STD) & (nearest.presence > 0.5)).float().mean() > 0.95
+    assert (right & (nearest.std < STD) & (nearest.presence > 0.5)).all()
