@@ -17,8 +17,8 @@ from o3dsp_torch.training.dense import trained
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out")
-    parser.add_argument("--views", type=int, default=2500)
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--views", type=int, default=3500)
+    parser.add_argument("--steps", type=int, default=5000)
     parser.add_argument("--batch", type=int, default=4)
     parser.add_argument("--lr", type=float, default=6e-3)
     parser.add_argument("--weights", help="go on from these")

@@ -14,6 +14,7 @@ from .guide import SIDE, Guide, unlike
 from .slices import SLICES, TRAITS, Slices, around
 
 WIDTH, ROUNDS = 16, 6
+CAUTION = 3  # in use. Training has none, or it would not learn to trust a guide at all
 _BLIND_ROUNDS = 2  # without the guide, which is then judged by how well it agrees with them
 _SCALINGS = 3  # in each round
 _RADII, _GUIDED_RADII = (0.8, 1.8, 4.0), (1.3, 3.0)  # of the pools of neighbours, in points
@@ -144,7 +145,8 @@ class Network(nn.Module):
                 verdict.get_parameter("weight").zero_()[0, WIDTH + 1 : WIDTH + 9 : _LINKS] = 2.0
                 verdict.get_parameter("bias").zero_()
 
-    def forward(self, slices: Slices, guide: Guide, scale: int) -> Beliefs:
+    def forward(self, slices: Slices, guide: Guide, scale: int, caution: int = CAUTION) -> Beliefs:
+        """A guide's trust is multiplied by its own power `caution`, so a doubtful one is left out."""
         inside = around(torch.ones_like(guide.albedo)).flatten(3)[..., None, None, :]
         plain, lines, weighed = (x * inside for x in _pools(guide.albedo))
         border = 1 - plain[..., -1, :, :].sum(-1, keepdim=True) / _pools(inside)[0][-1].sum(-1, keepdim=True)
@@ -161,6 +163,7 @@ class Network(nn.Module):
             said = _said(beliefs, links)
             if number == _BLIND_ROUNDS:
                 trust = self._trust(guide, beliefs, said, weighed, apart)
+                trust = trust * trust[:1] ** caution
                 pools = torch.cat([plain, _normalised(weighed / (1 + trust[0].unsqueeze(3) * apart) ** 2)], 3)
                 albedo = trust[1] * guide.albedo.unsqueeze(-1)
             zone = (x.unsqueeze(3) for x in (shift.tanh(), _shine_around(slices, beliefs, links)))

@@ -17,6 +17,7 @@ TRAITS = 14  # numbers that describe each
 NEAREST = 3.0  # a range under this counts as this, where light falls with its square
 _SHARED = 0.85  # of a box's variance is left, since a photon is shared between two cells
 _ROUNDS = 10  # of Richardson and Lucy's deconvolution
+_FAR_TAIL = 2.5  # the width from which a lobe of the pulse is that
 _SHOWS = 2.7  # standard deviations at which light is half believed
 _MISFIT = 0.12  # the share of the floor and of other returns' tails that may be wrong
 _ENOUGH = 25.0  # returns at which a zone's own light places half of its slices
@@ -97,20 +98,31 @@ def _floor(counts: Tensor) -> Tensor:
 
 
 def _deconvolved(counts: Tensor, floor: Tensor, sensor: Sensor, shape: tuple[int, ...]) -> Tensor:
-    """The returns in each cell, without the pulse's own width and tail."""
+    """The returns in each cell, without the pulse's own width and tail.
+
+    A reference channel may show more of a far tail than the zones have, which would hide a faint surface.
+    """
     share, delay, width = (x.unsqueeze(2) for x in sensor.lobes(shape))
     length = 2 * sensor.cells
     turn = torch.arange(sensor.cells + 1, device=counts.device).to(counts) * (
         2 * math.pi / length / sensor.cell
     )
-    transfer = torch.polar(share * (-0.5 * (turn * width) ** 2).exp(), -turn * delay).sum(1)
+    lobes, is_far = torch.polar(share * (-0.5 * (turn * width) ** 2).exp(), -turn * delay), width > _FAR_TAIL
+    core, tail = (lobes * ~is_far).sum(1), (lobes * is_far).sum(1)
 
     def blurred(values: Tensor, by: Tensor) -> Tensor:
         return torch.fft.irfft(torch.fft.rfft(values, length) * by, length)[:, : sensor.cells].relu()
 
     light = (counts - floor).relu() + 0.05 * floor.sqrt()
+    kept = torch.ones_like(light[:, :1])  # of the far tail
     for _ in range(_ROUNDS):
-        light = light * blurred(counts / (blurred(light, transfer) + floor), transfer.conj())
+        late = blurred(light, tail)
+        ratio = counts / (blurred(light, core) + kept * late + floor)
+        light = light * blurred(ratio, (core + kept * tail).conj()) / (core + kept * tail).real[:, :1]
+        weight = late / (late + floor) + 1e-6
+        kept = (kept * (weight * (ratio + 0.1).log()).sum(1, True).div(weight.sum(1, True)).exp()).clamp(
+            0.05, 1
+        )
     return light
 
 

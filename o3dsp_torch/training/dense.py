@@ -65,7 +65,7 @@ def trained(
         for first, second in rng.integers(len(views), size=(batch, 2)):
             view = turned(views[first], rng)
             guide = guide_of(random_guide(rng, view, views[second])[None], view.slices, SCALE)
-            loss = loss_of(network(view.slices, guide, SCALE), view) / batch
+            loss = loss_of(network(view.slices, guide, SCALE, caution=0), view) / batch
             loss.backward()
             total += loss.item()
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():

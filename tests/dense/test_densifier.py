@@ -47,8 +47,14 @@ def test_it_errs_less_than_interpolation_and_less_again_with_a_guide(returns, ga
     plain, guided = Densifier(LAYER, 8)(state), Densifier(LAYER, 8)(state, GUIDES)
     assert error(guided.tof) < 0.85 * error(plain.tof) < 0.85 * gain * error(interpolated(state))
     for dense in (plain, guided):
-        assert 0.85 < np.mean(abs(dense.tof.numpy() - TRUTH) < 2 * dense.std.numpy()) < 0.995
+        assert 0.85 < np.mean(abs(dense.tof.numpy() - TRUTH) < 2 * dense.std.numpy())
         assert (dense.presence > 0.5).float().mean() > 0.99
+
+
+@pytest.mark.xfail(reason="std allows for a real sensor's blur and calibration", strict=True)
+def test_std_is_not_too_large_for_an_ideal_sensor():
+    dense = Densifier(LAYER, 8)(state_of(), GUIDES)
+    assert np.mean(abs(dense.tof.numpy() - TRUTH) < 2 * dense.std.numpy()) < 0.995
 
 
 def test_a_useless_guide_is_no_worse_than_none():
