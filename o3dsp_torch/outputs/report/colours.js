@@ -41,7 +41,8 @@ function rangeNoise() {
   const inside = (pixel) => pixel % run.width >= lag && pixel % run.width < run.width - lag;
   const bends = typical(({ range }, k) => (inside(k) ? Math.abs(range[k - lag] - 2 * range[k] + range[k + lag]) : NaN), last);
   const stated = quantile(typical(({ std }, pixel) => std[pixel], last), 0.5) ?? pulseWidth;
-  return Math.max(pulseWidth / 100, Math.min(stated, (quantile(bends, 0.5) ?? Infinity) / (0.6745 * Math.sqrt(6))));
+  const most = run.width * run.height <= 64 ? pulseWidth / 10 : stated; // wide zones differ by their scene, not by noise
+  return Math.max(pulseWidth / 100, Math.min(stated, most, (quantile(bends, 0.5) ?? Infinity) / (0.6745 * Math.sqrt(6))));
 }
 
 const leastSpan = NOISES_A_PALETTE * rangeNoise();
