@@ -47,7 +47,7 @@ def test_it_errs_less_than_interpolation_and_less_again_with_a_guide(returns, ga
     plain, guided = Densifier(LAYER, 8)(state), Densifier(LAYER, 8)(state, GUIDES)
     assert error(guided.tof) < 0.85 * error(plain.tof) < 0.85 * gain * error(interpolated(state))
     for dense in (plain, guided):
-        assert 0.85 < np.mean(abs(dense.tof.numpy() - TRUTH) < 2 * dense.std.numpy())
+        assert np.mean(abs(dense.tof.numpy() - TRUTH) < 2 * dense.std.numpy()) > 0.85
         assert (dense.presence > 0.5).float().mean() > 0.99
 
 
