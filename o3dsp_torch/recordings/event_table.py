@@ -250,11 +250,11 @@ def _number_frames(
 def _drop_empty(columns: Columns, options: ReadOptions, notes: list[str]) -> None:
     empty = options.empty_codes
     sample = columns["time"][:: len(columns["time"]) // (4 * SLAB) + 1].astype(np.float64)
-    if empty is None and (empty := empty_codes(sample[~np.isnan(sample)])):
+    if empty is None and (empty := empty_codes(sample[np.isfinite(sample)])):
         notes.append(
             f"took the time {' or '.join(f'{code:.15g}' for code in empty)} to mean no photon (data.empty)"
         )
-    _keep(columns, _by_slab(lambda part: ~np.isnan(part) & ~np.isin(part, empty or ()), columns["time"]))
+    _keep(columns, _by_slab(lambda part: np.isfinite(part) & ~np.isin(part, empty or ()), columns["time"]))
 
 
 def from_table(table: Table, options: ReadOptions, notes: list[str]) -> Photons:
@@ -270,7 +270,7 @@ def from_table(table: Table, options: ReadOptions, notes: list[str]) -> Photons:
         )
     else:
         notes.append("the table has no frame or timestamp column: took it as a still scene (data.columns)")
-    lost["rows without a time"] = int(np.count_nonzero(np.isnan(columns["time"])))
+    lost["rows without a time"] = int(np.count_nonzero(~np.isfinite(columns["time"])))
     _drop_empty(columns, options, notes)
     if "count" in columns:
         limits.within("the count of one bin", columns["count"].max(), limits.MAX_COUNT, _REMEDY)

@@ -92,6 +92,10 @@ def _as_images(labels: np.ndarray, names: list[str], counts: np.ndarray) -> np.n
 
 def _by_number(zone: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """(captures, zones, bins), from rows that name their zones."""
+    if not np.isfinite(zone).all():
+        raise InputError(
+            f"row {np.isfinite(zone).argmin() + 1} of counts has no zone's number; fix or remove it"
+        )
     size = len(numbers := np.unique(zone))
     if len(zone) % size or (np.sort(zone.reshape(-1, size)) != numbers).any():
         raise InputError(f"not every capture has each of its {size} zones once; remove the incomplete ones")

@@ -66,6 +66,15 @@ def test_doubtful_tables_are_refused_with_the_remedy(tmp_path, content, text):
         read(tmp_path, content)
 
 
+@pytest.mark.parametrize("cell", ["inf", "-inf", "nan", "#N/A"])
+def test_a_time_that_is_no_number_is_counted_and_such_a_zone_is_refused(tmp_path, cell):
+    assert read(tmp_path, f"{CLEAN}3,1,1,{cell}\n")[1].tally.dropped == {"rows without a time": 1}
+    rows = [",".join(["zone", *(f"bin{k}" for k in range(32))])]
+    rows += [",".join([str(zone), *["9"] * 10, "900", *["9"] * 21]) for zone in (0, cell, *range(2, 9))]
+    with pytest.raises(InputError, match="row 2 of counts has no zone's number"):
+        read(tmp_path, "\n".join(rows))
+
+
 def test_a_rare_collision_moves_a_photon_on_and_none_is_lost(tmp_path):
     table = "timestamp_us,row,column,time_ps\n0.0,0,0,5\n0.4,0,0,6\n2.37,0,0,7\n1.9,0,1,8\n2.5,0,1,\n"
     frames, recording = read(tmp_path, table, frame_period=1.0)
