@@ -53,10 +53,8 @@ def with_given(
     Wheels slip, so the further the photons disagree, the less the given pose counts.
     """
     pixels = fit.odds[0].numel()
-    heeded = (pixels / (pixels + _COARSE)) ** 2
-    heeded = torch.linalg.inv_ex(poses.identity(error, 6) / heeded + fit.information * aliased[:, None] ** 2)[
-        0
-    ]
+    coarse = poses.identity(error, 6) / (pixels / (pixels + _COARSE)) ** 2
+    heeded = torch.linalg.inv_ex(coarse + fit.information * aliased[:, None] ** 2).inverse
     astray = poses.twist_of(poses.inverse(given) @ fit.pose).unsqueeze(-1)
     information = heeded @ fit.information
     pull, prior = (information + heeded @ broad) @ astray, torch.diag_embed(error**-2)

@@ -33,7 +33,7 @@ def memory_needed(layer: PhotonFilter[Any], shape: tuple[int, ...], bins: int | 
         memories, cells = state.counts.shape[-4:-2]
         pixel, cell = (fixed + each * memories for fixed, each in (_BY_PIXEL, _BY_CELL))
         held = pixels * (pixel + cells * cell)
-        if pixels > tiles.WHOLE:
+        if layer.is_tiled(state):
             held = tiles.most_pixels(*shape) * (pixel + cells * cell) + pixels * _OUTSIDE_TILES
             held += _STATES * state.counts.nbytes
     else:

@@ -50,7 +50,7 @@ def as_frames(state: PyramidState) -> PyramidState:
     return PyramidState(torch.maximum(state.exposure, state.counts.detach().sum(-3)), *state[1:])
 
 
-def count_frames(times: Tensor, state: PyramidState, sensor: Sensor, unit: float = 1.0) -> PyramidState:
+def count_frames(times: Tensor, state: PyramidState, sensor: Sensor, unit: float) -> PyramidState:
     """The state after `times` (..., N, H, W), of which a pulse is one `unit` wide."""
     state, weights = _faded(as_frames(state), times.shape[-3], 0.0, sensor)
     volume, pixels, memories = as_volume(state.counts), state.unseen.numel(), weights.shape[1]

@@ -178,7 +178,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             shape = (*state.unseen.shape[:-2], self.feature_count, *state.unseen.shape[-2:])
             return empty | ({"features": state.unseen.new_empty(shape)} if features else {})
         image = state.unseen.shape
-        if self._is_tiled(state):
+        if self.is_tiled(state):
             state = self.settled(state)
             found = maps.Reading(*in_tiles(lambda *x: self.read(*x)[1], state, self.sensor(state)))
             own = histograms_of(state if witness is None else witness)
@@ -214,7 +214,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             named["features"] = found.features.view(*image, self.feature_count).movedim(-1, -3)
         return named
 
-    def _is_tiled(self, state: PyramidState) -> bool:
+    def is_tiled(self, state: PyramidState) -> bool:
         """A subclass's own inputs may be for the whole image."""
         return state.unseen.shape[-2] * state.unseen.shape[-1] > WHOLE and not self.config.own_inputs
 
@@ -322,7 +322,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
 
     def _torch_steps(self, frames: Tensor, state: PyramidState) -> PyramidState:
         with full_precision(frames):
-            return paths.counted(frames, state, self.sensor(state), self.time_unit)
+            return counting.count_frames(frames, state, self.sensor(state), self.time_unit)
 
     def _fused_steps(self, frames: Tensor, state: PyramidState) -> PyramidState:
         from .fused.counting import BLOCK, appended, folded
@@ -400,5 +400,5 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             return [maps.density(time, *self.read(state, sensor)[:2], sensor)]
 
         inputs = state, self.sensor(state), photon
-        (found,) = in_tiles(density, *inputs) if self._is_tiled(state) else density(*inputs)
+        (found,) = in_tiles(density, *inputs) if self.is_tiled(state) else density(*inputs)
         return (found / self.time_unit).log().view(photon.shape)

@@ -27,11 +27,6 @@ def has_kernels() -> bool:
     return compiling.is_cached(experts.experts)
 
 
-def counted(frames: Tensor, state: PyramidState, sensor: Sensor, unit: float) -> PyramidState:
-    """In torch, for a state with nothing pending."""
-    return count_frames(frames, state, sensor, unit)
-
-
 def settled(state: PyramidState, sensor: Sensor, unit: float, backend: str) -> PyramidState:
     """With its pending frames counted."""
     if not state.pending.shape[-3]:
@@ -40,7 +35,7 @@ def settled(state: PyramidState, sensor: Sensor, unit: float, backend: str) -> P
         from .fused.counting import folded
 
         return folded(state, sensor, unit)
-    return counted(state.pending, replaced(state, pending=state.pending[..., :0, :, :]), sensor, unit)
+    return count_frames(state.pending, replaced(state, pending=state.pending[..., :0, :, :]), sensor, unit)
 
 
 def stages_for(readout: Readout, backend: str, *tensors: Tensor) -> Stages:

@@ -55,10 +55,8 @@ def in_tiles(
     height, width = state.unseen.shape[-2:]
 
     def tile(window: Window, own: Window) -> list[Tensor]:
-        part, *parts = (
-            PyramidState(*(_cropped(x, window, -2) for x in state)),
-            *(_cropped(x, window, -2) for x in images),
-        )
+        part = PyramidState(*(_cropped(x, window, -2) for x in state))
+        parts = [_cropped(x, window, -2) for x in images]
         optics = sensor._replace(
             pulse=_cropped(sensor.pulse, window, -2),
             delay=_cropped(sensor.delay, window, 0),
