@@ -54,7 +54,7 @@ class Without(PyramidFilter):
             level = looks.graph._replace(slope=0 * looks.graph.slope)
             fields: tuple[Tensor, ...] = chosen(self.readout.first(looks.glance, level))
         else:
-            _, found, scores = self.read(state, self.sensor(state))
+            _, found, scores, _ = self.read(state, self.sensor(state))
             fields = chosen(scores) if self.part == "refiner" else found[:4]
         return Estimate(*(x[:, 0].view(state.unseen.shape) for x in fields))
 

@@ -251,7 +251,7 @@ class OdometryFilter(LearnedFilter[OdometryState]):
         sensor = self.layer.sensor(state.plain)
         sensor = replaced(sensor, memories=torch.full_like(sensor.memories[:1], STILL_MEMORY))
         block = replaced(fresh_state(state.gain, 1, sensor.cells), pending=state.waiting)
-        counts = paths.settled(block, sensor, self.time_unit, self.layer.backend).counts
+        counts = paths.folded(block, sensor, self.time_unit, self.layer.backend).counts
         state = replaced(self._settled(state), waiting=state.waiting[..., :0, :, :])
         return self._followed(state, as_volume(counts).squeeze(-1), frames, given)
 
@@ -260,7 +260,7 @@ class OdometryFilter(LearnedFilter[OdometryState]):
         return OdometryState(*plain, *state[len(plain) :])
 
     def _settled(self, state: OdometryState) -> OdometryState:
-        return self._with(state, self.layer.settled(state.plain))
+        return self._with(state, self.layer.folded(state.plain))
 
     def _steps(self, frames: Tensor, state: OdometryState) -> OdometryState:
         return self._after_frames(frames, state, None)

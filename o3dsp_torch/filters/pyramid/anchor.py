@@ -47,8 +47,8 @@ class RangeAnchor(nn.Module):
             )
         state = layer.check_state(state).detach()
         with torch.no_grad():
-            _, then, before = layer.read(state, layer.sensor(state), self.original)
-        _, now, scores = layer.read(state, layer.sensor(state))
+            _, then, before, _ = layer.read(state, layer.sensor(state), self.original)
+        _, now, scores, _ = layer.read(state, layer.sensor(state))
         ours, theirs = (x.logits.log_softmax(1) for x in (scores, before))
         choice = functional.kl_div(ours, theirs, reduction="batchmean", log_target=True)
         beliefs = _between_chances(scores.real, before.real) + _between_chances(scores.free, before.free)

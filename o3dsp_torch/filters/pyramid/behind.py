@@ -42,11 +42,9 @@ def next_return(own: Histograms, first: Returns, detector: Detector) -> Behind:
 
     dip = allowed = _least_so_far(counts)
     if sensor.pulse.shape[1] > 1:
-        tail = pulse_in_cells(
-            cells.to(counts) * sensor.cell - first.tof.unsqueeze(1),
-            sensor.lobes(own.shape),
-            sensor.cell**2 / 6,
-        )
+        lobes = tuple(x if own.rows is None else x[own.rows] for x in sensor.lobes(own.shape))
+        gaps = cells.to(counts) * sensor.cell - first.tof.unsqueeze(1)
+        tail = pulse_in_cells(gaps, lobes, sensor.cell**2 / 6)
         allowed = dip + MISFIT * sensor.cell * (first.rate * exposure).unsqueeze(1) * (
             tail - _least_so_far(tail)
         )

@@ -40,6 +40,10 @@ class Histograms(NamedTuple):
     exposure: Tensor  # (P, L)
     bin_width: Tensor  # (P,)
     unseen: Tensor  # (P,)
+    rows: Tensor | None = None  # of `counts`, if the other fields have only some pixels
+
+    def only(self, rows: Tensor) -> "Histograms":
+        return Histograms(self.shape, self.counts, *(x.index_select(0, rows) for x in self[2:5]), rows)
 
 
 class Detector(NamedTuple):

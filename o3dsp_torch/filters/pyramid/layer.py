@@ -1,11 +1,11 @@
 """`PyramidFilter`: fading histograms, a few candidate ranges a pixel, and a network that scores them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from .. import checks
 from ..backends import full_precision, is_traced, leaves_the_graph
 from ..base import Estimate
 from ..learned import LearnedFilter
-from ..named import replaced
+from ..named import chosen, put, replaced
 from ..pulse import Pulse
 from ..weights import trained_entry
 from . import cfar, counting, maps, paths
@@ -25,17 +25,29 @@ from .config import EVIDENCE_VERSION, PyramidConfig, changed
 from .fit import precursor
 from .inputs import trained_config, widened
 from .layers import converted
-from .obstacles import counted, histograms_in, histograms_of
+from .obstacles import counted, histograms_of
 from .overrule import overruled
 from .pyramid import Pyramid
-from .readout import PLAIN, Looks, Readout, Stages
+from .readout import PLAIN, Looks, OwnInputs, Readout, Stages
 from .refiner import WIDTH as REFINED
 from .scorer import Scores
+from .settling import settled
 from .state import PyramidState, Sensor, cells_in, fresh_state, memories_for
 from .tiles import WHOLE, in_tiles
 
 FALSE_ALARMS = 1e-6  # a pixel and read-out
 LONGEST = 1e6  # pulse widths in a period
+
+Networks = tuple[Readout, Stages]
+
+
+class Read(NamedTuple):
+    """The `reading` has a row for every pixel, and the others for those that the networks ran on."""
+
+    pyramid: Pyramid
+    reading: maps.Reading
+    scores: Scores
+    features: Tensor  # the scorer's and the refiner's hidden values of the winner
 
 
 class PyramidFilter(LearnedFilter[PyramidState]):
@@ -62,11 +74,14 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         weights: "shipped", a checkpoint of `o3dsp train`, or None for random ones.
         config: the networks' widths, rounds and inputs, as a `PyramidConfig` or a mapping of the fields that
             differ from those of `weights`. Trained weights can take more inputs, which start with no weight.
+        settle: let the counts answer where a large image is bright and still, which spares the networks. By
+            default they do with the shipped weights, and never while weights take gradients.
         backend: "fused" (the CPU kernels), "torch", or "auto" for the kernels wherever they compute the same.
     """
 
     state_type = PyramidState
     map_names = (*LearnedFilter.map_names, "velocity", "velocity_std", "clear_tof", "first_tof")
+    settle = False
     memories: Tensor
     delay: Tensor
     allowances: Tensor
@@ -87,10 +102,12 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         learnable: bool = False,
         weights: str | Path | None = "shipped",
         config: PyramidConfig | Mapping[str, Any] | None = None,
+        settle: bool | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__(period, pulse_std, pulse, backend)
         self.motion = checks.motion(motion)
+        self.settle = weights == "shipped" if settle is None else checks.switch("settle", settle)
         self.pulses_per_frame = (
             None if pulses_per_frame is None else checks.count("pulses_per_frame", pulses_per_frame)
         )
@@ -177,18 +194,21 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             empty = dict.fromkeys(self.map_names, state.unseen)
             shape = (*state.unseen.shape[:-2], self.feature_count, *state.unseen.shape[-2:])
             return empty | ({"features": state.unseen.new_empty(shape)} if features else {})
-        image = state.unseen.shape
-        if self.is_tiled(state):
-            state = self.settled(state)
-            found = maps.Reading(*in_tiles(lambda *x: self.read(*x)[1], state, self.sensor(state)))
-            own = histograms_of(state if witness is None else witness)
-        else:
-            pyramid, found, _ = self.read(state, self.sensor(state))
-            own = histograms_in(pyramid, state) if witness is None else histograms_of(witness)
-        detector = self._detector(state, FALSE_ALARMS)
+        image, detector = state.unseen.shape, self._detector(state, FALSE_ALARMS)
+        networks = self._networks(self.readout, state)
+        # A user's own code may keep the state, or read another.
+        state = self._to_read(state, networks[1] is PLAIN or self.config.own_inputs > 0)
         with full_precision(state.age):
+            own = histograms_of(state if witness is None else witness)
             counts = counted(own, detector, self.backend)
-            found, clear = overruled(found, own, counts, detector)
+            plain = (
+                settled(state, own, counts, detector.sensor) if witness is None and self._settles() else None
+            )
+            asked = [] if plain is None or features else [~plain.where.view(image)]
+            fields = list(self._in_tiles(partial(self._reading, networks, features), state, *asked))
+            hidden, found = fields.pop() if features else None, maps.Reading(*fields)
+            found = found if plain is None else chosen(plain.where, plain.reading, found)
+            found, clear = overruled(found, own, counts, detector, None if plain is None else ~plain.where)
         first = counts.returns.tof.masked_fill(~counts.returns.stands, math.inf).clamp(
             0.0, detector.sensor.period
         )
@@ -210,9 +230,38 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             ]
         )
         named = dict(zip(self.map_names, every.view(len(every), *image).unbind(), strict=True))
-        if features:
-            named["features"] = found.features.view(*image, self.feature_count).movedim(-1, -3)
+        if hidden is not None:
+            named["features"] = hidden.view(*image, self.feature_count).movedim(-1, -3)
         return named
+
+    def _settles(self) -> bool:
+        return (
+            self.settle
+            and not self.config.own_inputs
+            and not any(weight.requires_grad for weight in self.parameters())
+        )
+
+    def _to_read(self, state: PyramidState, keep: bool = False) -> PyramidState:
+        """With nothing pending. Unless it is to `keep` or for tiles, it lies in the kernels' work space."""
+        keep = keep or self.is_tiled(state)
+        return paths.folded(state, self.sensor(state), self.time_unit, self.backend, keep)
+
+    def _in_tiles(
+        self, job: Callable[..., Sequence[Tensor]], state: PyramidState, *images: Tensor
+    ) -> Sequence[Tensor]:
+        inputs = state, self.sensor(state), *images
+        return in_tiles(job, *inputs) if self.is_tiled(state) else job(*inputs)
+
+    def _reading(
+        self,
+        networks: Networks,
+        features: bool,
+        state: PyramidState,
+        sensor: Sensor,
+        asked: Tensor | None = None,
+    ) -> list[Tensor]:
+        found = self._read(networks, state, sensor, None if asked is None else asked.flatten())
+        return [*found.reading, *[found.features] * features]
 
     def is_tiled(self, state: PyramidState) -> bool:
         """A subclass's own inputs may be for the whole image."""
@@ -226,12 +275,12 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         """
         if leaves_the_graph(self.memories, self.backend):
             return torch.compiler.disable(self.obstacles)(state, false_alarms)
-        state = self.settled(self.check_state(state))
+        state = self.check_state(state)
         detector = self._detector(state, checks.number("false_alarms", false_alarms, 1e-30, 0.1))
         if not state.unseen.numel():
             return state.unseen, state.unseen
         with full_precision(state.age):
-            _, returns, clear = counted(histograms_of(state), detector, self.backend)
+            _, returns, clear = counted(histograms_of(self._to_read(state)), detector, self.backend)
         tof = returns.tof.clamp(0.0, detector.sensor.period).masked_fill(~returns.stands, math.inf)
         clear, tof = (self.time_unit * x.view(state.unseen.shape) for x in (clear, tof))
         return clear, tof
@@ -253,7 +302,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         return other
 
     def reset(self, state: PyramidState, where: Tensor) -> PyramidState:
-        return super().reset(self.settled(self.check_state(state)), where)
+        return super().reset(self.folded(self.check_state(state)), where)
 
     def unit_free_options(self) -> dict[str, Any]:
         return {"config": asdict(self.config), "evidence": EVIDENCE_VERSION}
@@ -318,7 +367,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             return state
         if self.runs_fused(frames, *state):
             return self._fused_steps(frames, state)
-        return self._torch_steps(frames, self.settled(state))
+        return self._torch_steps(frames, self.folded(state))
 
     def _torch_steps(self, frames: Tensor, state: PyramidState) -> PyramidState:
         with full_precision(frames):
@@ -328,7 +377,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         from .fused.counting import BLOCK, appended, folded
 
         if state.pending.shape[-3] >= BLOCK:
-            state = self.settled(state)
+            state = self.folded(state)
         if (missing := BLOCK - state.pending.shape[-3]) <= (count := frames.shape[-3]):
             full = replaced(state, pending=appended(state.pending, frames[..., :missing, :, :], self.period))
             state = folded(full, self.sensor(state), self.time_unit, frames, missing)
@@ -336,46 +385,53 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             frames = frames[..., count - left :, :, :]
         return PyramidState(*state[:-1], appended(state.pending, frames, self.period))
 
-    def settled(self, state: PyramidState) -> PyramidState:
+    def folded(self, state: PyramidState) -> PyramidState:
         """With its pending frames counted."""
-        return paths.settled(state, self.sensor(state), self.time_unit, self.backend)
+        return paths.folded(state, self.sensor(state), self.time_unit, self.backend)
 
     def in_view(self, state: PyramidState) -> PyramidState:
         """The counts that its maps are made from."""
-        return self.settled(self.check_state(state))
+        return self.folded(self.check_state(state))
 
     def _weigh_histogram(self, counts: Tensor, state: PyramidState) -> PyramidState:
         with full_precision(counts):
-            return counting.count_histogram(counts, self.settled(state), self.sensor(state))
+            return counting.count_histogram(counts, self.folded(state), self.sensor(state))
 
     def _coast(self, state: PyramidState, frames: int) -> PyramidState:
-        state = self.settled(state)
+        state = self.folded(state)
         return replaced(state, unseen=state.unseen + frames)
 
     def look(self, state: PyramidState, sensor: Sensor) -> tuple[Pyramid, Looks]:
         """The evidence that the two passes get, for training."""
-        pyramid, looks, *_ = self._looked(state, sensor, self.readout)
-        return pyramid, looks
-
-    def read(
-        self, state: PyramidState, sensor: Sensor, readout: Readout | None = None
-    ) -> tuple[Pyramid, maps.Reading, Scores]:
-        """What the networks say, in pulse widths, before the counts overrule it."""
-        pyramid, looks, readout, unseen, stages = self._looked(state, sensor, readout or self.readout)
+        readout, stages = self._networks(self.readout, state)
         with full_precision(state.age):
-            return pyramid, *maps.read(readout, looks, pyramid, unseen, sensor, stages)
+            pyramid, *_ = paths.built(state, sensor, self.time_unit, stages is not PLAIN, None)
+            return pyramid, readout(pyramid, sensor, stages, self._inputs_of(state))
 
-    def _looked(
-        self, state: PyramidState, sensor: Sensor, readout: Readout
-    ) -> tuple[Pyramid, Looks, Readout, Tensor, Stages]:
+    def read(self, state: PyramidState, sensor: Sensor, readout: Readout | None = None) -> Read:
+        """What the networks say of all pixels, in pulse widths, before the counts overrule it."""
+        return self._read(self._networks(readout or self.readout, state), state, sensor, None)
+
+    def _read(self, networks: Networks, state: PyramidState, sensor: Sensor, asked: Tensor | None) -> Read:
+        readout, stages = networks
+        with full_precision(state.age):
+            pyramid, unseen, pixels = paths.built(state, sensor, self.time_unit, stages is not PLAIN, asked)
+            looks = readout(pyramid, sensor, stages, self._inputs_of(state))
+            found, scores, features = maps.read(readout, looks, pyramid, unseen, sensor, stages)
+        if pixels is not None:
+            blank = maps.Reading(*(x.new_zeros(state.unseen.numel(), *x.shape[1:]) for x in found))
+            found = put(blank, pixels, found)
+        return Read(pyramid, found, scores, features)
+
+    def _networks(self, readout: Readout, state: PyramidState) -> Networks:
+        """With the state's dtype and device, and on the path that they can take."""
         stages = paths.stages_for(readout, "torch" if readout.learns_to_propose() else self.backend, *state)
         weight = next(readout.parameters())
-        if (weight.dtype, weight.device) != (state.age.dtype, state.age.device):
-            readout = converted(readout, state.age)
-        with full_precision(state.age):
-            pyramid, unseen = paths.built(state, sensor, self.time_unit, stages is not PLAIN)
-            inputs = partial(self._own_inputs, state) if readout.config.own_inputs else None
-            return pyramid, readout(pyramid, sensor, stages, inputs), readout, unseen, stages
+        fits = (weight.dtype, weight.device) == (state.age.dtype, state.age.device)
+        return readout if fits else converted(readout, state.age), stages
+
+    def _inputs_of(self, state: PyramidState) -> OwnInputs | None:
+        return partial(self._own_inputs, state) if self.config.own_inputs else None
 
     def _own_inputs(self, state: PyramidState, place: Tensor) -> Tensor:
         tof = self.time_unit * place.view(*state.unseen.shape, -1).movedim(-1, -3)
@@ -399,6 +455,5 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             time = (photon / self.time_unit - sensor.delay).flatten()
             return [maps.density(time, *self.read(state, sensor)[:2], sensor)]
 
-        inputs = state, self.sensor(state), photon
-        (found,) = in_tiles(density, *inputs) if self.is_tiled(state) else density(*inputs)
+        (found,) = self._in_tiles(density, state, photon)
         return (found / self.time_unit).log().view(photon.shape)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .neighbours import mean_around
 from .pyramid import Pyramid, earlier, root
 from .state import Sensor
 
@@ -35,7 +34,8 @@ def light_of(pyramid: Pyramid, sensor: Sensor) -> Light:
     novelty = (4 * (_REPEATS - overlap[:, 0])).clamp(1e-12, 1.0)
     change = earlier(root(own)) - root(own) * overlap[:, 0]
     flicker = change.square().clamp(max=_LARGEST_FLICKER)
-    flicker = mean_around(flicker.view(*pyramid.shape, -1), 5).reshape(own.shape)
+    sums = pyramid.around.summed(functional.pad(flicker, (1, 0), value=1.0), 2)
+    flicker = sums[:, 1:] / sums[:, :1]
 
     # The tone is that of the memories over which the light around has stayed the same.
     steady = functional.logsigmoid(24 * (_STEADY - flicker)).cumsum(1).exp() * novelty

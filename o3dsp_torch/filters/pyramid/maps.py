@@ -41,7 +41,6 @@ class Reading(NamedTuple):
     absence: Tensor  # (P,)
     velocity: Tensor  # (P, 1), as is the next
     velocity_std: Tensor
-    features: Tensor  # (P, width): the scorer's and the refiner's hidden values of the winner
 
 
 def guard(pyramid: Pyramid, looks: Looks) -> tuple[Tensor, Tensor]:
@@ -105,16 +104,19 @@ def _light(pyramid: Pyramid, returns: Tensor, trust: Tensor) -> tuple[Tensor, Te
     return torch.lerp(own, pooled, 1 / (counted * pooled + 1)), totals[:, 0, 0]
 
 
+def arriving_in_frames(detected: Tensor, frames: Tensor, bin_width: Tensor) -> Tensor:
+    """The photons a frame that arrive, since a frame holds one at most. A histogram holds all."""
+    fired = detected * frames / (frames + 0.5)  # half a frame is taken to be empty, so no rate is infinite
+    return torch.where(bin_width > 0, detected, functional.softplus(fired.logit(1e-7)))  # -log(1 - fired)
+
+
 def _arriving(
     pyramid: Pyramid, tof: Tensor, trust: Tensor, share: Tensor, detected: Tensor, sensor: Sensor
 ) -> tuple[Tensor, Tensor]:
     """The photons a frame that arrive from each surface, and in all: a detector that has fired is blind."""
     if sensor.pulses is None:
         frames = (trust[:, 0] * pyramid.exposure[:, 0]).sum(1)
-        # Half a frame is taken to be empty, so that no rate is infinite.
-        fired = detected * frames / (frames + 0.5)
-        in_frames = functional.softplus(fired.logit(1e-7))  # -log(1 - fired)
-        total = torch.where(pyramid.bin_width > 0, detected, in_frames)
+        total = arriving_in_frames(detected, frames, pyramid.bin_width)
         return share * total.unsqueeze(1), total
     watched = pulses_watched(pyramid, sensor.pulses)
     waiting = (watched - pyramid.photons[:, 0]).relu()
@@ -135,8 +137,8 @@ def _refined(
 
 def read(
     readout: Readout, looks: Looks, pyramid: Pyramid, unseen: Tensor, sensor: Sensor, stages: Stages
-) -> tuple[Reading, Scores]:
-    """The maps, `unseen` (P, 1) frames after the pyramid's newest."""
+) -> tuple[Reading, Scores, Tensor]:
+    """The maps, `unseen` (P, 1) frames after the pyramid's newest; the scores; and the winners' features."""
     scores = stages.scored(readout.second, looks.evidence, looks.graph)
     choice, (allowed, may_be_free) = choose(scores), guard(pyramid, looks)
     # A network that knows slopes calls a surface's flanks real too. The counts find a closer first return.
@@ -168,7 +170,7 @@ def read(
     std = with_doubt(std, belief, sensor.period)
     surfaces = tof.clamp(0.0, sensor.period), std, share, presence, returns
     features = torch.cat([scores.hidden.flatten(0, 1).index_select(0, item[:, 0]), hidden], 1)
-    return Reading(*surfaces, light, absence[:, 0], velocity, velocity_std, features), scores
+    return Reading(*surfaces, light, absence[:, 0], velocity, velocity_std), scores, features
 
 
 def density(time: Tensor, pyramid: Pyramid, reading: Reading, sensor: Sensor) -> Tensor:

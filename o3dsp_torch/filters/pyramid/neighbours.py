@@ -1,7 +1,7 @@
 """The eight neighbours of each pixel, at a few distances."""
 
-import copy
 import math
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ class Neighbours:
     A neighbour that would lie outside the image is the pixel itself, and `outside` marks it.
     """
 
+    asked: Tensor | None = None  # (P,): the pixels that are linked, if not all
+
     def __init__(self, shape: tuple[int, ...], device: torch.device) -> None:
         (batch, height, width), reach = shape, DISTANCES[-1]
         number = torch.arange(batch * height * width, device=device).view(shape)
@@ -28,10 +30,32 @@ class Neighbours:
             for step in (distance, -distance)
         ]
         index = torch.stack(rings).flatten(1)
-        self.number, beyond = number.view(-1, 1), index < 0
-        self.planes = torch.where(beyond, number.flatten(), index)  # (rings x 8, P)
-        self.index = self.planes.unflatten(0, (-1, 8)).mT.contiguous()  # (rings, P, 8), as is `outside`
-        self.outside = beyond.unflatten(0, (-1, 8)).mT
+        self._link(torch.where(index < 0, number.flatten(), index))
+
+    def _link(self, planes: Tensor) -> None:
+        self.planes = planes  # (rings x 8, P)
+        self.number = torch.arange(planes.shape[1], device=planes.device).unsqueeze(1)
+        self.index = planes.unflatten(0, (-1, 8)).mT.contiguous()  # (rings, P, 8), as is `outside`
+        self.outside = self.index == self.number
+
+    def linked(self, planes: Tensor, asked: Tensor | None = None) -> "Neighbours":
+        other = object.__new__(Neighbours)
+        other._link(planes)
+        other.asked = asked
+        return other
+
+    def among(self, asked: Tensor) -> "Neighbours":
+        """As if the pixels that are not `asked` (P,) lay outside the image."""
+        return self.linked(
+            torch.where(rows_at(asked, self.planes) & asked, self.planes, self.number.T), asked
+        )
+
+    def only(self, pixels: Tensor) -> "Neighbours":
+        """The same for a table that has rows for these `pixels` alone."""
+        own = torch.arange(len(pixels), device=pixels.device)
+        row = torch.full_like(self.number[:, 0], -1).index_copy_(0, pixels, own)
+        planes = rows_at(row, self.planes.index_select(1, pixels))
+        return self.linked(torch.where(planes < 0, own, planes))
 
     def __call__(self, table: Tensor, ring: int) -> Tensor:
         """The rows of `table` (P, ...) around each pixel, as (P, 8, ...)."""
@@ -42,17 +66,20 @@ class Neighbours:
         index = self.index[:count].flatten()
         return table.index_select(0, index).view(count, len(table), 8, *table.shape[1:])
 
+    def summed(self, table: Tensor, reach: int) -> Tensor:
+        """`table` (P, C) over the square that reaches 1 or 2 pixels from each: across, and then down."""
+        for axis in (0, 4):
+            lines = self.planes.unflatten(0, (-1, 8))[:reach, axis : axis + 2].flatten(0, 1)
+            padded = functional.pad(table, (0, 0, 0, 1))
+            for line in lines.masked_fill(lines == self.number.T, len(table)):
+                table = table + padded.index_select(0, line)
+        return table
+
 
 def side_by_side(parts: list[Neighbours]) -> Neighbours:
     """For images of several shapes, whose rows follow each other."""
-    joined, start, planes = copy.copy(parts[0]), 0, []
-    for part in parts:
-        planes.append(part.planes + start)
-        start += len(part.number)
-    joined.planes, joined.outside = torch.cat(planes, 1), torch.cat([part.outside for part in parts], 1)
-    joined.index = joined.planes.unflatten(0, (-1, 8)).mT.contiguous()
-    joined.number = torch.arange(start, device=joined.index.device).unsqueeze(1)
-    return joined
+    starts = accumulate((len(part.number) for part in parts[:-1]), initial=0)
+    return parts[0].linked(torch.cat([x.planes + start for x, start in zip(parts, starts, strict=True)], 1))
 
 
 def geometric(first: float, ratio: float, count: int, like: Tensor) -> Tensor:

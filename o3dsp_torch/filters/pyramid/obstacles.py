@@ -8,9 +8,8 @@ from ..backends import needs_gradient
 from .cfar import Detection, Detector, Histograms, detect
 from .clearance import clearance
 from .paths import fits_kernels
-from .pyramid import Pyramid
 from .returns import Returns, first_returns
-from .state import PyramidState, as_volume
+from .state import PyramidState, as_volume, shape_of
 
 
 class Counted(NamedTuple):
@@ -21,21 +20,14 @@ class Counted(NamedTuple):
 
 def histograms_of(state: PyramidState) -> Histograms:
     """Of a state with nothing pending."""
-    (memories, cells), image = state.counts.shape[-4:-2], state.unseen.shape[-2:]
+    memories, cells = state.counts.shape[-4:-2]
     return Histograms(
-        (state.unseen.numel() // (image[0] * image[1]), *image),
+        shape_of(state),
         as_volume(state.counts).reshape(-1, cells, memories),
         state.exposure.movedim(-3, -1).reshape(-1, memories) + 1e-9,
         state.bin_width.flatten(),
         state.unseen.flatten(),
     )
-
-
-def histograms_in(pyramid: Pyramid, state: PyramidState) -> Histograms:
-    """Those at the pyramid's first scale, which has counted the state's pending frames."""
-    own = pyramid.counts[: len(pyramid.rows)]
-    unseen = state.unseen.flatten() * (state.pending.shape[-3] == 0)
-    return Histograms(pyramid.shape, own[:, :-1], own[:, -1].detach(), pyramid.bin_width, unseen)
 
 
 def counted(own: Histograms, detector: Detector, backend: str) -> Counted:
@@ -44,9 +36,9 @@ def counted(own: Histograms, detector: Detector, backend: str) -> Counted:
     else:
         from .fused import obstacles as twins
 
-        detection = twins.detect(own, detector)  # which takes no gradient, so it runs in training too
+        found = Counted(*twins.counted(own, detector))
         if not needs_gradient(own.counts):
-            returns = twins.first_returns(own, detection, detector.sensor)
-            return Counted(detection, returns, twins.clearance(own, detection, returns, detector))
+            return found
+        detection = found.detection  # which takes no gradient, so its kernel runs in training too
     returns = first_returns(own, detection, detector.sensor)
     return Counted(detection, returns, clearance(own, detection, returns, detector))

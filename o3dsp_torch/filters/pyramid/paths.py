@@ -27,14 +27,14 @@ def has_kernels() -> bool:
     return compiling.is_cached(experts.experts)
 
 
-def settled(state: PyramidState, sensor: Sensor, unit: float, backend: str) -> PyramidState:
-    """With its pending frames counted."""
+def folded(state: PyramidState, sensor: Sensor, unit: float, backend: str, keep: bool = True) -> PyramidState:
+    """With its pending frames counted. One that is not to `keep` may last only until the next read-out."""
     if not state.pending.shape[-3]:
         return state
     if fits_kernels(backend, *state):
-        from .fused.counting import folded
+        from .fused import counting, pyramid
 
-        return folded(state, sensor, unit)
+        return (counting.folded if keep else pyramid.in_table)(state, sensor, unit)
     return count_frames(state.pending, replaced(state, pending=state.pending[..., :0, :, :]), sensor, unit)
 
 
@@ -53,12 +53,20 @@ def stages_for(readout: Readout, backend: str, *tensors: Tensor) -> Stages:
     return PLAIN
 
 
-def built(state: PyramidState, sensor: Sensor, unit: float, fused: bool) -> tuple[Pyramid, Tensor]:
-    """The pyramid, and the frames (P, 1) that have gone by unseen since its newest."""
+def built(
+    state: PyramidState, sensor: Sensor, unit: float, fused: bool, asked: Tensor | None
+) -> tuple[Pyramid, Tensor, Tensor | None]:
+    """The pyramid, the frames (P, 1) that have gone by unseen since its newest, and its pixels, if not all.
+
+    The kernels leave out those that are not `asked`. If none is, one stays, so that no table is empty.
+    """
+    pixels = None
     if fused:
         from .fused import pyramid as twin
 
-        pyramid, state = twin.build(state, sensor, unit)
+        if asked is not None:
+            pixels = asked.nonzero()[:, 0] if asked.any() else torch.zeros(1, dtype=torch.int64)
+        pyramid, state = twin.build(state, sensor, unit, pixels)
     else:
-        pyramid = build(state := settled(state, sensor, unit, "torch"), sensor)
-    return pyramid, state.unseen.reshape(-1, 1)
+        pyramid = build(state := folded(state, sensor, unit, "torch"), sensor, asked)
+    return pyramid, state.unseen.reshape(-1, 1), pixels

@@ -143,7 +143,6 @@ def propagated(
     slope: Tensor,
     wide: tuple[Tensor, Tensor],
     pyramid: Pyramid,
-    around: Neighbours,
     sensor: Sensor,
     gathered: Callable[[Opinions, Neighbours, Sensor], Gathered],
 ) -> Candidates:
@@ -151,9 +150,10 @@ def propagated(
 
     A pixel that is lost is also offered the commonest range far around, as a sane guess.
     """
-    belief, best = beliefs[..., 0].max(1)
+    (belief, best), around = beliefs[..., 0].max(1), pyramid.around
     winner = tof.gather(1, best.unsqueeze(1)).squeeze(1)
     sure = (PROPOSED * belief.detach()) ** 3  # 1 where the first pass could only guess
+    sure = sure if around.asked is None else sure * around.asked
     consensus = _consensus(winner.detach(), sure, pyramid, sensor)
     common = consensus[..., 0].argmax(1).index_select(0, pyramid.region).to(tof) * sensor.cell
     place, votes, cell, told = gathered(

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from .background import floors_of, running_median
-from .neighbours import mean_around
-from .state import PyramidState, Sensor, as_volume
+from .neighbours import Neighbours, mean_around
+from .state import PyramidState, Sensor, as_volume, shape_of
 
 SCALES = 4
 BLOCKS = (1, 1, 2, 4)  # pixels a side that share a histogram. All scales but the first sum 3x3 blocks
@@ -29,6 +29,7 @@ class Pyramid(NamedTuple):
     """The histograms of all scales are the rows of one table. P counts the pixels of the whole batch."""
 
     shape: tuple[int, ...]  # (B, H, W)
+    around: Neighbours
     counts: Tensor  # (rows, cells + 1, L); the last cell holds the exposure
     clutter: Tensor | None  # (rows, cells + 1, 1): photons a frame
     rows: Tensor  # (P, SCALES): where each pixel finds its histogram at each scale
@@ -127,15 +128,18 @@ def experts(
     return torch.cat([photons, exposure, background, best], 1), votes
 
 
-def build(state: PyramidState, sensor: Sensor) -> Pyramid:
-    """Of a state with nothing pending."""
-    memories, image = state.exposure.shape[-3], state.unseen.shape[-2:]
-    shape = (state.unseen.numel() // (image[0] * image[1]), *image)
+def build(state: PyramidState, sensor: Sensor, asked: Tensor | None = None) -> Pyramid:
+    """Of a state with nothing pending. The pixels that are `asked` (P,) hear only each other."""
+    memories, shape = state.exposure.shape[-3], shape_of(state)
     volume = as_volume(state.counts).reshape(*shape, sensor.cells, memories)
     frames = (state.exposure.movedim(-3, -1) + 1e-9).reshape(*shape, 1, memories)
-    weight = pooling_weight(volume.detach()[..., -1].sum(-1))
+    weight, around = pooling_weight(volume.detach()[..., -1].sum(-1)), Neighbours(shape, volume.device)
+    table, around = (
+        pooled(torch.cat([volume, frames], -2), weight),
+        around if asked is None else around.among(asked),
+    )
     return assembled(
-        pooled(torch.cat([volume, frames], -2), weight), weight, state, sensor, running_median, experts
+        table, weight, state, sensor, around, rows_of(shape, table.device), running_median, experts
     )
 
 
@@ -144,13 +148,13 @@ def assembled(
     weight: Tensor,
     state: PyramidState,
     sensor: Sensor,
+    around: Neighbours,
+    layout: tuple[Tensor, Tensor, int],
     median_of: Callable[[Tensor], Tensor],
     experts: Callable[..., tuple[Tensor, Tensor]],
-    layout: Callable[..., tuple[Tensor, Tensor, int]] = rows_of,
 ) -> Pyramid:
-    """From the `table` of counts that were `pooled` with this `weight`."""
-    shape, memories = tuple(weight.shape[:3]), table.shape[2]
-    rows, region, first = layout(shape, table.device)
+    """From the `table` of counts that were `pooled` with this `weight`, and its `rows_of`."""
+    shape, memories, (rows, region, first) = tuple(weight.shape[:3]), table.shape[2], layout
     clutter, frames, wide = None, table.detach()[: len(rows), -1], table.detach()[first:]
     # The floor comes from the shortest memory that shows it well. A longer one holds what has since moved.
     enough = (wide[:, :-1, :-1].sum(1, keepdim=True) < _SHOWS_FLOOR * sensor.cells).sum(2, keepdim=True)
@@ -169,6 +173,7 @@ def assembled(
     photons, exposure, background, best = totals.unbind(2)
     return Pyramid(
         shape,
+        around,
         table,
         clutter,
         rows,

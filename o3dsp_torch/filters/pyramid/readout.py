@@ -13,7 +13,6 @@ from .config import PyramidConfig, changed
 from .evidence import BRIEF, CONTEXT, TRAITS, Evidence, Measures, Sums, evidence_of, summed
 from .inputs import CONTEXT_IN, TRAITS_IN
 from .light import Light, light_of
-from .neighbours import Neighbours
 from .proposals import FIRST_PRIORS, SECOND_PRIORS, Gathered, gathered, peaks, propagated, proposed
 from .pyramid import Pyramid
 from .refiner import Refiner, Smoother, Surface
@@ -30,7 +29,6 @@ OwnInputs = Callable[[Tensor], Tensor]  # from the candidates' places (P, K) to 
 class Stages(NamedTuple):
     """The hot loops, which have twins in `fused`."""
 
-    neighbours: Callable[..., Neighbours] = Neighbours
     peaks: Callable[..., tuple[Tensor, Tensor]] = peaks
     summed: Callable[..., Sums] = summed
     scored: Callable[..., Scores] = lambda scorer, *inputs: scorer(*inputs)
@@ -97,7 +95,7 @@ class Readout(nn.Module):
         self, pyramid: Pyramid, sensor: Sensor, stages: Stages = PLAIN, own_inputs: OwnInputs | None = None
     ) -> Looks:
         """Propose, score and propagate. Unless the first pass is learning, its proposals are constants."""
-        light, around = light_of(pyramid, sensor), stages.neighbours(pyramid.shape, pyramid.counts.device)
+        light, around = light_of(pyramid, sensor), pyramid.around
         none = torch.zeros_like(light.tone)
         graph, offers = graph_of(around, light.tone, none), (none, none)
         if self.config.slopes:
@@ -110,12 +108,10 @@ class Readout(nn.Module):
             first = stages.scored(self.first, glance, graph)
             beliefs = torch.stack([first.logits.softmax(1)[:, :-2], first.real.sigmoid()], 2)
             if self.config.slopes:
-                slopes = slopes_of(first.tof, beliefs, around, pyramid.shape)
+                slopes = slopes_of(first.tof, beliefs, around)
                 graph = replaced(graph, slope=slopes.slope)
                 offers = wide_offers(highest, first.tof, beliefs, sensor)
-            candidates = propagated(
-                first.tof, beliefs, graph.slope, offers, pyramid, around, sensor, stages.gathered
-            )
+            candidates = propagated(first.tof, beliefs, graph.slope, offers, pyramid, sensor, stages.gathered)
 
         along, context = None, []
         if self.config.slopes:

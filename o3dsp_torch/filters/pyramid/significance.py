@@ -47,7 +47,10 @@ def unchanged(seen: Tensor, exposure: Tensor, sensor: Sensor, tolerance: float =
 def gathered(own: Histograms, cells: Tensor) -> Tensor:
     """The counts (P, K, L) in `cells` (P, K), with none outside the period."""
     inside = cells.clamp(0, own.counts.shape[1] - 1)
-    counts = own.counts.gather(1, inside.unsqueeze(2).expand(-1, -1, own.counts.shape[2]))
+    if own.rows is None:
+        counts = own.counts.gather(1, inside.unsqueeze(2).expand(-1, -1, own.counts.shape[2]))
+    else:
+        counts = own.counts[own.rows.unsqueeze(1), inside]
     return counts * (inside == cells).unsqueeze(2)
 
 

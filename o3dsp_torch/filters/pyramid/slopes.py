@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .evidence import TAPS, WINDOW, bell, first_tap, squashed
-from .neighbours import Neighbours, mean_around, rises, rows_at
+from .neighbours import Neighbours, rises, rows_at
 from .proposals import Candidates
 from .pyramid import Pyramid, root
 from .state import Sensor
@@ -33,7 +33,7 @@ class Slopes(NamedTuple):
 
 
 @torch.no_grad()
-def slopes_of(tof: Tensor, beliefs: Tensor, around: Neighbours, shape: tuple[int, ...]) -> Slopes:
+def slopes_of(tof: Tensor, beliefs: Tensor, around: Neighbours) -> Slopes:
     """The commonest step in range between pixels nearby, from the first pass's `tof` and `beliefs`.
 
     It is the nearest credible surface's, since what lies behind a glossy floor is only its reflection.
@@ -56,8 +56,8 @@ def slopes_of(tof: Tensor, beliefs: Tensor, around: Neighbours, shape: tuple[int
     votes = tof.new_zeros(len(tof), 2, 2 * _BINS + 1)
     votes = votes.scatter_add(2, low, weights * (1 - later)).scatter_add(2, low + 1, weights * later)
 
-    near = mean_around(votes.view(*shape, -1), 3, inside=False)
-    votes = (near + mean_around(near, 5, inside=False)).reshape(votes.shape)
+    near = around.summed(votes.flatten(1), 1) / 9
+    votes = (near + around.summed(near, 2) / 25).view(votes.shape)
     bins = torch.arange(-_BINS, _BINS + 1, dtype=tof.dtype, device=tof.device)
     votes = votes + _LEVEL_VOTES * (bins == 0).to(votes)
     inner = votes[..., :-2] + 1.2 * votes[..., 1:-1] + votes[..., 2:]

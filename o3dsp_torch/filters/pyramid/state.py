@@ -95,6 +95,12 @@ def fresh_state(frame: Tensor, memories: int, cells: int) -> PyramidState:
     )
 
 
+def shape_of(state: PyramidState) -> tuple[int, int, int]:
+    """(B, H, W), with all axes of the batch as one."""
+    height, width = state.unseen.shape[-2:]
+    return state.unseen.numel() // (height * width), height, width
+
+
 def as_volume(counts: Tensor) -> Tensor:
     """A state's counts as (..., H, W, cells, memories), which is how they lie in memory."""
     return counts.movedim((-4, -3), (-1, -2))

@@ -5,81 +5,85 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..simd import LANES, inlined, kernel, load, load_within, maximum, minimum, store, store_row
-from .counts import Constants, Pixels
-from .lanes import bits, lowest_bit
+from ..simd import (
+    LANES,
+    Vector,
+    full,
+    inlined,
+    kernel,
+    load,
+    load_within,
+    maximum,
+    minimum,
+    spread,
+    store,
+    store_row,
+)
+from .counts import Constants, Pixels, memories_of
+from .lanes import bits, lowest_bit, prefetch
 
 ROWS = 4  # of `work`: the levels, their boxes, those less the clutter, and notes on the box being judged
 MARGIN = 256  # floats of zeros around each row, for the references of its first and last boxes
-_SEEN, _FLOOR, _EXPECTED, _NOISE, _KEPT = range(0, 40, 8)  # where the notes on each memory start
+_DUE, _FOUND, _NOISE = range(0, 3 * LANES, LANES)  # the notes
 
 
 class Tables(NamedTuple):
     allowances: Any
     precursor: Any
     told: Any  # (P or 1, boxes), or (1, 1) with no clutter
-    screen: Any  # (4, boxes * L): the two allowances, and for each the least count that is significant
+    screen: (
+        Any  # (3, 2, boxes * L): for both tests and a looser one, the allowance and least significant count
+    )
     order: Any
     starts: Any  # each level's first box
+    ends: Any  # and the one after its last
     sigmas: float
 
 
 @inlined
-def _judge(work: Any, box: int, pixel: int, p: Pixels, t: Tables, c: Constants) -> Any:
-    """The memories in which `box` is significant, and those in which it has gone, as bits."""
-    memories, room, has_clutter = p.exposure.shape[1], len(work) // ROWS, t.told.shape[1] > 1
-    at, notes, significant, gone = room + MARGIN + box * memories, 3 * room, 0, 0
-    surely = False
-    feet = min(len(t.precursor), p.cells + c.flank - box) * (box < p.cells)
-    for k in range(memories):
-        seen, scene, known = work[at + k], at + k + room * has_clutter, 0.0
-        ahead = (work[scene - 4 * memories] + work[scene - 7 * memories] + work[scene - 10 * memories]) / 3
-        behind = min(work[scene + 7 * memories], c.fall * work[scene + 10 * memories])
-        behind = max(ahead, min(work[scene + 4 * memories], c.fall * behind))
-        for j in range(feet):
-            known = max(known, t.precursor[j] * work[at + k + (c.flank + 1 + j) * memories])
-        if has_clutter:
-            known += c.dirty * t.told[pixel % len(t.told), box] * p.exposure[pixel, k]
-        first = t.allowances[0, box] * ahead if t.allowances[0, box] < c.useless else 1e30
-        second = t.allowances[1, box] * behind if t.allowances[1, box] < c.useless else 1e30
-        floor, noise = min(first, second), min(t.allowances[2, box], t.allowances[3, box]) * p.noise[pixel, k]
-        work[notes + _SEEN + k], work[notes + _FLOOR + k] = max(seen - known, 0.0), floor
-        work[notes + _EXPECTED + k], work[notes + _NOISE + k] = floor + known, c.correlated * noise
-        if seen - floor - known <= (t.sigmas * noise) ** 2:
-            continue
-        root = math.sqrt(seen)
-        height = (
-            max(
-                (root - math.sqrt(first + known)) / t.allowances[2, box],
-                (root - math.sqrt(second + known)) / t.allowances[3, box],
-            )
-            / p.noise[pixel, k]
-        )
-        if height > t.sigmas:
-            significant |= 1 << k
-            rate = (seen - floor - known) / p.exposure[pixel, k]
-            limit = min(max(c.gone[2] * height, c.gone[0]), c.gone[1])
-            for j in range(k * (not surely)):
-                due = work[notes + _EXPECTED + j] + rate * p.exposure[pixel, j] + p.anscombe[pixel, j]
-                found, noise = work[at + j] + p.anscombe[pixel, j], work[notes + _NOISE + j]
-                if due > found + (limit * noise) ** 2:
-                    lacking = (math.sqrt(due) - math.sqrt(found)) / noise
-                    gone, surely = gone | (lacking > limit) << k, surely or lacking > c.gone[1]
-            gone |= surely << k
-    return significant, gone
+def _references(work: Any, j: int, p: Pixels, t: Tables, c: Constants) -> tuple[Vector, Vector]:
+    """Of the boxes' memories from `j` on."""
+    step, at = p.exposure.shape[1], len(work) // ROWS * (1 + (t.told.shape[1] > 1)) + MARGIN + j
+    ahead = (load(work, at - 4 * step) + load(work, at - 7 * step) + load(work, at - 10 * step)) * (1 / 3)
+    behind = minimum(load(work, at + 7 * step), load(work, at + 10 * step) * c.fall)
+    return ahead, maximum(ahead, minimum(load(work, at + 4 * step), behind * c.fall))
 
 
 @inlined
-def _exceeds(seen: Any, reference: Any, screen: Any, at: int) -> Any:
-    """As bits: the root of `seen` exceeds those of its floor and of the least significant count together."""
-    floor, least = load(screen, at) * reference, load(screen, at + 2 * screen.shape[1])
-    over = seen - floor - least
-    return bits((over > 0.0) & (over * over > 4.0 * least * floor))
+def _judge(work: Any, box: int, pixel: int, p: Pixels, t: Tables, c: Constants) -> Any:
+    """The memories in which `box` is significant and in which it has gone, as bits; its photons and floor."""
+    (exposure, noises, offset, used), memories = memories_of(p, pixel), p.exposure.shape[1]
+    at, notes = len(work) // ROWS + MARGIN + box * memories, 3 * (len(work) // ROWS)
+    seen, known, (ahead, behind) = load(work, at), full(work, 0.0), _references(work, box * memories, p, t, c)
+    for j in range(min(len(t.precursor), p.cells + c.flank - box) * (box < p.cells)):
+        known = maximum(known, t.precursor[j] * load(work, at + (c.flank + 1 + j) * memories))
+    if t.told.shape[1] > 1:
+        known += c.dirty * t.told[pixel % len(t.told), box] * exposure
+    first = t.allowances[0, box] * ahead if t.allowances[0, box] < c.useless else full(work, 1e30)
+    second = t.allowances[1, box] * behind if t.allowances[1, box] < c.useless else full(work, 1e30)
+    floor, root = minimum(first, second), math.sqrt(seen)
+    height = maximum(
+        (root - math.sqrt(first + known)) / (t.allowances[2, box] * noises),
+        (root - math.sqrt(second + known)) / (t.allowances[3, box] * noises),
+    )
+    significant, gone, surely = bits(height > t.sigmas) & used, 0, 0
+    if significant > 1:
+        rate = maximum(seen - floor - known, 0.0) / exposure
+        limit = minimum(maximum(c.gone[2] * height, c.gone[0]), c.gone[1])
+        store(work, notes + _DUE, floor + known + offset)
+        store(work, notes + _FOUND, math.sqrt(seen + offset))
+        store(work, notes + _NOISE, c.correlated * min(t.allowances[2, box], t.allowances[3, box]) * noises)
+        for k in range(memories - 1):
+            due = spread(work, notes + _DUE + k) + rate * spread(p.exposure, pixel * memories + k)
+            lacking, longer = math.sqrt(due) - spread(work, notes + _FOUND + k), significant & (-2 << k)
+            gone |= bits(lacking > limit * spread(work, notes + _NOISE + k)) & longer
+            surely |= bits(lacking > c.gone[1] * spread(work, notes + _NOISE + k)) & longer
+    return significant, gone | (significant & (surely | -surely)), maximum(seen - known, 0.0), floor
 
 
 @inlined
 def _fill(work: Any, pixel: int, p: Pixels, t: Tables, c: Constants) -> None:
-    """The first three rows of `work`, from the histogram at `start`."""
+    """The first three rows of `work`."""
     memories, room, size = p.exposure.shape[1], len(work) // ROWS, p.cells
     for j in range(0, size * memories, LANES):
         store(work, MARGIN + j, load_within(p.counts, pixel * p.stride + j))
@@ -93,6 +97,7 @@ def _fill(work: Any, pixel: int, p: Pixels, t: Tables, c: Constants) -> None:
             store(work, target + j * memories, merged)
         store(work, target + size * memories, load(work, 0))
     for j in range(MARGIN, MARGIN + len(t.order) * memories, LANES):
+        prefetch(p.counts, (pixel + 1) * p.stride + j - MARGIN)
         store(work, room + j, load(work, j - memories) + load(work, j) + load(work, j + memories))
     for box in range(len(t.order) * (t.told.shape[1] > 1)):
         for k in range(memories):
@@ -101,71 +106,67 @@ def _fill(work: Any, pixel: int, p: Pixels, t: Tables, c: Constants) -> None:
 
 
 @inlined
+def _exceeds(seen: Any, reference: Any, screen: Any, test: int, j: int) -> Any:
+    """As bits: the root of `seen` exceeds those of its floor and of the least significant count together."""
+    at, width = 2 * test * screen.shape[2] + j, screen.shape[2]
+    floor, least = load(screen, at) * reference, load(screen, at + width)
+    over = seen - floor - least
+    return bits(over * abs(over) > 4.0 * least * floor)
+
+
+@inlined
 def _screened(work: Any, j: int, p: Pixels, t: Tables, c: Constants) -> Any:
     """As bits: those of the boxes' memories from `j` on that may be significant."""
-    step, seen = p.exposure.shape[1], len(work) // ROWS + MARGIN + j
-    at, fall = seen + len(work) // ROWS * (t.told.shape[1] > 1), c.fall
-    ahead = (load(work, at - 4 * step) + load(work, at - 7 * step) + load(work, at - 10 * step)) * (1 / 3)
-    behind = minimum(load(work, at + 7 * step), load(work, at + 10 * step) * fall)
-    behind = maximum(ahead, minimum(load(work, at + 4 * step), behind * fall))
-    here = load(work, seen)
-    return _exceeds(here, ahead, t.screen, j) | _exceeds(here, behind, t.screen, t.screen.shape[1] + j)
+    seen, (ahead, behind) = load(work, len(work) // ROWS + MARGIN + j), _references(work, j, p, t, c)
+    if not _exceeds(seen, ahead, t.screen, 2, j):
+        return 0
+    return _exceeds(seen, ahead, t.screen, 0, j) | _exceeds(seen, behind, t.screen, 1, j)
 
 
-@kernel
-def _stands(work: Any, box: int, pixel: int, left: Any, p: Pixels, t: Tables, c: Constants) -> bool:
-    """`left` has the memories in which each box that was judged has gone, and -1 for the other boxes."""
-    memories, room = p.exposure.shape[1], len(work) // ROWS
-    seen, judged, standing, memory = room + MARGIN, box, 0, memories
-    while True:  # first for the box, then for the top of its peak in each memory that stands
-        if judged == box or left[judged] < 0:
-            significant, left[judged] = _judge(work, judged, pixel, p, t, c)
-            if memory == memories:
-                standing = significant & ~left[box]
-                for k in range(_EXPECTED):
-                    work[3 * room + _KEPT + k] = work[3 * room + k]
-                level = int(box >= t.starts[1]) + int(box >= t.starts[2])
-                first = (box - t.starts[level] - 1) * 3**level
-                for cell in range(max(first, 0), min(first + 3 ** (level + 1), p.cells) * (level > 0)):
-                    standing &= ~max(left[cell], 0)
-        if memory < memories and not left[judged] >> memory & 1:
-            return True
-        memory -= 1
-        while memory >= 0 and not standing >> memory & 1:
-            memory -= 1
-        if memory < 0:
-            return False
-        judged = box
+@inlined
+def _stands(work: Any, box: int, standing: int, pixel: int, left: Any, p: Pixels, t: Tables, c: Any) -> bool:
+    """Whether `box` is part of nothing that has gone, in one of the memories `standing`."""
+    memories, seen = p.exposure.shape[1], len(work) // ROWS + MARGIN
+    level = int(box >= t.starts[1]) + int(box >= t.starts[2])
+    first = (box - t.starts[level] - 1) * 3**level
+    for cell in range(max(first, 0), min(first + 3 ** (level + 1), p.cells) * (level > 0)):
+        standing &= ~max(left[cell], 0)
+    while standing:
+        top, memory, standing = box, lowest_bit(standing), standing & (standing - 1)
         for other in range(max(box - c.flank, 0), box + c.flank + 1):
-            if work[seen + other * memories + memory] > work[seen + judged * memories + memory]:
-                judged = other
-        if judged == box:
+            if work[seen + other * memories + memory] > work[seen + top * memories + memory]:
+                top = other
+        if left[top] < 0:
+            left[top] = _judge(work, top, pixel, p, t, c)[1]
+        if not left[top] >> memory & 1:
             return True
+    return False
 
 
 @kernel
 def detect(first: int, last: int, work: Any, p: Pixels, t: Tables, c: Constants, results: Any) -> None:
-    """Fills (2, P) with the box and `vanished`, (2, P, L) with `seen` and `floor`, and the blocks."""
+    """Fills (2, P) with the box and `vanished`, (2, P, LANES) with `seen` and `floor`, and the blocks."""
     (found, at_box, blocks), memories = results, p.exposure.shape[1]
-    left, kept = np.empty(len(t.order), np.int64), 3 * (len(work) // ROWS) + _KEPT
+    left = np.empty(len(t.order), np.int16)  # the memories in which each box has gone, or -1 if not judged
+    step, used, flat = LANES // memories, (1 << memories) - 1, blocks.reshape(-1)
+    size, source = blocks[0].size, MARGIN + t.starts[2] * memories
     work[:] = 0
     for pixel in range(first, last):
         _fill(work, pixel, p, t, c)
-        source = MARGIN + t.starts[2] * memories
-        store_row(blocks.reshape(-1), pixel * blocks[0].size, work, source, blocks[0].size, np.float32(1))
-        best, judged, vanished, left[:] = -1, -1, 0, -1
-        for j in range(0, len(t.order) * memories, LANES):
-            ends = j // memories, min((j + LANES - 1) // memories, len(t.order) - 1)
-            if best >= 0 and t.order[best] <= t.order[ends[0]] <= t.order[ends[1]]:
-                continue
-            flagged = _screened(work, j, p, t, c)
-            while flagged:
-                box, flagged = (j + lowest_bit(flagged)) // memories, flagged & (flagged - 1)
-                if box != judged and (best < 0 or t.order[box] < t.order[best]):
-                    if _stands(work, judged := box, pixel, left, p, t, c):
-                        best = box
-                        for k in range(memories):
-                            at_box[0, pixel, k], at_box[1, pixel, k] = work[kept + k], work[kept + _FLOOR + k]
-                    vanished |= left[box]
+        store_row(flat, pixel * size, work, source, size, np.float32(1))
+        best, rank, vanished, left[:] = -1, 2**62, 0, -1
+        for level in range(len(t.starts)):
+            for start in range(t.starts[level], t.ends[level], step):
+                if t.order[start] >= rank:
+                    break
+                flagged = _screened(work, start * memories, p, t, c)
+                for box in range(start, min(start + step, t.ends[level]) if flagged else start):
+                    if flagged >> (box - start) * memories & used and t.order[box] < rank:
+                        significant, gone, seen, floor = _judge(work, box, pixel, p, t, c)
+                        left[box], vanished = gone, vanished | gone
+                        if _stands(work, box, significant & ~gone, pixel, left, p, t, c):
+                            best, rank = box, t.order[box]
+                            store(at_box, pixel * LANES, seen)
+                            store(at_box, (at_box.shape[1] + pixel) * LANES, floor)
         found[0, pixel] = best
         found[1, pixel] = lowest_bit(vanished) if vanished and best < 0 else memories

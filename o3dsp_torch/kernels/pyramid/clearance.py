@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..simd import inlined, kernel
-from .counts import Constants, Pixels, box_at, height_of
+from ..simd import inlined, kernel, lane
+from .counts import Constants, Pixels, box_at, height_of, memories_of
 
 
 class View(NamedTuple):
@@ -35,8 +35,13 @@ class Found(NamedTuple):
 
 
 @inlined
+def _noise(p: Pixels, pixel: int, memory: int, c: Constants) -> Any:
+    return c.noise * lane(memories_of(p, pixel)[1], memory)
+
+
+@inlined
 def _needed(floor: float, pixel: int, memory: int, p: Pixels, v: View, c: Constants) -> Any:
-    root = math.sqrt(floor + 1e-6) + (v.sigmas + c.certain) * c.noise * p.noise[pixel, memory]
+    root = math.sqrt(floor + 1e-6) + (v.sigmas + c.certain) * _noise(p, pixel, memory, c)
     return (root**2 - floor) / (c.caught * p.exposure[pixel, memory])
 
 
@@ -83,10 +88,10 @@ def _beside(pixel: int, memory: int, p: Pixels, v: View, r: Found, c: Constants)
     if r.found[pixel] and place >= r.start[pixel] - 1.5 * p.cell:
         return edge
     cell = int(np.rint(place / p.cell))
-    behind = box_at(p, pixel, cell + 6, memory)
-    ahead = box_at(p, pixel, cell - 6, memory) if cell >= 7 else behind * c.fall**2
-    floor, noise = c.ripple * min(0.5 * (ahead + behind), 2 * ahead), c.noise * p.noise[pixel, memory]
-    return start if height_of(box_at(p, pixel, cell, memory), floor, noise) > c.shows else edge
+    behind = lane(box_at(p, pixel, cell + 6), memory)
+    ahead = lane(box_at(p, pixel, cell - 6), memory) if cell >= 7 else behind * c.fall**2
+    floor, noise = c.ripple * min(0.5 * (ahead + behind), 2 * ahead), _noise(p, pixel, memory, c)
+    return start if height_of(lane(box_at(p, pixel, cell), memory), floor, noise) > c.shows else edge
 
 
 @kernel

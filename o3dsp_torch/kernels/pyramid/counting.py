@@ -30,7 +30,8 @@ def room_for(values: int) -> int:
 
 
 @inlined
-def _fade(work: Any, start: int, stop: int, step: int, totals: Any, at: int, block: Any, length: int) -> None:
+def _kept(totals: Any, at: int, block: Any, length: int) -> Any:
+    """What is left of each memory after a block, which is added to its `totals`."""
     elapsed = load(totals, at + 2 * LANES) + length
     exposure = load(totals, at)
     halvings = load(block, 2 * LANES)
@@ -39,9 +40,12 @@ def _fade(work: Any, start: int, stop: int, step: int, totals: Any, at: int, blo
     store(totals, at, exposure * kept + load(block, 0))
     store(totals, at + LANES, (load(totals, at + LANES) + exposure * elapsed) * kept + load(block, LANES))
     store(totals, at + 2 * LANES, full(totals, 0.0))
-    for k in range(start, stop, step):
-        faded = load(work, k) * kept
-        store(work, k, where(faded > 1e-12, faded, 0.0))
+    return kept
+
+
+@inlined
+def _faded(counts: Any, kept: Any) -> Any:
+    return where(counts * kept > 1e-12, counts * kept, 0.0)
 
 
 @kernel
@@ -70,19 +74,20 @@ def count(
     """
     (cells, memories, room, tile, pixels), (length, blocks, start) = sizes, span
     (shares, whole), period, scale, values = weights, times[0], times[1], cells * memories
-    places, target = tile * room, after.reshape(-1)
+    places, target, step = tile * room, after.reshape(-1), LANES // memories * memories
     while first < last:
         image, pixel = divmod(first, pixels)
         width = min(tile, last - first, pixels - pixel)
-        for j in range(width):
-            for k in range(0, values, LANES):
-                store(work, j * room + k, load_within(before, (first + j) * before.shape[1] + k))
-            for k in range(0, PAIR, LANES):
-                store(work, j * room + values + k, full(work, 0.0))
-        for block in range(blocks):
+        for block in range(max(blocks, 1)):
             for j in range(width):
-                step = LANES // memories * memories
-                _fade(work, j * room, j * room + values, step, totals, (first + j) * 3 * LANES, whole, length)
+                kept = _kept(totals, (first + j) * 3 * LANES, whole, length) if blocks else full(work, 1.0)
+                at, source = j * room, (first + j) * before.shape[1]
+                if block:
+                    for k in range(at, at + values, step):
+                        store(work, k, _faded(load(work, k), kept))
+                else:
+                    for k in range(0, values, step):
+                        store(work, at + k, _faded(load_within(before, source + k), kept))
             part = frames[1] if block else frames[0]
             offset = image * part.shape[1] + (start + (block - 1) * length if block else 0)
             for n in range(length):

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from ..simd import inlined
+from ..simd import Vector, full, inlined, load, load_within, maximum, minimum
 
 
 class Constants(NamedTuple):
@@ -46,23 +46,30 @@ class Pixels(NamedTuple):
     stride: int
     cells: int
     cell: float
-    exposure: Any  # (P, L), as are the next two
-    noise: Any  # the root of the dispersion
-    anscombe: Any
+    exposure: Any  # (P, L)
+    memories: Any  # (LANES,)
 
 
 @inlined
-def count_at(p: Pixels, pixel: int, cell: int, memory: int) -> Any:
-    inside = 0 <= cell < p.cells
-    return p.counts[pixel * p.stride + cell * p.exposure.shape[1] + memory] if inside else 0.0
+def memories_of(p: Pixels, pixel: int) -> tuple[Vector, Vector, Vector, int]:
+    """A lane for each: its exposure, the root of its `dispersion`, and `anscombe`. Then those lanes' bits."""
+    exposure = maximum(load_within(p.exposure, pixel * p.exposure.shape[1]), 1e-9)
+    memories = load(p.memories, 0)
+    spread = minimum(maximum((2.0 * memories - exposure) / (2.0 * memories - 1.0), 0.5), 1.0)
+    return exposure, math.sqrt(spread), 2.0 * spread * spread * spread, (1 << p.exposure.shape[1]) - 1
 
 
 @inlined
-def box_at(p: Pixels, pixel: int, cell: int, memory: int) -> Any:
-    sides = count_at(p, pixel, cell - 1, memory) + count_at(p, pixel, cell + 1, memory)
-    return sides + count_at(p, pixel, cell, memory)
+def count_at(p: Pixels, pixel: int, cell: int) -> Vector:
+    at = pixel * p.stride + cell * p.exposure.shape[1]
+    return load_within(p.counts, at) if 0 <= cell < p.cells else full(p.counts, 0.0)
 
 
 @inlined
-def height_of(seen: float, floor: float, noise: float) -> float:
+def box_at(p: Pixels, pixel: int, cell: int) -> Vector:
+    return count_at(p, pixel, cell - 1) + count_at(p, pixel, cell) + count_at(p, pixel, cell + 1)
+
+
+@inlined
+def height_of(seen: Any, floor: Any, noise: Any) -> Any:
     return (math.sqrt(seen + 1e-6) - math.sqrt(floor + 1e-6)) / noise

@@ -184,14 +184,14 @@ def test_each_kernel_computes_what_torch_does(seed):
         state = layer.advance(torch.stack([frames, frames.flip(1)]), state)
         own, detector = histograms_of(state), layer._detector(state, 1e-3)
         detection, close = cfar.detect(own, detector), {"rtol": 2e-3, "atol": 2e-3}
-        torch.testing.assert_close(fused.detect(own, detector), detection, **close)
+        detected, twin, clear = fused.counted(own, detector)
+        torch.testing.assert_close(detected, detection, **close)
 
-        found, twin = (x.first_returns(own, detection, detector.sensor) for x in (returns, fused))
+        found = returns.first_returns(own, detection, detector.sensor)
         for name, values in found._asdict().items():
             where = found.found | (name in ("found", "stands", "lasts", "proves", "steady"))
             torch.testing.assert_close({name: getattr(twin, name)[where]}, {name: values[where]}, **close)
-        both = (x.clearance(own, detection, found, detector) for x in (clearance, fused))
-        torch.testing.assert_close(*both, **close)
+        torch.testing.assert_close(clear, clearance.clearance(own, detection, found, detector), **close)
 
 
 def test_times_scale_with_the_unit_and_images_of_a_batch_stay_apart(dtype):

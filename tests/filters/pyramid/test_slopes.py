@@ -13,9 +13,7 @@ ROW, COLUMN = torch.meshgrid(torch.arange(14.0), torch.arange(16.0), indexing="i
 
 def slope_of(tof, beliefs):
     around = Neighbours((1, *ROW.shape), tof.device)
-    return slopes_of(tof.flatten(0, 1), beliefs.flatten(0, 1), around, (1, *ROW.shape)).slope.view(
-        *ROW.shape, 2
-    )
+    return slopes_of(tof.flatten(0, 1), beliefs.flatten(0, 1), around).slope.view(*ROW.shape, 2)
 
 
 @pytest.mark.parametrize("slope", [(0, 0), (1.5, 0), (0, -8), (-5.6, 5.6), (20, 3)], ids=str)

@@ -36,7 +36,7 @@ def test_every_stage_agrees_in_every_value(shape, period, told):
     layer = PyramidFilter(period, **({"pulse": Pulse.gaussian(1.0)} | told))
     state = layer.advance(frames)
     results = side_by_side(layer.readout, state, layer.sensor(state))
-    assert {name.partition(".")[0] for name, *_ in results} == {"build", *Stages._fields} - {"neighbours"}
+    assert {name.partition(".")[0] for name, *_ in results} == {"build", *Stages._fields}
     for name, fused, plain in results:
         np.testing.assert_allclose(fused, plain, rtol=3e-3, atol=3e-3, err_msg=name)
 

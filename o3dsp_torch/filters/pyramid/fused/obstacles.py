@@ -1,4 +1,4 @@
-"""`cfar.detect`, `returns.first_returns` and `clearance.clearance`."""
+"""`obstacles.counted`."""
 
 import itertools
 from typing import Any
@@ -36,9 +36,8 @@ def _array(values: Tensor) -> np.ndarray:
 def _pixels(own: Histograms, sensor: Sensor) -> Pixels:
     counts = own.counts.detach()
     counts = counts if counts[0].is_contiguous() else counts.contiguous()
-    spread = cfar.dispersion(own.exposure, sensor.memories)
-    tables = own.exposure, spread.sqrt(), cfar.anscombe(spread)
-    return Pixels(memory_from(counts), counts.stride(0), sensor.cells, sensor.cell, *map(_array, tables))
+    tables = _array(own.exposure), np.resize(sensor.memories.numpy(), LANES)
+    return Pixels(memory_from(counts), counts.stride(0), sensor.cells, sensor.cell, *tables)
 
 
 def _screen(detector: Detector, memories: int) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +47,8 @@ def _screen(detector: Detector, memories: int) -> tuple[np.ndarray, np.ndarray]:
         # No memory's dispersion is under a half, which bounds a significant box from below.
         least = 0.499 * (detector.sigmas * detector.allowances[2:]).square()
         least = least.masked_fill(detector.allowances[:2] >= cfar.USELESS, 1e30)
-        screen = torch.cat([detector.allowances[:2], least]).repeat_interleave(memories, 1)
+        tests = torch.stack([detector.allowances[:2], least], 1)
+        screen = torch.cat([tests, tests.amin(0, keepdim=True)]).repeat_interleave(memories, 2)
         known.clear()
         known[key] = functional.pad(screen, (0, LANES), value=1e30).numpy(), cfar.order(detector).numpy()
     return known[key]
@@ -58,45 +58,41 @@ def _starts(cells: int) -> np.ndarray:
     return np.array([0, *itertools.accumulate(size + cfar.GAP for size in cfar.level_sizes(cells)[:-1])])
 
 
-def detect(own: Histograms, detector: Detector) -> Detection:
+def _detect(own: Histograms, pixels: Pixels, detector: Detector) -> tuple[np.ndarray, ...]:
     (count, cells, memories), told = own.counts.shape, cfar.told_boxes(own, detector.sensor)
+    told = own.exposure.new_zeros(1, 1) if told is None else told[..., 0]
+    arrays, starts = map(_array, (detector.allowances, detector.precursor, told)), _starts(cells)
     screen, order = _screen(detector, memories)
-    arrays = map(
-        _array,
-        (
-            detector.allowances,
-            detector.precursor,
-            own.exposure.new_zeros(1, 1) if told is None else told[..., 0],
-        ),
-    )
-    tables = testing.Tables._make([*arrays, screen, order, _starts(cells), detector.sigmas])
-    found, at_box = np.empty((2, count), np.int64), np.zeros((2, count, memories), np.float32)
+    ends = starts + cfar.level_sizes(cells)
+    tables = testing.Tables._make([*arrays, screen, order, starts, ends, detector.sigmas])
+    found, at_box = np.empty((2, count), np.int64), np.zeros((2, count, LANES), np.float32)
     blocks = np.empty((count, cfar.level_sizes(cells)[-1], memories), np.float32)
-    work, pixels = testing.ROWS * padded(screen.shape[1] + 2 * testing.MARGIN), _pixels(own, detector.sensor)
-    shared(testing.detect, count, cells // 2, work, pixels, tables, _CONSTANTS, (found, at_box, blocks))
-    return Detection._make(map(torch.from_numpy, (found[0], *at_box, found[1], blocks)))
+    work = testing.ROWS * padded(screen.shape[2] + 2 * testing.MARGIN)
+    shared(testing.detect, count, cells // 4, work, pixels, tables, _CONSTANTS, (found, at_box, blocks))
+    return found[0], *at_box, found[1], blocks
 
 
-def first_returns(own: Histograms, detection: Detection, sensor: Sensor) -> Returns:
-    count, image = len(own.counts), sensor.delay.shape
-    lobes = torch.stack(sensor.lobes((1, *image)), 1)
+def _first_returns(own: Histograms, pixels: Pixels, found: tuple[np.ndarray, ...], sensor: Sensor) -> Returns:
+    count, lobes = len(own.counts), torch.stack(sensor.lobes((1, *sensor.delay.shape)), 1)
     told = own.exposure.new_zeros(1, 1) if sensor.clutter is None else sensor.clutter.flatten(0, 1)
-    tables = fitting.Tables._make(
-        [*map(_array, (*detection, own.bin_width, lobes, told)), _starts(sensor.cells)]
-    )
+    tables = fitting.Tables._make([*found, *map(_array, (own.bin_width, lobes, told)), _starts(sensor.cells)])
     values = np.zeros((len(Returns._fields), count), np.float32)
-    shared(fitting.first_returns, count, 64, fitting.WORK, _pixels(own, sensor), tables, _CONSTANTS, values)
+    shared(fitting.first_returns, count, 32, fitting.WORK, pixels, tables, _CONSTANTS, values)
     kinds: list[Any] = [*[bool] * 4, *[np.float32] * 8, bool, np.float32, np.int64, np.int64]
     return Returns._make(
         torch.from_numpy(x.astype(kind, copy=False)) for x, kind in zip(values, kinds, strict=True)
     )
 
 
-def clearance(own: Histograms, detection: Detection, found: Returns, detector: Detector) -> Tensor:
-    usual, sensor = plain.usual_brightness(found, own.shape, detector), detector.sensor
-    arrays = map(_array, (usual, detection.vanished, detection.blocks))
-    view = clearing.View._make([*arrays, *own.shape[1:], sensor.period, detector.zero, detector.sigmas])
+def counted(own: Histograms, detector: Detector) -> tuple[Detection, Returns, Tensor]:
+    pixels, sensor, memories = _pixels(own, detector.sensor), detector.sensor, own.counts.shape[2]
+    box, seen, floor, vanished, blocks = detected = _detect(own, pixels, detector)
+    found = _first_returns(own, pixels, detected, sensor)
+    usual = _array(plain.usual_brightness(found, own.shape, detector))
+    view = usual, vanished, blocks, *own.shape[1:], sensor.period, detector.zero, detector.sigmas
     near = clearing.Found._make([_array(getattr(found, name)) for name in clearing.Found._fields])
     clear = np.empty(len(usual), np.float32)
-    shared(clearing.clearance, len(clear), 32, 0, _pixels(own, sensor), view, near, _CONSTANTS, clear)
-    return torch.from_numpy(clear) * ((own.unseen == 0) | sensor.still)
+    shared(clearing.clearance, len(clear), 32, 0, pixels, clearing.View._make(view), near, _CONSTANTS, clear)
+    fields = box, seen[:, :memories], floor[:, :memories], vanished, blocks
+    clear *= ((own.unseen == 0) | sensor.still).numpy()
+    return Detection._make(map(torch.from_numpy, fields)), found, torch.from_numpy(clear)

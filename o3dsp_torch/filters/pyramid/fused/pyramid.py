@@ -10,7 +10,9 @@ from torch.nn import functional
 from ....kernels.pyramid import experts as kernels
 from ....kernels.simd import LANES
 from ....kernels.tiling import run_spans
+from ...named import replaced
 from ..background import MEDIAN
+from ..neighbours import Neighbours
 from ..pyramid import (
     DIRTY,
     PEAK_CAUGHT,
@@ -25,11 +27,11 @@ from ..pyramid import (
     pooling_weight,
     rows_of,
 )
-from ..state import PyramidState, Sensor
+from ..state import PyramidState, Sensor, shape_of
 from .counting import fold
 from .space import cached, copied, fresh, padded, reused, shared
 
-_rows_of = cached(rows_of)
+_rows_of, _neighbours = cached(rows_of), cached(Neighbours)
 
 
 @lru_cache(8)
@@ -93,23 +95,60 @@ def whole_rows(table: Tensor) -> np.ndarray:
     return table.as_strided((len(table), table.stride(0)), (table.stride(0), 1)).numpy()
 
 
-def build(state: PyramidState, sensor: Sensor, unit: float) -> tuple[Pyramid, PyramidState]:
-    """Also counts `pending`, and gives that state, which lasts until the next call."""
-    memories, cells = state.counts.shape[-4:-2]
-    image = state.unseen.shape[-2:]
-    pixels = state.unseen.numel()
-    steps, rows = _sums(shape := (pixels // (image[0] * image[1]), *image))
-    space = reused("table", rows, padded((cells + 1) * memories, kernels.STRIDE))
-    state = fold(state, sensor, unit, space[:pixels])
-    table = torch.from_numpy(space)[:, : (cells + 1) * memories].view(rows, cells + 1, memories)
-    table[:pixels, -1] = state.exposure.movedim(-3, -1).reshape(pixels, memories) + 1e-9
-    weight = pooling_weight(table[:pixels, :-1, -1].sum(1).view(shape))
+def _space(state: PyramidState) -> np.ndarray:
+    """The table's rows. The first are each pixel's own, and as many again are for a choice of them."""
+    (memories, cells), rows = state.counts.shape[-4:-2], _sums(shape_of(state))[1] + state.unseen.numel()
+    return reused("table", rows, padded((cells + 1) * memories, kernels.STRIDE))
+
+
+def in_table(state: PyramidState, sensor: Sensor, unit: float) -> PyramidState:
+    """With nothing pending, and its counts where `build` wants them. They last until the next call."""
+    own = _space(state)[: state.unseen.numel()]
+    is_there = state.counts.data_ptr() == own.ctypes.data
+    return state if is_there else fold(state, sensor, unit, own)
+
+
+def _narrowed(
+    layout: tuple[Tensor, Tensor, int], state: PyramidState, pixels: Tensor
+) -> tuple[tuple[Tensor, Tensor, int], PyramidState]:
+    """For a table whose first two scales have these `pixels` alone."""
+    (rows, region, first), count = layout, len(pixels)
+    dropped, own = 2 * (len(rows) - count), torch.arange(count).unsqueeze(1)
+    regions = torch.cat([region[pixels], region[pixels], region[2 * len(rows) :]])
+    layout = torch.cat([own, own + count, rows[pixels, 2:] - dropped], 1), regions, first - dropped
+    age = state.age.movedim(-3, 0).flatten(1)[:, None, pixels]
+    width, unseen = (x.flatten()[pixels] for x in (state.bin_width, state.unseen))
+    return layout, replaced(state, age=age, bin_width=width, unseen=unseen)
+
+
+def build(
+    state: PyramidState, sensor: Sensor, unit: float, pixels: Tensor | None = None
+) -> tuple[Pyramid, PyramidState]:
+    """Also counts `pending`, and gives that state. With `pixels`, both have rows for those alone."""
+    (memories, cells), shape, total = state.counts.shape[-4:-2], shape_of(state), state.unseen.numel()
+    state, space, steps = in_table(state, sensor, unit), _space(state), _sums(shape)[0]
+    table = torch.from_numpy(space)[:, : (cells + 1) * memories].view(-1, cells + 1, memories)
+    table[:total, -1] = state.exposure.movedim(-3, -1).reshape(total, memories) + 1e-9
+    weight = pooling_weight(table[:total, :-1, -1].sum(1).view(shape))
     own = weight.flatten().numpy() / 9
-    for step, (target, sources, inside) in enumerate(steps):
-        weights = inside * own[sources] if step < 2 else inside
-        run_spans(kernels.pool, len(sources), cells // 2, space, target, sources, weights)
-    scales = sum(batch * down * across for batch, down, across in grids(shape))
-    return assembled(table[:scales], weight, state, sensor, _median, _experts, _rows_of), state
+    steps = [
+        (at, rows, inside * own[rows] if k < 2 else inside) for k, (at, rows, inside) in enumerate(steps)
+    ]
+    layout, around, start, shift = _rows_of(shape, table.device), _neighbours(shape, table.device), 0, 0
+    if pixels is not None:
+        (layout, state), around, chosen = (
+            _narrowed(layout, state, pixels),
+            around.only(pixels),
+            pixels.numpy(),
+        )
+        start, shift, (_, rows, weights) = total, 2 * len(chosen) - total, steps.pop(0)
+        steps = [(at + shift, np.where(x < total, x, x + shift), y) for at, x, y in steps]
+        steps.append((start, chosen[:, None], np.ones((len(chosen), 1), np.float32)))
+        steps.append((start + len(chosen), rows[chosen], weights[chosen]))
+    for target, rows, weights in steps:
+        run_spans(kernels.pool, len(rows), cells // 2, space, target, rows, weights)
+    table = table[start : start + len(layout[1])]
+    return assembled(table, weight, state, sensor, around, layout, _median, _experts), state
 
 
 def clutter_rows(pyramid: Pyramid) -> np.ndarray:

@@ -14,7 +14,7 @@ from ....kernels.simd import LANES
 from ....kernels.tiling import run_spans
 
 SLACK = 4096  # floats after every array, into which a kernel's last vectors and rows may reach
-_LARGEST_KEPT = 2**26  # floats
+_LARGEST_KEPT = 2**27  # floats
 _kept = threading.local()
 
 

@@ -1,0 +1,159 @@
+"""Settle: where one pulse on an even floor explains all the counts around, it is the answer.
+
+The tests look for anything that the networks could find there. Times are in pulse widths.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..backends import can_peek
+from .cfar import MERGED, Histograms, dispersion
+from .clearance import neighbours
+from .evidence import FINE_GAIN, FINE_WINDOW, bell
+from .maps import Reading, arriving_in_frames
+from .neighbours import mean_around
+from .obstacles import Counted
+from .significance import gathered
+from .state import PyramidState, Sensor
+
+FEWEST_PIXELS = 48**2  # in a smaller image, the tests cost what they save
+_PLAIN, _NARROW = 20.0, 0.6  # the sigmas and the std of a return that may settle
+_CORE = 4  # cells on each side of its peak that hold all its photons
+_SIGMAS = 4.0  # by which counts may differ from what is due
+_PATCHES = (4, 4), (12, 12)  # over which they are summed, to show what one pixel's cannot
+_LINES = (1, 1), (8, 1), (1, 8)  # the same for thin things
+_REACH = 2  # pixels over which ranges are smoothed
+_RELIEF = 0.4  # of the noise's variance: relief that those pixels cannot tell from none
+_FEW = 0.375  # photons that give the root of a small count a constant noise
+
+
+class Settled(NamedTuple):
+    where: Tensor  # (P,)
+    reading: Reading  # which holds only there
+
+
+def _fitting(
+    plain: Tensor, misfit: Callable[..., Tensor], patches: Sequence[tuple[int, int]], *tables: Tensor
+) -> Tensor:
+    """`plain` (B, H, W), less the patches in which the `tables` (P, C) of its pixels sum to a `misfit`."""
+    batch, height, width = plain.shape
+    for down, across in patches:
+        rows, columns = -(-height // down), -(-width // across)
+        row, column = (torch.arange(n, device=plain.device) for n in (height, width))
+        patch = row.unsqueeze(1) // down * columns + column // across
+        patch = patch + rows * columns * torch.arange(batch, device=plain.device).view(-1, 1, 1) + 1
+        patch, count = (patch * plain).flatten(), batch * rows * columns + 1  # patch 0 takes all others
+        sums = (
+            x.new_zeros(count, x.shape[1]).scatter_add(0, patch.unsqueeze(1).expand_as(x), x) for x in tables
+        )
+        plain = plain & (misfit(*sums).amax(1) < _SIGMAS).index_select(0, patch).view_as(plain)
+    return plain
+
+
+def _surplus(seen: Tensor, due: Tensor) -> Tensor:
+    return 2 * ((seen + _FEW).sqrt() - (due + _FEW).sqrt())
+
+
+def _unchanged(
+    plain: Tensor, own: Histograms, blocks: Tensor, lean: Tensor, scatter: Tensor, sensor: Sensor
+) -> Tensor:
+    """No shorter memory differs from the longest, in the photons of a block or in the return's `lean`."""
+
+    def misfit(blocks: Tensor, rest: Tensor) -> Tensor:
+        (exposure, lean, spread, scatter), blocks = (
+            rest.split(len(sensor.memories), 1),
+            blocks.unflatten(1, (-1, len(sensor.memories))),
+        )
+        share = exposure / (exposure[:, -1:] + 1e-9)
+        photons = _surplus(blocks, blocks[..., -1:] * share.unsqueeze(1)).abs().amax(1)
+        drift = (lean - lean[:, -1:] * share).abs() / (scatter * share + 1).sqrt()
+        return torch.maximum(photons, drift) / ((spread + 1e-9) / (exposure + 1e-9)).sqrt()
+
+    spread = dispersion(own.exposure, sensor.memories) * own.exposure
+    return _fitting(
+        plain, misfit, _PATCHES, blocks.flatten(1), torch.cat([own.exposure, lean, spread, scatter], 1)
+    )
+
+
+def _floors(blocks: Tensor, cells: Tensor, core: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
+    """The photons in `blocks` but for the `core` in `cells`, and how many cells hold those."""
+    last, block = sensor.cells - 1, cells.clamp(0, sensor.cells - 1) // MERGED[-1]
+    edges = (torch.arange(blocks.shape[1] + 1, device=cells.device).to(core) * MERGED[-1] - 0.5).clamp(
+        0, last
+    )
+    widths = (edges[1:] - edges[:-1]).expand_as(blocks).scatter_add(1, block, -torch.ones_like(core))
+    return blocks.scatter_add(1, block, -core).relu(), widths.relu()
+
+
+def _smoothed(tof: Tensor, std: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """Towards the midpoints of opposite neighbours, which keep a plane, as far as noise explains the gap."""
+    (_, height, width), tof, std = shape, tof.view(shape), std.view(shape)
+    padded, side = functional.pad(tof, (_REACH,) * 4, value=-1e3), range(2 * _REACH + 1)
+    around = [padded[:, i : i + height, j : j + width] for i in side for j in side]
+    half = len(around) // 2
+    gaps = (torch.stack(around[:half]) + torch.stack(around[:half:-1])) / 2 - tof
+    weights = 2 * (1 - (gaps / (6 * std)).square()).relu()
+    pixels = weights.sum(0) + 1
+    pull = (weights * gaps).sum(0) / pixels
+    # The variance of the surface's own relief, over that of the noise.
+    relief = (mean_around((pull / std).square().unsqueeze(-1), len(side)).squeeze(-1) - 1).relu()
+    left = (1 / pixels + relief + _RELIEF / 2).clamp(max=1)
+    return (tof + pull / (1 + (relief - _RELIEF).relu())).flatten(), (std * left.sqrt()).flatten()
+
+
+def settled(state: PyramidState, own: Histograms, counted: Counted, sensor: Sensor) -> Settled | None:
+    """None if no pixel can settle. The fit knows no clutter and no range walk, and only a Gaussian pulse."""
+    is_told = sensor.pulses is not None or sensor.clutter is not None or sensor.pulse.shape[1] > 1
+    if is_told or own.shape[1] * own.shape[2] < FEWEST_PIXELS:
+        return None
+    first, blocks, longest = counted.returns, counted.detection.blocks, own.exposure.shape[1] - 1
+    is_steady = (torch.minimum(first.memory, first.steady) == longest) & ((own.unseen == 0) | sensor.still)
+    is_inside = (first.tof > (_CORE + 1) * sensor.cell) & (
+        first.tof < sensor.period - (_CORE + 1) * sensor.cell
+    )
+    plain = (
+        is_steady & is_inside & first.proves & first.alone & (first.height > _PLAIN) & (first.std < _NARROW)
+    )
+    if can_peek(plain) and not plain.any():
+        return None
+
+    rough = first.tof.detach().unsqueeze(1)
+    cells = (rough / sensor.cell).round().long() + torch.arange(-_CORE, _CORE + 1, device=rough.device)
+    core, gaps = gathered(own, cells), cells.to(rough) * sensor.cell - rough
+    variance = 1 + (sensor.cell**2 + own.bin_width.square().unsqueeze(1)) / 6
+    window = bell(gaps, FINE_WINDOW * variance)
+    lean = ((window * gaps).unsqueeze(2) * core).sum(1)
+    scatter = ((window * gaps).square() * core[..., -1]).sum(1, keepdim=True)
+    rest, widths = _floors(blocks[..., -1], cells, core.detach()[..., -1], sensor)
+    floor = rest.sum(1, keepdim=True) / widths.sum(1, keepdim=True).clamp(min=1)
+    plain = _fitting(plain.view(own.shape), _surplus, _LINES + _PATCHES, rest, floor * widths)
+    plain = _unchanged(plain, own, blocks, lean.detach(), scatter.detach(), sensor)
+    # The networks get a doubtful pixel's neighbours too, so that it can hear them.
+    near = neighbours((~plain).to(rough), own.shape).amax(1)
+    if can_peek(near) and near.all():
+        return None
+
+    # One step of the networks' own centroid, from where the pulse fits.
+    net, exposure = core[..., -1] - floor, own.exposure[:, -1]
+    caught = (window * net).sum(1).clamp(min=1)
+    std = FINE_GAIN * (scatter[:, 0] * dispersion(exposure, sensor.memories[-1]) + 1).sqrt() / caught
+    tof, std = _smoothed(rough[:, 0] + FINE_GAIN * (window * gaps * net).sum(1) / caught, std, own.shape)
+    detected = blocks[..., -1].sum(1) / exposure
+    share = (net.sum(1) / (detected * exposure + 1e-6)).clamp(0, 1)
+    light, age = (
+        arriving_in_frames(detected, exposure, own.bin_width),
+        state.age[..., -1, :, :].flatten() / exposure,
+    )
+    velocity_std = (4 * std / age.clamp(min=0.1)).masked_fill((age < 0.1) & (not sensor.still), sensor.period)
+    is_one = (torch.arange(3, device=tof.device) != 1).to(
+        tof
+    )  # the strongest is the nearest, and none is second
+    presence, nothing = 1 - 10 / (first.height.square() + 20), torch.zeros_like(tof)
+    ranges = (x.unsqueeze(1).expand(-1, 3) for x in (tof, std))
+    strengths = (x.unsqueeze(1) * is_one for x in (share, presence, share * light))
+    motion = nothing.unsqueeze(1), velocity_std.unsqueeze(1)
+    return Settled(near == 0, Reading(*ranges, *strengths, light, nothing, *motion))
