@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..backends import can_peek
 from .cfar import BOX, MERGED, Detection, Detector, Histograms, dispersion
 from .returns import Returns
 from .significance import NOISE, SHOWS, box_at, height_of, pick
@@ -25,7 +26,10 @@ def brightness(returns: Returns, zero: float) -> Tensor:
 
 def ranked(values: Tensor, rank: Tensor) -> Tensor:
     """(B, 1): in each row, the value that has `rank` (B, 1) larger ones."""
-    return values.topk(values.shape[1]).values.gather(1, rank.clamp(max=values.shape[1] - 1))
+    rank = rank.clamp(max=values.shape[1] - 1)
+    if can_peek(values):  # torch sorts ten times as slowly
+        return values.gather(1, torch.from_numpy((-values).numpy(force=True).argsort(1)).gather(1, rank))
+    return values.topk(values.shape[1]).values.gather(1, rank)
 
 
 def usual_brightness(returns: Returns, shape: tuple[int, ...], detector: Detector) -> Tensor:

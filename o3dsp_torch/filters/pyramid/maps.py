@@ -12,7 +12,6 @@ from .evidence import TRAITS, bell
 from .neighbours import rows_at
 from .pyramid import Pyramid
 from .readout import SAME, Choice, Looks, Readout, Stages, choose
-from .refiner import Surface
 from .scorer import Scores
 from .slopes import SLOPED_HEIGHTS
 from .state import Sensor
@@ -94,14 +93,16 @@ def with_doubt(std: Tensor, belief: Tensor, period: float) -> Tensor:
     return (std**2 + doubt**2).sqrt().clamp(max=period / math.sqrt(12))
 
 
-def _light(pyramid: Pyramid, returns: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
-    """The share (P, 3) of its photons that `returns` (P, 3, SCALES, L) are, and a pixel's photons a frame."""
-    weight = trust.unsqueeze(2) / pyramid.exposure[:, None, :2]
-    rates, totals = ((weight * x).sum(3) for x in (returns[:, :, :2], pyramid.photons[:, None, :2]))
-    own, pooled = (rates / (totals + 1e-12)).clamp(max=1).unbind(2)
+def _light(pyramid: Pyramid, returns: Tensor, trust: Tensor, item: Tensor) -> tuple[Tensor, Tensor]:
+    """The share of its pixel's photons that each candidate's `returns` are, and all photons a frame."""
+    pixel, count = item // returns.shape[1], returns.shape[1]
+    photons, exposure = pyramid.totals.index_select(0, pixel)[:, :2, :2].unbind(2)
+    weight = trust.unsqueeze(1) / exposure
+    rates, totals = ((weight * x).sum(2) for x in (returns[pixel, item % count, :2], photons))
+    own, pooled = (rates / (totals + 1e-12)).clamp(max=1).unbind(1)
     # The neighbours' share counts as one return, so the pixel's own soon overrule it.
-    counted = (trust * pyramid.photons[:, :1]).sum(2)
-    return torch.lerp(own, pooled, 1 / (counted * pooled + 1)), totals[:, 0, 0]
+    counted = (trust * photons[:, 0]).sum(1)
+    return torch.lerp(own, pooled, 1 / (counted * pooled + 1)), totals[:, 0]
 
 
 def arriving_in_frames(detected: Tensor, frames: Tensor, bin_width: Tensor) -> Tensor:
@@ -124,15 +125,11 @@ def _arriving(
     return sensor.pulses * (trust * coates(pyramid, tof, sensor)).sum(2) * (share > 0), total
 
 
-def _refined(
-    readout: Readout, looks: Looks, scores: Scores, age: Tensor, item: Tensor, stages: Stages
-) -> tuple[Surface, Tensor]:
-    """Refined candidates, and where among them each of `item` (P, 3) is."""
-    if not can_peek(item):
-        every = torch.arange(scores.tof.numel(), device=item.device)
-        return readout.refiner(looks.evidence, scores, looks.measures, age, every), item
-    needed, slot = item.unique(return_inverse=True)  # few pixels have a second surface
-    return stages.refined(readout.refiner, looks.evidence, scores, looks.measures, age, needed), slot
+def _each_once(item: Tensor) -> tuple[Tensor, Tensor]:
+    """The candidates to refine, and where among them each of `item` (P, 3) is."""
+    if can_peek(item):
+        return item.unique(return_inverse=True)  # few pixels have a second surface
+    return item.flatten(), torch.arange(item.numel(), device=item.device).view_as(item)
 
 
 def read(
@@ -145,16 +142,18 @@ def read(
     which, chances = _surfaces(scores, choice, allowed, APART if readout.config.slopes else SAME)
     is_first, item = which == choice.which, looks.graph.around.number * scores.tof.shape[1] + which
 
-    found, slot = _refined(readout, looks, scores, pyramid.age, item, stages)
+    needed, slot = _each_once(item)
+    found = stages.refined(readout.refiner, looks.evidence, scores, looks.measures, pyramid.age, needed)
     numbers = rows_at(torch.stack(found[:4], 1), slot)
-    trust = rows_at(found.trust, slot)
-    hidden = found.hidden.index_select(0, slot[:, 0])
+    trust = rows_at(found.trust.contiguous(), slot)
+    hidden = found.hidden.contiguous().index_select(0, slot[:, 0])
     smooth = readout.smoother(
         numbers[:, 0, 0], numbers[:, 0, 1], choice.belief.detach()[:, 0], hidden, looks.graph
     )
     ranges = torch.where(is_first.unsqueeze(2), torch.stack(smooth, 1).unsqueeze(1), numbers[..., :2])
     velocity, velocity_std = numbers[:, :1, 2], numbers[:, :1, 3]
-    share, detected = _light(pyramid, rows_at(looks.measures.returns.flatten(0, 1), item), trust)
+    shares, detected = _light(pyramid, looks.measures.returns, found.trust.contiguous(), needed)
+    share, detected = rows_at(shares, slot), rows_at(detected, slot[:, 0])
     share[:, 1].masked_fill_(is_first[:, 1], 0)
     returns, light = _arriving(pyramid, ranges[..., 0], trust, share, detected, sensor)
 

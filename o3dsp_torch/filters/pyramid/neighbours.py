@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..backends import can_peek
+
 DISTANCES = (1, 2, 4, 8)  # a "ring" is an index into these
 AXES = ((0, 1), (1, 1), (1, 0), (1, -1))  # neighbours 2a and 2a + 1 face each other along axis a
 
@@ -69,10 +71,15 @@ class Neighbours:
     def summed(self, table: Tensor, reach: int) -> Tensor:
         """`table` (P, C) over the square that reaches 1 or 2 pixels from each: across, and then down."""
         for axis in (0, 4):
-            lines = self.planes.unflatten(0, (-1, 8))[:reach, axis : axis + 2].flatten(0, 1)
+            lines = torch.cat([*self.index[:reach, :, axis : axis + 2]], 1)
+            lines = torch.cat([self.number, lines.masked_fill(lines == self.number, len(table))], 1)
             padded = functional.pad(table, (0, 0, 0, 1))
-            for line in lines.masked_fill(lines == self.number.T, len(table)):
-                table = table + padded.index_select(0, line)
+            # A bag is several times as fast, but a loop in ONNX.
+            table = (
+                functional.embedding_bag(lines, padded, mode="sum")
+                if can_peek(table) and not table.requires_grad
+                else rows_at(padded, lines).sum(1)
+            )
         return table
 
 
@@ -89,8 +96,8 @@ def geometric(first: float, ratio: float, count: int, like: Tensor) -> Tensor:
 
 def rises(slope: Tensor, count: int = len(DISTANCES)) -> Tensor:
     """(count, P, 8): how much farther a plane with this `slope` (P, 2) lies at each neighbour."""
-    along = torch.stack([down * slope[:, 0] + across * slope[:, 1] for down, across in AXES], 1)
-    facing = torch.stack([along, -along], 2).flatten(1)
+    along = torch.stack([down * slope[:, 0] + across * slope[:, 1] for down, across in AXES])
+    facing = torch.stack([along, -along], 1).flatten(0, 1).T.contiguous()
     return torch.stack([distance * facing for distance in DISTANCES[:count]])
 
 
@@ -99,7 +106,10 @@ def mean_around(images: Tensor, side: int, inside: bool = True) -> Tensor:
     planes = images.movedim(-1, 1)
     if not planes.is_cpu:  # CUDA's gradient is wrong for padded planes whose channels come last
         planes = planes.clone(memory_format=torch.contiguous_format)
-    return functional.avg_pool2d(planes, side, 1, side // 2, count_include_pad=not inside).movedim(1, -1)
+    for down, across in ((side, 1), (1, side)) if side > 3 else ((side, side),):
+        padding = down // 2, across // 2
+        planes = functional.avg_pool2d(planes, (down, across), 1, padding, count_include_pad=not inside)
+    return planes.movedim(1, -1)
 
 
 def rows_at(table: Tensor, index: Tensor) -> Tensor:

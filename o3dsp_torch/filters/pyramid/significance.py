@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..backends import can_peek
 from .cfar import BOX, CORRELATED, FALL, RIPPLE, SHARED, Histograms, anscombe, dispersion
 from .state import Sensor
 
@@ -47,10 +48,11 @@ def unchanged(seen: Tensor, exposure: Tensor, sensor: Sensor, tolerance: float =
 def gathered(own: Histograms, cells: Tensor) -> Tensor:
     """The counts (P, K, L) in `cells` (P, K), with none outside the period."""
     inside = cells.clamp(0, own.counts.shape[1] - 1)
-    if own.rows is None:
-        counts = own.counts.gather(1, inside.unsqueeze(2).expand(-1, -1, own.counts.shape[2]))
+    rows = (torch.arange(len(cells), device=cells.device) if own.rows is None else own.rows).unsqueeze(1)
+    if can_peek(cells) and not own.counts.requires_grad:  # NumPy copies a cell's memories as one
+        counts = torch.from_numpy(own.counts.numpy()[rows.numpy(), inside.numpy()])
     else:
-        counts = own.counts[own.rows.unsqueeze(1), inside]
+        counts = own.counts[rows, inside]
     return counts * (inside == cells).unsqueeze(2)
 
 

@@ -21,7 +21,7 @@ from .lanes import bits, lowest_bit, prefetch
 
 TILE = 64  # the most pixels that are counted together: a bit each
 PAIR = 16  # floats of two cells, at most
-_AHEAD = 6  # frames that are fetched early, since each lies on another page
+_AHEAD = 12  # frames that are fetched early, since each lies on another page
 
 
 def room_for(values: int) -> int:

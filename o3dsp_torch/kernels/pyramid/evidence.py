@@ -18,7 +18,7 @@ from ..simd import (
     store,
     where,
 )
-from .lanes import GROUPS, earlier, load_rows, prefetch, spread_rows
+from .lanes import GROUPS, earlier, load_rows, prefetch_row, spread_rows
 
 _SCALES, _TAPS = 4, 16  # a window's taps are padded
 _HALF_LOG2_E, _LN_2 = math.log2(math.e) / 2, math.log(2)
@@ -93,6 +93,7 @@ def summed(
     rows: Any,
     facts: tuple[Any, Any, Any],
     candidates: tuple[Any, ...],
+    more: Any,
     records: Any,
     sizes: tuple[int, int, int, int],
     constants: tuple[float, ...],
@@ -103,6 +104,7 @@ def summed(
     rows: (P, SCALES + 1), of the counts and then of the floors.
     facts: the totals (P, SCALES, 4, L), and the light's overlap and traits.
     candidates: their places, absence and first cells (P, K), each pixel's spread, and the echoes or none.
+    more: (P x K, traits, LANES), those of `sloped` or none.
     sizes: the memories, the taps, the traits, and the rows of a record.
     """
     (counts, floors, clutter), (place, absent, start, spreads, echoes) = tables, candidates
@@ -116,15 +118,16 @@ def summed(
         present, ahead = 0, min(pixel + 1, last - 1)
         for k in range(count):
             present += not absent[pixel, k]
-            for j in range(0, 0 if absent[ahead, k] else (taps + 1) * memories, 16):
-                for at in _starts(counts, rows, ahead, 0, start[ahead, k] * memories + j):
-                    prefetch(counts, at)
+            if not absent[ahead, k]:
+                for at in _starts(counts, rows, ahead, 0, start[ahead, k] * memories):
+                    prefetch_row(counts, at, (taps + 1) * memories)
         for item in range(pixel * count + present, (pixel + 1) * count):  # no network reads their traits
             for row in range(length - kinds):
                 store(records, item * records.shape[2] + (row if row < TRAITS else row + kinds) * step, zero)
 
         for k in range(present):
             own, sums = ramp + (k + 1) * _WINDOWS, _FIRST + k * each
+            prefetch_row(records, (pixel * count + k) * records.shape[2], length * step)
             for j in range(own, own + _TAPS, LANES):
                 early = (place[pixel, k] - start[pixel, k] * cell) - load(work, ramp + j - own)
                 for n in range(3):
@@ -159,6 +162,8 @@ def summed(
                 _put(work, n, _get(work, sums + 2 * _SUMS + 2 * n))
             for n in range(6):
                 _put(work, (_MORE if n < 3 else _SLOPED - 3) - 3 + n, _fact(light, pixel, n))
+            for row in range(more.shape[1]):
+                _put(work, _SLOPED + row, load(more, (item * more.shape[1] + row) * more.shape[2]))
             for s in range(_SCALES - GROUPS, -1, -GROUPS):
                 at, trait = sums + s, TRAITS + s
                 hits, due = _get(work, at + _SCALES), _get(work, at + _SUMS + _SCALES)

@@ -115,3 +115,9 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, index), lower
+
+
+@inlined
+def prefetch_row(array: Any, start: int, length: int) -> None:
+    for at in range(start, start + length, 16):  # floats in a cache line
+        prefetch(array, at)

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..simd import LANES, full, half_to_the, inlined, kernel, load, maximum, minimum, spread, store
 from . import messages
-from .lanes import load_four
+from .lanes import load_four, prefetch_row
 
 ROWS = 8  # that a layer computes at once: eight sums hide the latency of each
 _CHUNK, WIDEST = 32, 128  # rows, and the most numbers in one
@@ -135,6 +135,7 @@ def enter(
         rows = min(_CHUNK, last - start)
         for row in range(rows):
             item, at = items[start + row], 2 * _PART + row * WIDEST
+            prefetch_row(traits, items[min(start + row + 1, last - 1)] * item_step, len(read) * step)
             _wide_layer(read, traits, (item * item_step, ROWS, 1, step), work, 0, 0.0)
             _wide_layer(weigh, work, (0, ROWS, read.shape[1], 1), work, _PART, _LINEAR)
             _attend(work, weigh.shape[1], novelty, item // count, recalled, at)

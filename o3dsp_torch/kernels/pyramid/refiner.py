@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from numpy import uint64
+
 from ..simd import (
     LANES,
     Vector,
@@ -17,7 +19,7 @@ from ..simd import (
     spread,
     store,
 )
-from .lanes import get, put
+from .lanes import get, prefetch_row, put
 
 OUTPUTS = 8  # that a layer computes at once
 _SCALES, _WIDTH, _TRAITS, SCORED = 4, 16, 38, 48
@@ -79,7 +81,7 @@ def _softmax(work: Any, count: int) -> None:
 @inlined
 def _take(work: Any, lane: int, row: int, step: int, source: Any, at: int, count: int) -> None:
     for k in range(count):
-        work[(row + k * step) * LANES + lane] = source[at + k]
+        work[uint64((row + k * step) * LANES + lane)] = source[uint64(at + k)]
 
 
 @inlined
@@ -166,7 +168,8 @@ def refine(
     (records, hidden, rough, times), (memories, count, length, step, offsets) = inputs, sizes
     for start in range(first, last, LANES):
         for lane in range(LANES):
-            item = items[min(start + lane, last - 1)]
+            item, later = items[min(start + lane, last - 1)], items[min(start + lane + 2, last - 1)]
+            prefetch_row(records, later * length, (offsets + 2 * _SCALES) * step)
             for k in range(_TRAITS + 2 * _SCALES):
                 row, at = (k, k) if k < _TRAITS else (_OFFSET + k - _TRAITS, offsets + k - _TRAITS)
                 _take(work, lane, row, _MEMORY, records, item * length + at * step, memories)

@@ -1,5 +1,6 @@
 """`evidence.summed`."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,12 @@ from ..pyramid import ROOT_FLOOR, SCALES, Pyramid
 from ..state import Sensor
 from .pyramid import clutter_rows, whole_rows
 from .space import copied, fresh, reused, shared
+
+
+def _rows_of(traits: Tensor) -> np.ndarray:
+    """The array behind those that the twin of `sloped` gave."""
+    pixels, count, _, kinds = traits.shape
+    return traits.as_strided((pixels * count, kinds, LANES), (kinds * LANES, LANES, 1)).numpy()
 
 
 def summed(
@@ -65,6 +72,7 @@ def summed(
             x.contiguous().numpy()
             for x in (candidates.place, candidates.absent, start, spread_of(pyramid, sensor), tails)
         ),
+        fresh(0, 0, LANES) if more is None else _rows_of(more),
         records,
         (memories, min(TAPS, sensor.cells), kinds, length),
         (sensor.cell, WINDOW, FLANK, LARGEST, FINE_WINDOW, ROOT_FLOOR),
@@ -72,8 +80,6 @@ def summed(
     record = torch.from_numpy(records)[..., : length * step].unflatten(2, (length, step))
     rows = record[..., :memories]
     traits = rows[:, :, kernels.TRAITS :][:, :, : kinds + (0 if more is None else more.shape[3])].mT
-    if more is not None:
-        traits[..., kinds:] = more
     return Sums(
         traits,
         record[:, :, 0, :2],
