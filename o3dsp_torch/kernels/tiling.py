@@ -6,11 +6,12 @@ of a whole-image run. Threads meet once per block of frames, and they are Python
 pool would reset torch's thread count and break forked DataLoader workers.
 """
 
+import ctypes
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -26,6 +27,8 @@ Arrays = tuple[np.ndarray, ...]
 _WORTH_A_THREAD = 60_000  # pixel updates of the paper's filter that outlast waking a thread
 _CACHE_LINE = 64
 _SPARE_SHARE = 8  # spare rows on one side stay under 1/8 of a band
+_WORK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_team = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
 
 
 @cache
@@ -33,8 +36,14 @@ def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="o3dsp")
 
 
+def _forget_threads() -> None:
+    global _team
+    _team = None
+    _pool.cache_clear()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_forget_threads)
 
 
 _workspaces = threading.local()
@@ -61,6 +70,28 @@ def _cuts(count: int, parts: int) -> list[tuple[int, int]]:
     return list(pairwise(count * part // parts for part in range(parts + 1)))
 
 
+def _together(jobs: list[Callable[[], None]]) -> None:
+    """On torch's own OpenMP threads, if it has any. They spin after an operator, and crowd out others."""
+    if _team is None:
+        others = [_pool(torch.get_num_threads() - 1).submit(job) for job in jobs[1:]]
+        jobs[0]()
+        for other in others:
+            other.result()
+        return
+    waiting, errors = iter(jobs), []
+
+    def work(_: Any) -> None:
+        try:
+            for job in waiting:
+                job()
+        except BaseException as error:  # ctypes would only print it
+            errors.append(error)
+
+    _team(_WORK(work), None, torch.get_num_threads(), 0)
+    if errors:
+        raise errors[0]
+
+
 def run_spans(kernel: Callable[..., None], count: int, cost: int, *arguments: Any) -> None:
     """Share `kernel(first, last, *arguments)` out over `count` pixels, in whole vectors."""
     threads = min(torch.get_num_threads(), cost * count // _WORTH_A_THREAD)
@@ -68,10 +99,7 @@ def run_spans(kernel: Callable[..., None], count: int, cost: int, *arguments: An
         kernel(0, count, *arguments)
         return
     spans = [(LANES * first, min(LANES * last, count)) for first, last in _cuts(-(-count // LANES), threads)]
-    others = [_pool(torch.get_num_threads() - 1).submit(kernel, *span, *arguments) for span in spans[1:]]
-    kernel(*spans[0], *arguments)
-    for job in others:
-        job.result()
+    _together([partial(kernel, *span, *arguments) for span in spans])
 
 
 @inlined

@@ -31,7 +31,7 @@ from .pyramid import Pyramid
 from .readout import PLAIN, Looks, OwnInputs, Readout, Stages
 from .refiner import WIDTH as REFINED
 from .scorer import Scores
-from .settling import settled
+from .settling import may_settle, settled
 from .state import PyramidState, Sensor, cells_in, fresh_state, memories_for
 from .tiles import WHOLE, in_tiles
 
@@ -201,9 +201,8 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         with full_precision(state.age):
             own = histograms_of(state if witness is None else witness)
             counts = counted(own, detector, self.backend)
-            plain = (
-                settled(state, own, counts, detector.sensor) if witness is None and self._settles() else None
-            )
+            settles = witness is None and may_settle(own.shape, detector.sensor) and self._settles()
+            plain = settled(state, own, counts, detector.sensor) if settles else None
             asked = [] if plain is None or features else [~plain.where.view(image)]
             fields = list(self._in_tiles(partial(self._reading, networks, features), state, *asked))
             hidden, found = fields.pop() if features else None, maps.Reading(*fields)

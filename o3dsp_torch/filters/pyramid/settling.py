@@ -20,7 +20,7 @@ from .obstacles import Counted
 from .significance import gathered
 from .state import PyramidState, Sensor
 
-FEWEST_PIXELS = 48**2  # in a smaller image, the tests cost what they save
+_FEWEST_PIXELS = 48**2  # in a smaller image it would save little, so the networks' finer answer is kept
 _PLAIN, _NARROW = 20.0, 0.6  # the sigmas and the std of a return that may settle
 _CORE = 4  # cells on each side of its peak that hold all its photons
 _SIGMAS = 4.0  # by which counts may differ from what is due
@@ -105,11 +105,14 @@ def _smoothed(tof: Tensor, std: Tensor, shape: tuple[int, ...]) -> tuple[Tensor,
     return (tof + pull / (1 + (relief - _RELIEF).relu())).flatten(), (std * left.sqrt()).flatten()
 
 
-def settled(state: PyramidState, own: Histograms, counted: Counted, sensor: Sensor) -> Settled | None:
-    """None if no pixel can settle. The fit knows no clutter and no range walk, and only a Gaussian pulse."""
+def may_settle(shape: tuple[int, ...], sensor: Sensor) -> bool:
+    """The fit knows no clutter and no range walk, and only a Gaussian pulse."""
     is_told = sensor.pulses is not None or sensor.clutter is not None or sensor.pulse.shape[1] > 1
-    if is_told or own.shape[1] * own.shape[2] < FEWEST_PIXELS:
-        return None
+    return not is_told and shape[1] * shape[2] >= _FEWEST_PIXELS
+
+
+def settled(state: PyramidState, own: Histograms, counted: Counted, sensor: Sensor) -> Settled | None:
+    """None where it is known that no pixel settles."""
     first, blocks, longest = counted.returns, counted.detection.blocks, own.exposure.shape[1] - 1
     is_steady = (torch.minimum(first.memory, first.steady) == longest) & ((own.unseen == 0) | sensor.still)
     is_inside = (first.tof > (_CORE + 1) * sensor.cell) & (

@@ -87,6 +87,7 @@ def count(
                         store(work, k, _faded(load(work, k), kept))
                 else:
                     for k in range(0, values, step):
+                        prefetch(after, (first + j) * after.shape[1] + k)
                         store(work, at + k, _faded(load_within(before, source + k), kept))
             part = frames[1] if block else frames[0]
             offset = image * part.shape[1] + (start + (block - 1) * length if block else 0)

@@ -3,7 +3,20 @@
 import math
 from typing import Any, NamedTuple
 
-from ..simd import LANES, full, half_to_the, inlined, kernel, lane, load, load_within, maximum, minimum, store
+from ..simd import (
+    LANES,
+    full,
+    half_to_the,
+    inlined,
+    kernel,
+    lane,
+    load,
+    load_within,
+    log2,
+    maximum,
+    minimum,
+    store,
+)
 from .counts import Constants, Pixels, box_at, count_at, height_of, memories_of
 from .lanes import bits, earlier, lowest_bit, prefetch
 
@@ -58,8 +71,9 @@ def _smoothed(work: Any, at: int, side: float) -> Any:
 
 @inlined
 def _vertex(work: Any, peak: int, scale: float) -> tuple[float, float]:
-    before, after = math.log(scale * work[peak - 1] + 0.01), math.log(scale * work[peak + 1] + 0.01)
-    variance = 1 / max(2 * math.log(scale * work[peak] + 0.01) - before - after, 0.01)
+    logs = log2(scale * maximum(load(work, peak - 1), 0.0) + 0.01) * math.log(2)
+    before, after = lane(logs, 0), lane(logs, 2)
+    variance = 1 / max(2 * lane(logs, 1) - before - after, 0.01)
     return min(max(0.5 * (after - before) * variance, -1.0), 1.0), variance
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -22,7 +23,7 @@ from ..state import PyramidState, Sensor, fresh_state
 from . import pyramid as twin
 from .stages import FUSED
 
-_HOOKS = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _ROUNDING = 0.01  # of a value, or of 1 if it is smaller: what a kernel's approximations may add up to
 _TIES = 0.02  # the share of a result's values that may differ more, since rounding can swap two candidates
 
@@ -40,7 +41,7 @@ def _structure(readout: Readout) -> list[Any]:
             vars(module).get("forward", type(module).forward),
             getattr(module, "rings", None),
             [None if x is None else (type(x), x.shape) for x in module._parameters.values()],
-            any(vars(module)[f"_{kind}"] for kind in _HOOKS),
+            any(itemgetter(*_HOOKS)(vars(module))),
         )
         for module in _networks(readout)
     ]
@@ -132,5 +133,5 @@ def _as_built(config: PyramidConfig) -> list[Any] | None:
 
 
 def agrees(readout: Readout) -> bool:
-    everywhere = any(getattr(hooks, f"_global_{kind}") for kind in _HOOKS)
+    everywhere = any(getattr(hooks, f"_global{kind}") for kind in _HOOKS)
     return not everywhere and _structure(readout) == _as_built(readout.config)
