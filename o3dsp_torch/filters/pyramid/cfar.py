@@ -5,13 +5,15 @@ of merged cells, for a return that a slope has widened. Times are in pulse width
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..backends import is_traced
+from ..backends import can_peek, is_exporting, is_traced
+from .neighbours import rows_at
 from .pyramid import DIRTY
 from .state import Sensor
 
@@ -29,7 +31,10 @@ RIPPLE = 1.1  # by which a timer's uneven bins may raise a box
 _DENSEST_FOG = 8.0  # pulse widths in which the steepest floor falls by e. A steeper one is a return
 _FAR = 2048  # cells from a floor's start, beyond which its allowance stays the same
 USELESS = 1e3  # the allowance of a reference that says nothing of its box
-_SLAB = {True: 2**16, False: 2**23}  # counts that are tested at once, on a CPU and elsewhere
+_LAST = 2**30  # after every box in `order`
+_SLAB = {True: 2**19, False: 2**23}  # counts that are tested at once, on a CPU and elsewhere
+
+Finder = Callable[[int], Tensor]  # (N, L): what lies so many boxes after each of N
 
 
 class Histograms(NamedTuple):
@@ -77,11 +82,12 @@ def level_sizes(cells: int) -> list[int]:
 
 def levels(counts: Tensor) -> Tensor:
     """`counts` (rows, cells, L) at each level, end to end, as (rows, boxes, L)."""
-    cells, parts = counts.shape[1], []
-    for merged, size in zip(MERGED, level_sizes(cells), strict=True):
-        whole = functional.pad(counts, (0, 0, 0, size * merged - cells))
-        parts.append(functional.pad(whole.unflatten(1, (size, merged)).sum(2), (0, 0, 0, GAP)))
-    return torch.cat(parts, 1)
+    parts = [counts]
+    for _ in MERGED[1:]:
+        whole = functional.pad(parts[-1], (0, 0, 0, -parts[-1].shape[1] % 3)).unflatten(1, (-1, 3))
+        parts.append(whole[:, :, 0] + whole[:, :, 1] + whole[:, :, 2])
+    gap = counts.new_zeros(counts.shape[0], GAP, counts.shape[2])
+    return torch.cat([x for part in parts for x in (part, gap)], 1)
 
 
 def layout(cells: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -91,22 +97,28 @@ def layout(cells: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return torch.cat([torch.arange(len(x), device=device) * x for x in merged]), torch.cat(merged)
 
 
-def shifted(values: Tensor, cells: int) -> Tensor:
-    """What lies so many `cells` later along axis 1, or 0."""
-    if cells > 0:
-        return functional.pad(values, (0, 0, 0, cells))[:, cells:]
-    return functional.pad(values, (0, 0, -cells, 0))[:, :cells]
-
-
 def boxes(counts: Tensor) -> Tensor:
-    return shifted(counts, -1) + counts + shifted(counts, 1)
+    padded = functional.pad(counts, (0, 0, 1, 1))
+    return padded[:, :-2] + counts + padded[:, 2:]
 
 
-def _references(seen: Tensor) -> tuple[Tensor, Tensor]:
+def _finder(table: Tensor, items: Tensor | None) -> Finder:
+    """In `table` (P, boxes, L), for `items` of all pixels' boxes, or for all. Gaps keep pixels apart."""
+    padded, count = functional.pad(table.flatten(0, 1), (0, 0, GAP, GAP)), table.shape[0] * table.shape[1]
+    if items is None:
+        return lambda later: padded[GAP + later : GAP + later + count]
+    return lambda later: padded.index_select(0, items + (GAP + later))
+
+
+def _ahead(near: Finder) -> Tensor:
+    first, second, third = (near(-cells) for cells in REFERENCES)
+    return (first + second + third) / 3
+
+
+def _references(near: Finder) -> Tensor:
     """The mean of the boxes ahead, and the larger of that and the least behind, where a wall may lie."""
-    ahead = torch.stack([shifted(seen, -cells) for cells in REFERENCES]).mean(0)
-    behind = torch.stack([FALL**k * shifted(seen, cells) for k, cells in enumerate(REFERENCES)]).amin(0)
-    return ahead, torch.maximum(ahead, behind)
+    ahead, behind = _ahead(near), torch.stack([FALL**k * near(x) for k, x in enumerate(REFERENCES)]).amin(0)
+    return torch.stack([ahead, torch.maximum(ahead, behind)])
 
 
 def allowances(sensor: Sensor, zero: float) -> Tensor:
@@ -124,7 +136,8 @@ def allowances(sensor: Sensor, zero: float) -> Tensor:
     way = (edges - starts).relu() / depths
     to_come = torch.cat([(-way).exp(), (1 + way) * (-way).exp()]).flatten(0, 1)
     seen = boxes(levels(-to_come.diff().unsqueeze(2)))
-    ratios = (RIPPLE * seen / (torch.stack(_references(seen)) + 1e-300)).amax((1, 3)).clamp(RIPPLE, USELESS)
+    references = _references(_finder(seen, None)).view(2, *seen.shape)
+    ratios = (RIPPLE * seen / (references + 1e-300)).amax((1, 3)).clamp(RIPPLE, USELESS)
 
     sizes, parts = level_sizes(cells), []
     for part, size, whole in zip(
@@ -182,13 +195,13 @@ def told_boxes(own: Histograms, sensor: Sensor) -> Tensor | None:
     return told if len(told) == 1 else told.repeat(own.shape[0], 1, 1)
 
 
-def _part_of(gone: Tensor, seen: Tensor, cells: int) -> Tensor:
-    """The boxes on the flank of one that has `gone`, and the merged ones over it. Alone, they cannot tell."""
-    top, left = (
-        functional.max_pool1d(x.mT, 2 * FLANK + 1, 1, FLANK).mT for x in (seen, seen.masked_fill(~gone, -1))
-    )
-    over = boxes(levels(gone[:, :cells].to(seen))) > 0
-    return (left >= top) | (over & (layout(cells, seen.device)[1] > 1).unsqueeze(1))
+def _screened(seen: Tensor, scene: Tensor, detector: Detector) -> Tensor:
+    """The few boxes that may be significant, counted through all pixels'. No dispersion is under a half."""
+    ratio, noise = detector.allowances.view(2, 2, -1).amin(1).repeat_interleave(seen.shape[2], 1)
+    floor = ratio * _ahead(_finder(scene, None)).view(len(seen), -1)
+    margin = seen.flatten(1).sqrt() - floor.sqrt() - 0.7 * detector.sigmas * noise
+    flags = margin.view(-1, seen.shape[2]).amax(1) > 0
+    return functional.pad(flags[1:], (1, 0), value=True).nonzero()[:, 0]  # one at least
 
 
 @torch.no_grad()
@@ -204,15 +217,36 @@ def detect(own: Histograms, detector: Detector) -> Detection:
 
 
 def _detect(counts: Tensor, exposure: Tensor, told: Tensor | None, detector: Detector) -> Detection:
-    sensor, table, exposure, device = detector.sensor, levels(counts), exposure.unsqueeze(1), counts.device
-    scene = seen = boxes(table)
-    feet = [share * shifted(seen, NEAREST_PRECURSOR + k) for k, share in enumerate(detector.precursor)]
-    known = torch.stack(feet).amax(0) * (layout(sensor.cells, device)[1] == 1).unsqueeze(1)
-    if told is not None:
-        scene, known = (seen - told * exposure / DIRTY).relu(), known + DIRTY * told * exposure
+    sensor, table = detector.sensor, levels(counts)
+    every, (pixels, length, memories) = boxes(table), table.shape
+    glints = None if told is None else told * exposure.unsqueeze(1)
+    scene = every if glints is None else (every - glints / DIRTY).relu()
+    # A GPU judges all boxes, since it would have to wait for a choice of them.
+    items = _screened(every, scene, detector) if can_peek(counts) or is_exporting() else None
+    item = torch.arange(pixels * length, device=counts.device) if items is None else items
+    pixel, box = item // length, item % length
+    first, merged, rank = (
+        x.index_select(0, box) for x in (*layout(sensor.cells, counts.device), order(detector))
+    )
 
-    ratios, noise = detector.allowances.view(2, 2, 1, -1, 1)
-    floors = (ratios * torch.stack(_references(scene))).masked_fill(ratios >= USELESS, 1e30)
+    def as_table(values: Tensor, elsewhere: int = 0) -> Tensor:
+        if items is not None:
+            values = values.new_full((pixels * length, values.shape[1]), elsewhere).index_copy(
+                0, items, values
+            )
+        return values.view(pixels, length, -1)
+
+    seen, exposure = (near := _finder(every, items))(0), exposure.index_select(0, pixel)
+    feet = torch.arange(detector.precursor.shape[0], device=box.device).unsqueeze(1) + NEAREST_PRECURSOR
+    later = rows_at(every.flatten(0, 1), item + torch.minimum(feet, sensor.cells + FLANK - box).clamp(min=0))
+    known = (detector.precursor.view(-1, 1, 1) * later).amax(0) * (merged == 1).unsqueeze(1)
+    if glints is not None:
+        known = known + DIRTY * _finder(glints, items)(0)
+
+    ratios, noise = detector.allowances.index_select(1, box).view(2, 2, -1, 1)
+    floors = (ratios * _references(near if glints is None else _finder(scene, items))).masked_fill(
+        ratios >= USELESS, 1e30
+    )
     spread = dispersion(exposure, sensor.memories)
     noise = noise * spread.sqrt()
     height = ((seen.sqrt() - (floors + known).sqrt()) / noise).amax(0)
@@ -221,14 +255,21 @@ def _detect(counts: Tensor, exposure: Tensor, told: Tensor | None, detector: Det
         _deficit(seen, floor + known, exposure, CORRELATED * noise.amin(0), anscombe(spread)) * significant
     )
     # A longer memory holds the same photons among more frames, so it would be the last to let go.
-    gone = significant & ((lacking > gone_at(height)) | ((lacking > GONE[1]).long().cumsum(2) > 0))
-    stands = (significant & ~gone & ~_part_of(gone, seen, sensor.cells)).any(2)
+    gone = significant & ((lacking > gone_at(height)) | ((lacking > GONE[1]).long().cumsum(1) > 0))
 
-    ranks = order(detector)
-    box = torch.where(stands, ranks, ranks.max() + 1).argmin(1)
-    found, memories = stands.any(1), seen.shape[2]
-    index = box.view(-1, 1, 1).expand(-1, 1, memories)
-    seen, floor = (x.gather(1, index).squeeze(1) * found.unsqueeze(1) for x in ((seen - known).relu(), floor))
-    vanished = (gone.any(1).long().cumsum(1) == 0).sum(1).masked_fill(found, memories)
+    # Alone, the boxes on the flank of one that has gone cannot tell, and nor can the merged ones over it.
+    left, sides = as_table(gone.to(seen)), range(-FLANK, FLANK + 1)
+    flanks, have_gone = (torch.stack([x(side) for side in sides]) for x in (near, _finder(left, items)))
+    on_flank = flanks.masked_fill(have_gone == 0, -1).amax(0) >= flanks.amax(0)
+    so_far = functional.pad(left[:, : sensor.cells], (0, 0, 1, 0)).cumsum(1).flatten(0, 1)
+    start, end = (pixel * (sensor.cells + 1) + (first + k * merged).clamp(0, sensor.cells) for k in (-1, 2))
+    over = (so_far.index_select(0, end) > so_far.index_select(0, start)) & (merged > 1).unsqueeze(1)
+    stands = (significant & ~gone & ~on_flank & ~over).any(1)
+
+    rank, box = as_table(rank.masked_fill(~stands, _LAST).unsqueeze(1), _LAST)[..., 0].min(1)
+    found, number = rank < _LAST, torch.ones_like(item).cumsum(0) - 1
+    which = as_table(number.unsqueeze(1))[..., 0].gather(1, box.unsqueeze(1))[:, 0]
+    seen, floor = (x.index_select(0, which) * found.unsqueeze(1) for x in ((seen - known).relu(), floor))
+    vanished = (left.sum(1).cumsum(1) == 0).sum(1).masked_fill(found, memories)
     blocks = table[:, -GAP - level_sizes(sensor.cells)[-1] : -GAP].clone()
     return Detection(box.masked_fill(~found, -1), seen, floor, vanished, blocks)

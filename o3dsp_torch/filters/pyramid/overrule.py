@@ -14,7 +14,7 @@ from .maps import Reading
 from .obstacles import Counted
 from .readout import SAME
 from .returns import Returns, start_of
-from .significance import NOISE, SHOWS, box_at, height_of, pick, shortfall
+from .significance import NOISE, SHOWS, box_at, height_of, pick, presence_of, shortfall
 from .state import Sensor
 from .walk import walk
 
@@ -156,7 +156,7 @@ def _supplied(
         "tof": returns.tof.clamp(0.0, sensor.period),
         "std": std,
         "share": share,
-        "presence": 1 - 10 / (returns.height.square() + 20),  # 0.7 where a return only just lasts
+        "presence": presence_of(returns.height),
     }
     return _with(reading, where, mine)
 

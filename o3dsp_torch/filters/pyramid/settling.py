@@ -17,23 +17,31 @@ from .evidence import FINE_GAIN, FINE_WINDOW, bell
 from .maps import Reading, arriving_in_frames
 from .neighbours import mean_around
 from .obstacles import Counted
-from .significance import gathered
+from .significance import gathered, presence_of
 from .state import PyramidState, Sensor
 
 _FEWEST_PIXELS = 48**2  # in a smaller image it would save little, so the networks' finer answer is kept
 _PLAIN, _NARROW = 20.0, 0.6  # the sigmas and the std of a return that may settle
 _CORE = 4  # cells on each side of its peak that hold all its photons
-_SIGMAS = 4.0  # by which counts may differ from what is due
-_PATCHES = (4, 4), (12, 12)  # over which they are summed, to show what one pixel's cannot
-_LINES = (1, 1), (8, 1), (1, 8)  # the same for thin things
+_SIGMAS = 3.7  # by which counts may differ from what is due
+_PATCHES = (8, 1), (1, 8), (4, 4), (12, 12)  # over which they are summed, to show what one pixel's cannot
 _REACH = 2  # pixels over which ranges are smoothed
 _RELIEF = 0.4  # of the noise's variance: relief that those pixels cannot tell from none
+_NOWHERE = -1e3  # a range that no smoothing heeds
 _FEW = 0.375  # photons that give the root of a small count a constant noise
 
 
 class Settled(NamedTuple):
     where: Tensor  # (P,)
     reading: Reading  # which holds only there
+
+
+class _Peak(NamedTuple):
+    """A return's photons in a window on it."""
+
+    photons: Tensor  # (P, L)
+    lean: Tensor  # (P, L): their first moment
+    scatter: Tensor  # (P, 1): its variance in the longest memory, for whole photons
 
 
 def _fitting(
@@ -58,25 +66,22 @@ def _surplus(seen: Tensor, due: Tensor) -> Tensor:
     return 2 * ((seen + _FEW).sqrt() - (due + _FEW).sqrt())
 
 
-def _unchanged(
-    plain: Tensor, own: Histograms, blocks: Tensor, lean: Tensor, scatter: Tensor, sensor: Sensor
-) -> Tensor:
-    """No shorter memory differs from the longest, in the photons of a block or in the return's `lean`."""
+def _unchanged(plain: Tensor, own: Histograms, blocks: Tensor, peak: _Peak, sensor: Sensor) -> Tensor:
+    """No shorter memory differs from the longest: in a block's photons, in the return's, or in its place."""
+    memories = own.exposure.shape[1]
 
     def misfit(blocks: Tensor, rest: Tensor) -> Tensor:
-        (exposure, lean, spread, scatter), blocks = (
-            rest.split(len(sensor.memories), 1),
-            blocks.unflatten(1, (-1, len(sensor.memories))),
+        exposure, spread, photons, lean, scatter = (rest + 1e-9).split(memories, 1)
+        share, seen = (
+            exposure / exposure[:, -1:],
+            torch.cat([blocks, photons], 1).unflatten(1, (-1, memories)),
         )
-        share = exposure / (exposure[:, -1:] + 1e-9)
-        photons = _surplus(blocks, blocks[..., -1:] * share.unsqueeze(1)).abs().amax(1)
-        drift = (lean - lean[:, -1:] * share).abs() / (scatter * share + 1).sqrt()
-        return torch.maximum(photons, drift) / ((spread + 1e-9) / (exposure + 1e-9)).sqrt()
+        changed = _surplus(seen, seen[..., -1:] * share.unsqueeze(1)).abs().amax(1)
+        moved = (lean - lean[:, -1:] * share).abs() / (scatter * share + 1).sqrt()
+        return torch.maximum(changed, moved) / (spread / exposure).sqrt()
 
-    spread = dispersion(own.exposure, sensor.memories) * own.exposure
-    return _fitting(
-        plain, misfit, _PATCHES, blocks.flatten(1), torch.cat([own.exposure, lean, spread, scatter], 1)
-    )
+    rest = torch.cat([own.exposure, dispersion(own.exposure, sensor.memories) * own.exposure, *peak], 1)
+    return _fitting(plain, misfit, _PATCHES, blocks.flatten(1), rest.detach())
 
 
 def _floors(blocks: Tensor, cells: Tensor, core: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
@@ -92,7 +97,7 @@ def _floors(blocks: Tensor, cells: Tensor, core: Tensor, sensor: Sensor) -> tupl
 def _smoothed(tof: Tensor, std: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Towards the midpoints of opposite neighbours, which keep a plane, as far as noise explains the gap."""
     (_, height, width), tof, std = shape, tof.view(shape), std.view(shape)
-    padded, side = functional.pad(tof, (_REACH,) * 4, value=-1e3), range(2 * _REACH + 1)
+    padded, side = functional.pad(tof, (_REACH,) * 4, value=_NOWHERE), range(2 * _REACH + 1)
     around = [padded[:, i : i + height, j : j + width] for i in side for j in side]
     half = len(around) // 2
     gaps = (torch.stack(around[:half]) + torch.stack(around[:half:-1])) / 2 - tof
@@ -111,52 +116,52 @@ def may_settle(shape: tuple[int, ...], sensor: Sensor) -> bool:
     return not is_told and shape[1] * shape[2] >= _FEWEST_PIXELS
 
 
+def _reading(
+    tof: Tensor, std: Tensor, photons: Tensor, own: Histograms, counted: Counted, age: Tensor, sensor: Sensor
+) -> Reading:
+    """Of one still surface with so many `photons`, whose mean `age` is in frames."""
+    total, exposure = counted.detection.blocks[..., -1].sum(1), own.exposure[:, -1]
+    share, light = (
+        (photons / (total + 1e-6)).clamp(0, 1),
+        arriving_in_frames(total / exposure, exposure, own.bin_width),
+    )
+    unknown = (age < 0.1) & (not sensor.still)
+    velocity_std = (_SIGMAS * std / age.clamp(min=0.1)).masked_fill(unknown, sensor.period)
+    is_it = (torch.arange(3, device=tof.device) != 1).to(tof)  # the strongest and the nearest, but no second
+    ranges, nothing = (x.unsqueeze(1).expand(-1, 3) for x in (tof, std)), torch.zeros_like(tof)
+    strengths = (x.unsqueeze(1) * is_it for x in (share, presence_of(counted.returns.height), share * light))
+    return Reading(*ranges, *strengths, light, nothing, nothing.unsqueeze(1), velocity_std.unsqueeze(1))
+
+
 def settled(state: PyramidState, own: Histograms, counted: Counted, sensor: Sensor) -> Settled | None:
     """None where it is known that no pixel settles."""
-    first, blocks, longest = counted.returns, counted.detection.blocks, own.exposure.shape[1] - 1
-    is_steady = (torch.minimum(first.memory, first.steady) == longest) & ((own.unseen == 0) | sensor.still)
-    is_inside = (first.tof > (_CORE + 1) * sensor.cell) & (
-        first.tof < sensor.period - (_CORE + 1) * sensor.cell
-    )
-    plain = (
-        is_steady & is_inside & first.proves & first.alone & (first.height > _PLAIN) & (first.std < _NARROW)
-    )
+    first, blocks, exposure = counted.returns, counted.detection.blocks, own.exposure[:, -1]
+    plain = first.proves & first.alone & (first.height > _PLAIN) & (first.std < _NARROW)
+    plain &= torch.minimum(first.memory, first.steady) == own.exposure.shape[1] - 1
+    plain &= torch.minimum(first.tof, sensor.period - first.tof) > (_CORE + 1) * sensor.cell
+    plain &= (own.unseen == 0) | sensor.still
     if can_peek(plain) and not plain.any():
         return None
 
     rough = first.tof.detach().unsqueeze(1)
     cells = (rough / sensor.cell).round().long() + torch.arange(-_CORE, _CORE + 1, device=rough.device)
     core, gaps = gathered(own, cells), cells.to(rough) * sensor.cell - rough
-    variance = 1 + (sensor.cell**2 + own.bin_width.square().unsqueeze(1)) / 6
-    window = bell(gaps, FINE_WINDOW * variance)
-    lean = ((window * gaps).unsqueeze(2) * core).sum(1)
-    scatter = ((window * gaps).square() * core[..., -1]).sum(1, keepdim=True)
+    window = bell(gaps, FINE_WINDOW * (1 + (sensor.cell**2 + own.bin_width.square().unsqueeze(1)) / 6))
+    photons, lean = (torch.stack([window, window * gaps], 1) @ core).unbind(1)
+    peak = _Peak(photons, lean, ((window * gaps).square() * core[..., -1]).sum(1, keepdim=True))
     rest, widths = _floors(blocks[..., -1], cells, core.detach()[..., -1], sensor)
     floor = rest.sum(1, keepdim=True) / widths.sum(1, keepdim=True).clamp(min=1)
-    plain = _fitting(plain.view(own.shape), _surplus, _LINES + _PATCHES, rest, floor * widths)
-    plain = _unchanged(plain, own, blocks, lean.detach(), scatter.detach(), sensor)
+    plain = _fitting(plain.view(own.shape), _surplus, ((1, 1), *_PATCHES), rest, floor * widths)
+    plain = _unchanged(plain, own, blocks, peak, sensor).flatten()
     # The networks get a doubtful pixel's neighbours too, so that it can hear them.
-    near = neighbours((~plain).to(rough), own.shape).amax(1)
-    if can_peek(near) and near.all():
+    where = neighbours((~plain).to(rough), own.shape).amax(1) == 0
+    if can_peek(where) and not where.any():
         return None
 
-    # One step of the networks' own centroid, from where the pulse fits.
-    net, exposure = core[..., -1] - floor, own.exposure[:, -1]
-    caught = (window * net).sum(1).clamp(min=1)
-    std = FINE_GAIN * (scatter[:, 0] * dispersion(exposure, sensor.memories[-1]) + 1).sqrt() / caught
-    tof, std = _smoothed(rough[:, 0] + FINE_GAIN * (window * gaps * net).sum(1) / caught, std, own.shape)
-    detected = blocks[..., -1].sum(1) / exposure
-    share = (net.sum(1) / (detected * exposure + 1e-6)).clamp(0, 1)
-    light, age = (
-        arriving_in_frames(detected, exposure, own.bin_width),
-        state.age[..., -1, :, :].flatten() / exposure,
-    )
-    velocity_std = (4 * std / age.clamp(min=0.1)).masked_fill((age < 0.1) & (not sensor.still), sensor.period)
-    is_one = (torch.arange(3, device=tof.device) != 1).to(
-        tof
-    )  # the strongest is the nearest, and none is second
-    presence, nothing = 1 - 10 / (first.height.square() + 20), torch.zeros_like(tof)
-    ranges = (x.unsqueeze(1).expand(-1, 3) for x in (tof, std))
-    strengths = (x.unsqueeze(1) * is_one for x in (share, presence, share * light))
-    motion = nothing.unsqueeze(1), velocity_std.unsqueeze(1)
-    return Settled(near == 0, Reading(*ranges, *strengths, light, nothing, *motion))
+    # One step of the centroid that the refiner weighs, from where the pulse fits.
+    net = core[..., -1] - floor
+    gain = FINE_GAIN / (window * net).sum(1).clamp(min=1)
+    tof = (rough[:, 0] + gain * (window * gaps * net).sum(1)).masked_fill(~plain, _NOWHERE)
+    std = gain * (peak.scatter[:, 0] * dispersion(exposure, sensor.memories[-1]) + 1).sqrt()
+    age = state.age[..., -1, :, :].flatten() / exposure
+    return Settled(where, _reading(*_smoothed(tof, std, own.shape), net.sum(1), own, counted, age, sensor))

@@ -30,6 +30,11 @@ def height_of(seen: Tensor, floor: Tensor, noise: Tensor) -> Tensor:
     return ((seen + 1e-6).sqrt() - (floor + 1e-6).sqrt()) / noise
 
 
+def presence_of(height: Tensor) -> Tensor:
+    """0.7 where a return only just lasts."""
+    return 1 - 10 / (height.square() + 20)
+
+
 def shortfall(seen: Tensor, due: Tensor, dispersion: Tensor) -> Tensor:
     """The sigmas by which a memory has `seen` less than is `due` by another."""
     offset = anscombe(dispersion)
