@@ -10,7 +10,7 @@ from torch import Tensor
 from ..filters.named import replaced
 from ..filters.pyramid.calibration import sensor_of
 from ..filters.pyramid.counting import count_histogram
-from ..filters.pyramid.paths import settled
+from ..filters.pyramid.paths import folded
 from ..filters.pyramid.state import PyramidState, Sensor, fresh_state
 from ..simulation.episodes.generator import random_episode
 from .labels import Labels, labels_of
@@ -56,7 +56,7 @@ def varied_examples(seed: tuple[int, ...], odds: Mapping[str, float] | None = No
                 state = count_histogram(arrays(photons), state, sensor, frames)
             else:
                 times = arrays(np.moveaxis(photons, 0, -1)).movedim(-1, 1)
-                state = settled(replaced(state, pending=times), sensor, 1.0, "auto")
+                state = folded(replaced(state, pending=times), sensor, 1.0, "auto")
         labels = Labels(*arrays(np.moveaxis(labels_of(episode, moment), 0, -1)).flatten(0, 2).T)
         # Only motion gives a velocity to learn from: one capture shows none, and a still sensor was told.
         if moment == 1 or sensor.still:

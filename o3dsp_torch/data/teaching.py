@@ -13,7 +13,7 @@ from ..filters.named import replaced
 from ..filters.pyramid import maps
 from ..filters.pyramid.counting import count_histogram
 from ..filters.pyramid.layer import PyramidFilter
-from ..filters.pyramid.paths import settled
+from ..filters.pyramid.paths import folded
 from ..filters.pyramid.state import PyramidState, Sensor, fresh_state
 from ..simulation.painter import log_uniform
 from .clips import Clip
@@ -33,7 +33,7 @@ def _state_of(photons: Tensor, sensor: Sensor) -> PyramidState:
         photons[:, 0] if in_frames else photons[:, 0, ..., 0], len(sensor.memories), sensor.cells
     )
     if in_frames:
-        return settled(replaced(state, pending=photons), sensor, 1.0, "auto")
+        return folded(replaced(state, pending=photons), sensor, 1.0, "auto")
     for counts in photons.unbind(1):
         state = count_histogram(counts, state, sensor)
     return state

@@ -48,7 +48,7 @@ class Histograms(NamedTuple):
     rows: Tensor | None = None  # of `counts`, if the other fields have only some pixels
 
     def only(self, rows: Tensor) -> "Histograms":
-        return Histograms(self.shape, self.counts, *(x.index_select(0, rows) for x in self[2:5]), rows)
+        return Histograms._make([*self[:2], *(x.index_select(0, rows) for x in self[2:5]), rows])
 
 
 class Detector(NamedTuple):

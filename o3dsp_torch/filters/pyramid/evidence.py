@@ -18,6 +18,7 @@ WINDOW = 1.3  # pulse widths: the standard deviation of the window on a candidat
 FLANK = 4.6  # pulse widths from it to each of the two windows beside it
 TAPS = 12  # cells that the three span
 BRIEF, TRAITS = 6 * SCALES + 3, 8 * SCALES + 6  # for each memory: those of the first pass, and all
+SLOPED_HEIGHTS = (0, 1, 6)  # the traits that slopes add, which show more photons than the background's
 CONTEXT = SETTING + 5  # besides a candidate's prior
 LARGEST, LARGEST_CONTEXT = 7.0, 10.0  # of a network's inputs, which are logarithms
 FEWEST_RETURNS = 0.7  # photons that a moment is divided by, so that an empty window has no shape
@@ -43,7 +44,9 @@ class Measures(NamedTuple):
     offset: Tensor  # of the peak from the candidate's place
     sureness: Tensor  # of that, as one over its standard deviation
     returns: Tensor  # the photons in the peak
-    height: Tensor  # of the peak over the background, in two standard deviations
+    height: (
+        Tensor  # (P, K): the most of any over the background, also along a slope, in two standard deviations
+    )
 
 
 class Sums(NamedTuple):
@@ -157,7 +160,8 @@ def summed(
         traits += [hits, narrowness, by_pixel[:, :, 3:]]
         taps, spread = counts - floor[..., :1] * background, spread_of(pyramid, sensor).view(-1, 1, 1, 1)
         offset, sureness, returns = _measured(taps, windows.early, lean, chance, spread)
-        measures = Measures(offset, sureness, returns, height)
+        heights = [*height.unbind(2), *([] if more is None else [more[..., k] for k in SLOPED_HEIGHTS])]
+        measures = Measures(offset, sureness, returns, torch.cat(heights, 2).amax(2))
     purity = None if sensor.pulses is None else net[:, :, 1, 0].relu() / (hits[:, :, 0] + 1e-6)
     inputs = squashed(torch.cat([x.mT for x in traits], 3))
     inputs = inputs if more is None else torch.cat([inputs, more], 3)

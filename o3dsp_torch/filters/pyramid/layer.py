@@ -1,11 +1,11 @@
 """`PyramidFilter`: fading histograms, a few candidate ranges a pixel, and a network that scores them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from .. import checks
 from ..backends import full_precision, is_traced, leaves_the_graph
 from ..base import Estimate
 from ..learned import LearnedFilter
-from ..named import chosen, put, replaced
+from ..named import chosen, replaced
 from ..pulse import Pulse
 from ..weights import trained_entry
 from . import cfar, counting, maps, paths
@@ -24,30 +24,18 @@ from .calibration import checked_return, sensor_of
 from .config import EVIDENCE_VERSION, PyramidConfig, changed
 from .fit import precursor
 from .inputs import trained_config, widened
-from .layers import converted
+from .networks import Networks, Read
 from .obstacles import counted, histograms_of
 from .overrule import overruled
 from .pyramid import Pyramid
-from .readout import PLAIN, Looks, OwnInputs, Readout, Stages
+from .readout import Looks, Readout
 from .refiner import WIDTH as REFINED
-from .scorer import Scores
 from .settling import may_settle, settled
 from .state import PyramidState, Sensor, cells_in, fresh_state, memories_for
 from .tiles import WHOLE, in_tiles
 
 FALSE_ALARMS = 1e-6  # a pixel and read-out
 LONGEST = 1e6  # pulse widths in a period
-
-Networks = tuple[Readout, Stages]
-
-
-class Read(NamedTuple):
-    """The `reading` has a row for every pixel, and the others for those that the networks ran on."""
-
-    pyramid: Pyramid
-    reading: maps.Reading
-    scores: Scores
-    features: Tensor  # the scorer's and the refiner's hidden values of the winner
 
 
 class PyramidFilter(LearnedFilter[PyramidState]):
@@ -194,51 +182,34 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             empty = dict.fromkeys(self.map_names, state.unseen)
             shape = (*state.unseen.shape[:-2], self.feature_count, *state.unseen.shape[-2:])
             return empty | ({"features": state.unseen.new_empty(shape)} if features else {})
-        image, detector = state.unseen.shape, self._detector(state, FALSE_ALARMS)
-        networks = self._networks(self.readout, state)
+        image, networks = state.unseen.shape, self._networks(state)
+        detector = self._detector(state, FALSE_ALARMS)
         # A user's own code may keep the state, or read another.
-        state = self._to_read(state, networks[1] is PLAIN or self.config.own_inputs > 0)
+        state = self._to_read(state, keep=not networks.are_fused or self.config.own_inputs > 0)
+
+        def infer(state: PyramidState, sensor: Sensor, *known: Tensor) -> list[Tensor]:
+            found = networks.read(state, sensor, *known)
+            return [*found.reading, found.features] if features else [*found.reading]
+
         with full_precision(state.age):
             own = histograms_of(state if witness is None else witness)
             counts = counted(own, detector, self.backend)
             settles = witness is None and may_settle(own.shape, detector.sensor) and self._settles()
             plain = settled(state, own, counts, detector.sensor) if settles else None
-            asked = [] if plain is None or features else [~plain.where.view(image)]
-            fields = list(self._in_tiles(partial(self._reading, networks, features), state, *asked))
-            hidden, found = fields.pop() if features else None, maps.Reading(*fields)
+            fields = self._in_tiles(infer, state, *([] if plain is None or features else plain.known(image)))
+            found = maps.Reading(*fields[: len(maps.Reading._fields)])
             found = found if plain is None else chosen(plain.where, plain.reading, found)
             found, clear = overruled(found, own, counts, detector, None if plain is None else ~plain.where)
-        first = counts.returns.tof.masked_fill(~counts.returns.stands, math.inf).clamp(
-            0.0, detector.sensor.period
-        )
-        returns = found.returns * found.presence
-        times = torch.cat([found.tof, found.std, found.velocity, found.velocity_std], 1) * self.time_unit
-        surfaces = [
-            x[:, rank] for rank in range(3) for x in (times, times[:, 3:], found.share, found.presence)
-        ]
-        ambient = (found.light - returns[:, :2].sum(1)).relu()
-        every = torch.stack(
-            [
-                *surfaces,
-                returns[:, 0],
-                ambient,
-                found.absence,
-                *times[:, 6:].T,
-                clear * self.time_unit,
-                first * self.time_unit,
-            ]
-        )
+        first = counts.returns.tof.masked_fill(~counts.returns.stands, math.inf)
+        every = maps.stacked(found, clear, first.clamp(0.0, detector.sensor.period), self.time_unit)
         named = dict(zip(self.map_names, every.view(len(every), *image).unbind(), strict=True))
-        if hidden is not None:
-            named["features"] = hidden.view(*image, self.feature_count).movedim(-1, -3)
+        if features:
+            named["features"] = fields[-1].view(*image, self.feature_count).movedim(-1, -3)
         return named
 
     def _settles(self) -> bool:
-        return (
-            self.settle
-            and not self.config.own_inputs
-            and not any(weight.requires_grad for weight in self.parameters())
-        )
+        learns = any(weight.requires_grad for weight in self.parameters())
+        return self.settle and not (learns or self.config.own_inputs)
 
     def _to_read(self, state: PyramidState, keep: bool = False) -> PyramidState:
         """With nothing pending. Unless it is to `keep` or for tiles, it lies in the kernels' work space."""
@@ -246,21 +217,10 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         return paths.folded(state, self.sensor(state), self.time_unit, self.backend, keep)
 
     def _in_tiles(
-        self, job: Callable[..., Sequence[Tensor]], state: PyramidState, *images: Tensor
-    ) -> Sequence[Tensor]:
-        inputs = state, self.sensor(state), *images
-        return in_tiles(job, *inputs) if self.is_tiled(state) else job(*inputs)
-
-    def _reading(
-        self,
-        networks: Networks,
-        features: bool,
-        state: PyramidState,
-        sensor: Sensor,
-        asked: Tensor | None = None,
+        self, job: Callable[..., list[Tensor]], state: PyramidState, *images: Tensor
     ) -> list[Tensor]:
-        found = self._read(networks, state, sensor, None if asked is None else asked.flatten())
-        return [*found.reading, *[found.features] * features]
+        run = partial(in_tiles, job) if self.is_tiled(state) else job
+        return run(state, self.sensor(state), *images)
 
     def is_tiled(self, state: PyramidState) -> bool:
         """A subclass's own inputs may be for the whole image."""
@@ -402,45 +362,14 @@ class PyramidFilter(LearnedFilter[PyramidState]):
 
     def look(self, state: PyramidState, sensor: Sensor) -> tuple[Pyramid, Looks]:
         """The evidence that the two passes get, for training."""
-        readout, stages = self._networks(self.readout, state)
-        with full_precision(state.age):
-            pyramid, *_ = paths.built(state, sensor, self.time_unit, stages is not PLAIN, None)
-            return pyramid, readout(pyramid, sensor, stages, self._inputs_of(state))
+        return self._networks(state).look(state, sensor)
 
     def read(self, state: PyramidState, sensor: Sensor, readout: Readout | None = None) -> Read:
         """What the networks say of all pixels, in pulse widths, before the counts overrule it."""
-        return self._read(self._networks(readout or self.readout, state), state, sensor, None)
+        return self._networks(state, readout).read(state, sensor)
 
-    def _read(self, networks: Networks, state: PyramidState, sensor: Sensor, asked: Tensor | None) -> Read:
-        readout, stages = networks
-        with full_precision(state.age):
-            pyramid, unseen, pixels = paths.built(state, sensor, self.time_unit, stages is not PLAIN, asked)
-            looks = readout(pyramid, sensor, stages, self._inputs_of(state))
-            found, scores, features = maps.read(readout, looks, pyramid, unseen, sensor, stages)
-        if pixels is not None:
-            blank = maps.Reading(*(x.new_zeros(state.unseen.numel(), *x.shape[1:]) for x in found))
-            found = put(blank, pixels, found)
-        return Read(pyramid, found, scores, features)
-
-    def _networks(self, readout: Readout, state: PyramidState) -> Networks:
-        """With the state's dtype and device, and on the path that they can take."""
-        stages = paths.stages_for(readout, "torch" if readout.learns_to_propose() else self.backend, *state)
-        weight = next(readout.parameters())
-        fits = (weight.dtype, weight.device) == (state.age.dtype, state.age.device)
-        return readout if fits else converted(readout, state.age), stages
-
-    def _inputs_of(self, state: PyramidState) -> OwnInputs | None:
-        return partial(self._own_inputs, state) if self.config.own_inputs else None
-
-    def _own_inputs(self, state: PyramidState, place: Tensor) -> Tensor:
-        tof = self.time_unit * place.view(*state.unseen.shape, -1).movedim(-1, -3)
-        inputs = self.own_inputs(state, tof)
-        shape = (*tof.shape[:-3], self.config.own_inputs, *tof.shape[-3:])
-        if inputs.shape != shape:
-            raise ValueError(
-                f"own_inputs must give {shape} for a tof of {tuple(tof.shape)}, got {tuple(inputs.shape)}"
-            )
-        return inputs.movedim((-4, -3), (-1, -2)).reshape(*place.shape, -1).to(place)
+    def _networks(self, state: PyramidState, readout: Readout | None = None) -> Networks:
+        return Networks(readout or self.readout, state, self.backend, self.time_unit, self.own_inputs)
 
     def _estimate(self, state: PyramidState) -> Estimate:
         found = self.all_maps(state)

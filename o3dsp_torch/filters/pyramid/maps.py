@@ -8,12 +8,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..backends import can_peek
-from .evidence import TRAITS, bell
+from .evidence import bell
 from .neighbours import rows_at
 from .pyramid import Pyramid
 from .readout import SAME, Choice, Looks, Readout, Stages, choose
 from .scorer import Scores
-from .slopes import SLOPED_HEIGHTS
 from .state import Sensor
 from .walk import coates, pulses_watched
 
@@ -55,11 +54,7 @@ def guard(pyramid: Pyramid, looks: Looks) -> tuple[Tensor, Tensor]:
     hump = torch.minimum(light.hump.unsqueeze(1) / _DEEP, 2 * left)
     peak = torch.maximum(pyramid.best[:, 0].gather(1, newest) / _PLAIN, hump)
     lit = light.steady_photons.unsqueeze(1) / (2 * _PHOTONS_TO_BE_FREE)
-    height = looks.measures.height.amax((2, 3))
-    if looks.evidence.traits.shape[3] > TRAITS:
-        heights = (looks.evidence.traits[..., TRAITS + k].amax(2) for k in SLOPED_HEIGHTS)
-        height = torch.stack([height, *heights]).amax(0)
-    return height.relu(), torch.minimum((1.5 - peak).relu(), lit)
+    return looks.measures.height.relu(), torch.minimum((1.5 - peak).relu(), lit)
 
 
 def _surfaces(scores: Scores, choice: Choice, allowed: Tensor, gap: float) -> tuple[Tensor, list[Tensor]]:
@@ -95,10 +90,9 @@ def with_doubt(std: Tensor, belief: Tensor, period: float) -> Tensor:
 
 def _light(pyramid: Pyramid, returns: Tensor, trust: Tensor, item: Tensor) -> tuple[Tensor, Tensor]:
     """The share of its pixel's photons that each candidate's `returns` are, and all photons a frame."""
-    pixel, count = item // returns.shape[1], returns.shape[1]
-    photons, exposure = pyramid.totals.index_select(0, pixel)[:, :2, :2].unbind(2)
+    photons, exposure = pyramid.totals.index_select(0, item // returns.shape[1])[:, :2, :2].unbind(2)
     weight = trust.unsqueeze(1) / exposure
-    rates, totals = ((weight * x).sum(2) for x in (returns[pixel, item % count, :2], photons))
+    rates, totals = ((weight * x).sum(2) for x in (rows_at(returns[:, :, :2].flatten(0, 1), item), photons))
     own, pooled = (rates / (totals + 1e-12)).clamp(max=1).unbind(1)
     # The neighbours' share counts as one return, so the pixel's own soon overrule it.
     counted = (trust * photons[:, 0]).sum(1)
@@ -170,6 +164,15 @@ def read(
     surfaces = tof.clamp(0.0, sensor.period), std, share, presence, returns
     features = torch.cat([scores.hidden.flatten(0, 1).index_select(0, item[:, 0]), hidden], 1)
     return Reading(*surfaces, light, absence[:, 0], velocity, velocity_std), scores, features
+
+
+def stacked(found: Reading, clear: Tensor, first: Tensor, unit: float) -> Tensor:
+    """(maps, P) in the order of `PyramidFilter.map_names`, where a pulse is one `unit` wide."""
+    each = unit * found.tof, unit * found.std, found.share, found.presence
+    returns = found.returns * found.presence
+    light = returns[:, 0], (found.light - returns[:, :2].sum(1)).relu(), found.absence
+    times = (unit * x for x in (found.velocity[:, 0], found.velocity_std[:, 0], clear, first))
+    return torch.stack([*(x[:, rank] for rank in range(3) for x in each), *light, *times])
 
 
 def density(time: Tensor, pyramid: Pyramid, reading: Reading, sensor: Sensor) -> Tensor:

@@ -112,6 +112,14 @@ def mean_around(images: Tensor, side: int, inside: bool = True) -> Tensor:
     return planes.movedim(1, -1)
 
 
+def patches(shape: tuple[int, ...], down: int, across: int, device: torch.device) -> tuple[Tensor, int]:
+    """(P,): each pixel's patch of that size, counted through the batch; and their number."""
+    image, row, column = (torch.arange(n, device=device) for n in shape)
+    rows, columns = -(-shape[1] // down), -(-shape[2] // across)
+    patch = (rows * image.view(-1, 1, 1) + row.unsqueeze(1) // down) * columns + column // across
+    return patch.flatten(), shape[0] * rows * columns
+
+
 def rows_at(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]`, by one `index_select`."""
     return table.index_select(0, index.flatten()).unflatten(0, index.shape)

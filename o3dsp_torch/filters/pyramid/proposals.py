@@ -95,17 +95,26 @@ def _offers(first: Opinions, around: Neighbours) -> tuple[list[Tensor], list[Ten
     return [*(theirs - rises(first.slope)), planes], [*trust, *both]
 
 
-def _consensus(tof: Tensor, sure: Tensor, pyramid: Pyramid, sensor: Sensor) -> Tensor:
+def tally(
+    region: Tensor, regions: int, tof: Tensor, belief: Tensor, height: Tensor, sensor: Sensor
+) -> Tensor:
+    """For each region, its sure winners in each cell, and then the sum of their peaks' heights over 3x3."""
+    sure, cells = (PROPOSED * belief) ** 3, sensor.cells  # 1 where the first pass could only guess
+    start = region * (cells + 1)
+    index = torch.cat([start + (tof / sensor.cell).clamp(0, cells - 1).long(), start + cells])
+    return tof.new_zeros(regions * (cells + 1)).scatter_add_(0, index, torch.cat([sure, sure * height]))
+
+
+def _consensus(tof: Tensor, belief: Tensor, pyramid: Pyramid, sensor: Sensor) -> Tensor:
     """(regions, cells, 4): what the sure winners over some 36x36 pixels say of each cell.
 
     That is how many lie there, near it and anywhere, and how high their peaks are. The last tells a sky
     from a scene that is too faint to see.
     """
-    cells = sensor.cells
-    start = pyramid.region * (cells + 1)  # of a row of cells, after which comes the sum of the heights
-    index = torch.cat([start + (tof / sensor.cell).clamp(0, cells - 1).long(), start + cells])
-    values = torch.cat([sure, sure * pyramid.best[:, 1].amax(1)])
-    counts = tof.new_zeros(len(pyramid.floors) * (cells + 1)).scatter_add_(0, index, values)
+    cells, asked = sensor.cells, pyramid.around.asked
+    belief = belief if asked is None else belief * asked
+    counts = tally(pyramid.region, len(pyramid.floors), tof, belief, pyramid.best[:, 1].amax(1), sensor)
+    counts = counts if pyramid.settled is None else counts + pyramid.settled
     counts = mean_around(counts.view(*grids(pyramid.shape)[-1], -1), 9)
     counts, height = counts.reshape(-1, 1, cells + 1).split([cells, 1], 2)
     there, anywhere = functional.avg_pool1d(counts, 4, 1, 2)[..., :-1], counts.sum(2, keepdim=True)
@@ -152,9 +161,7 @@ def propagated(
     """
     (belief, best), around = beliefs[..., 0].max(1), pyramid.around
     winner = tof.gather(1, best.unsqueeze(1)).squeeze(1)
-    sure = (PROPOSED * belief.detach()) ** 3  # 1 where the first pass could only guess
-    sure = sure if around.asked is None else sure * around.asked
-    consensus = _consensus(winner.detach(), sure, pyramid, sensor)
+    consensus = _consensus(winner.detach(), belief.detach(), pyramid, sensor)
     common = consensus[..., 0].argmax(1).index_select(0, pyramid.region).to(tof) * sensor.cell
     place, votes, cell, told = gathered(
         Opinions(tof, beliefs, winner, belief, common, *wide, slope), around, sensor

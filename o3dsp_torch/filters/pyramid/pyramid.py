@@ -44,6 +44,7 @@ class Pyramid(NamedTuple):
     age: Tensor  # (P, L): the mean age of a memory's frames
     bin_width: Tensor  # (P,)
     votes: Tensor  # (rows, cells): how much a row's memories like each cell
+    settled: Tensor | None = None  # the `tally` of the pixels that the counts have answered
 
 
 def root(photons: Tensor) -> Tensor:

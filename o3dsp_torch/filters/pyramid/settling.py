@@ -12,20 +12,21 @@ from torch.nn import functional
 
 from ..backends import can_peek
 from .cfar import MERGED, Histograms, dispersion
-from .clearance import neighbours
-from .evidence import FINE_GAIN, FINE_WINDOW, bell
+from .evidence import bell
 from .maps import Reading, arriving_in_frames
-from .neighbours import mean_around
+from .neighbours import mean_around, patches
 from .obstacles import Counted
+from .pyramid import root
 from .significance import gathered, presence_of
 from .state import PyramidState, Sensor
 
 _FEWEST_PIXELS = 48**2  # in a smaller image it would save little, so the networks' finer answer is kept
 _PLAIN, _NARROW = 20.0, 0.6  # the sigmas and the std of a return that may settle
 _CORE = 4  # cells on each side of its peak that hold all its photons
+_WINDOW = 3.0  # the variance of the window on it, over its own
 _SIGMAS = 3.7  # by which counts may differ from what is due
 _PATCHES = (8, 1), (1, 8), (4, 4), (12, 12)  # over which they are summed, to show what one pixel's cannot
-_REACH = 2  # pixels over which ranges are smoothed
+_REACH = 2  # pixels over which ranges are smoothed, and doubt spreads
 _RELIEF = 0.4  # of the noise's variance: relief that those pixels cannot tell from none
 _NOWHERE = -1e3  # a range that no smoothing heeds
 _FEW = 0.375  # photons that give the root of a small count a constant noise
@@ -34,6 +35,11 @@ _FEW = 0.375  # photons that give the root of a small count a constant noise
 class Settled(NamedTuple):
     where: Tensor  # (P,)
     reading: Reading  # which holds only there
+    height: Tensor  # (P,): of the peak as `Pyramid.best` has it over 3x3 pixels, and 0 elsewhere
+
+    def known(self, image: tuple[int, ...]) -> list[Tensor]:
+        """What the networks hear of those pixels, as images."""
+        return [self.reading.tof[:, 0].detach().view(image), self.height.view(image)]
 
 
 class _Peak(NamedTuple):
@@ -45,16 +51,12 @@ class _Peak(NamedTuple):
 
 
 def _fitting(
-    plain: Tensor, misfit: Callable[..., Tensor], patches: Sequence[tuple[int, int]], *tables: Tensor
+    plain: Tensor, misfit: Callable[..., Tensor], sizes: Sequence[tuple[int, int]], *tables: Tensor
 ) -> Tensor:
     """`plain` (B, H, W), less the patches in which the `tables` (P, C) of its pixels sum to a `misfit`."""
-    batch, height, width = plain.shape
-    for down, across in patches:
-        rows, columns = -(-height // down), -(-width // across)
-        row, column = (torch.arange(n, device=plain.device) for n in (height, width))
-        patch = row.unsqueeze(1) // down * columns + column // across
-        patch = patch + rows * columns * torch.arange(batch, device=plain.device).view(-1, 1, 1) + 1
-        patch, count = (patch * plain).flatten(), batch * rows * columns + 1  # patch 0 takes all others
+    for size in sizes:
+        patch, count = patches(plain.shape, *size, plain.device)
+        patch, count = (patch + 1) * plain.flatten(), count + 1  # patch 0 takes all other pixels
         sums = (
             x.new_zeros(count, x.shape[1]).scatter_add(0, patch.unsqueeze(1).expand_as(x), x) for x in tables
         )
@@ -130,7 +132,8 @@ def _reading(
     is_it = (torch.arange(3, device=tof.device) != 1).to(tof)  # the strongest and the nearest, but no second
     ranges, nothing = (x.unsqueeze(1).expand(-1, 3) for x in (tof, std)), torch.zeros_like(tof)
     strengths = (x.unsqueeze(1) * is_it for x in (share, presence_of(counted.returns.height), share * light))
-    return Reading(*ranges, *strengths, light, nothing, nothing.unsqueeze(1), velocity_std.unsqueeze(1))
+    fields = *ranges, *strengths, light, nothing, nothing.unsqueeze(1), velocity_std.unsqueeze(1)
+    return Reading(*fields)
 
 
 def settled(state: PyramidState, own: Histograms, counted: Counted, sensor: Sensor) -> Settled | None:
@@ -146,7 +149,7 @@ def settled(state: PyramidState, own: Histograms, counted: Counted, sensor: Sens
     rough = first.tof.detach().unsqueeze(1)
     cells = (rough / sensor.cell).round().long() + torch.arange(-_CORE, _CORE + 1, device=rough.device)
     core, gaps = gathered(own, cells), cells.to(rough) * sensor.cell - rough
-    window = bell(gaps, FINE_WINDOW * (1 + (sensor.cell**2 + own.bin_width.square().unsqueeze(1)) / 6))
+    window = bell(gaps, _WINDOW * (1 + (sensor.cell**2 + own.bin_width.square().unsqueeze(1)) / 6))
     photons, lean = (torch.stack([window, window * gaps], 1) @ core).unbind(1)
     peak = _Peak(photons, lean, ((window * gaps).square() * core[..., -1]).sum(1, keepdim=True))
     rest, widths = _floors(blocks[..., -1], cells, core.detach()[..., -1], sensor)
@@ -154,14 +157,17 @@ def settled(state: PyramidState, own: Histograms, counted: Counted, sensor: Sens
     plain = _fitting(plain.view(own.shape), _surplus, ((1, 1), *_PATCHES), rest, floor * widths)
     plain = _unchanged(plain, own, blocks, peak, sensor).flatten()
     # The networks get a doubtful pixel's neighbours too, so that it can hear them.
-    where = neighbours((~plain).to(rough), own.shape).amax(1) == 0
+    where = mean_around((~plain).to(rough).view(*own.shape, 1), 2 * _REACH + 1).flatten() == 0
     if can_peek(where) and not where.any():
         return None
 
-    # One step of the centroid that the refiner weighs, from where the pulse fits.
+    # The centroid, from where the pulse fits. The window shrinks an offset by a known factor.
     net = core[..., -1] - floor
-    gain = FINE_GAIN / (window * net).sum(1).clamp(min=1)
+    gain = (1 + 1 / _WINDOW) / (window * net).sum(1).clamp(min=1)
     tof = (rough[:, 0] + gain * (window * gaps * net).sum(1)).masked_fill(~plain, _NOWHERE)
     std = gain * (peak.scatter[:, 0] * dispersion(exposure, sensor.memories[-1]) + 1).sqrt()
     age = state.age[..., -1, :, :].flatten() / exposure
-    return Settled(where, _reading(*_smoothed(tof, std, own.shape), net.sum(1), own, counted, age, sensor))
+    reading = _reading(*_smoothed(tof, std, own.shape), net.sum(1), own, counted, age, sensor)
+    return Settled(
+        where, reading, 3 * (root(photons[:, -1]) - root(floor[:, 0] * window.sum(1))).detach() * where
+    )

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..backends import can_peek
 from .cfar import BOX, CORRELATED, FALL, RIPPLE, SHARED, Histograms, anscombe, dispersion
+from .neighbours import rows_at
 from .state import Sensor
 
 NOISE = 0.5 * math.sqrt(SHARED + 1 / 3)  # of the root of a box less that of its floor, for whole photons
@@ -57,7 +58,7 @@ def gathered(own: Histograms, cells: Tensor) -> Tensor:
     if can_peek(cells) and not own.counts.requires_grad:  # NumPy copies a cell's memories as one
         counts = torch.from_numpy(own.counts.numpy()[rows.numpy(), inside.numpy()])
     else:
-        counts = own.counts[rows, inside]
+        counts = rows_at(own.counts.flatten(0, 1), rows * own.counts.shape[1] + inside)
     return counts * (inside == cells).unsqueeze(2)
 
 

@@ -17,7 +17,6 @@ from .state import Sensor
 from .wide import box_at
 
 SLOPED, SLOPE_CONTEXT = 11, 4  # the traits that slopes add at each memory, and the context
-SLOPED_HEIGHTS = (0, 1, 6)  # those traits that show more photons than the background's
 WIDEST_WINDOW = 3.5  # pulse widths: the largest standard deviation that the taps hold
 _KNEE = 4.0  # pulse widths a pixel. Slopes are counted in bins of 1 below it, which grow in proportion above
 _BINS = 13  # to each side of a level surface; the last lies at 50 pulse widths a pixel

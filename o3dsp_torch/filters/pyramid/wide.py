@@ -54,7 +54,7 @@ def wide_offers(highest: Tensor, tof: Tensor, beliefs: Tensor, sensor: Sensor) -
     """
     padded = functional.pad(highest, (1, 1), value=-1.0)
     is_peak = (highest > _PLAIN) & (highest >= padded[:, 2:])
-    order = torch.arange(highest.shape[1], 0, -1, device=tof.device)
+    order = torch.arange(highest.shape[1], 0, -1, device=tof.device, dtype=tof.dtype)
     box = torch.stack([highest.argmax(1), (is_peak * order).argmax(1)], 1)
     before, height, after = (padded.gather(1, box + k) for k in range(3))
     between = (0.5 * (before - after) / (before + after - 2 * height).clamp(max=-1e-3)).clamp(-0.5, 0.5)

@@ -18,7 +18,7 @@ from ..simd import (
     store,
     where,
 )
-from .lanes import GROUPS, earlier, load_rows, prefetch_row, spread_rows
+from .lanes import GROUPS, earlier, largest, load_rows, prefetch_row, spread_rows
 
 _SCALES, _TAPS = 4, 16  # a window's taps are padded
 _HALF_LOG2_E, _LN_2 = math.log2(math.e) / 2, math.log(2)
@@ -27,7 +27,8 @@ _WINDOWS = 6 * _TAPS  # floats of a candidate: its five windows, and how early i
 _SUMS = 5 * _SCALES  # rows of a candidate: the photons in each window, and as many that are due
 # Rows of its record: the floors, the glint, the purity, the traits, room for the slope's, the measures.
 TRAITS, _MORE, _SLOPED, MEASURES = 3, 6 + 6 * _SCALES, 9 + 8 * _SCALES, 20 + 8 * _SCALES
-RECORD = MEASURES + 4 * _SCALES
+HIGHEST = MEASURES + 3 * _SCALES
+RECORD = HIGHEST + 1
 _FLOORS = RECORD + 2  # the floor's five sums, two rows apart
 _FIRST = _FLOORS + 10
 
@@ -94,6 +95,7 @@ def summed(
     facts: tuple[Any, Any, Any],
     candidates: tuple[Any, ...],
     more: Any,
+    sloped: tuple[int, ...],
     records: Any,
     sizes: tuple[int, int, int, int],
     constants: tuple[float, ...],
@@ -104,11 +106,11 @@ def summed(
     rows: (P, SCALES + 1), of the counts and then of the floors.
     facts: the totals (P, SCALES, 4, L), and the light's overlap and traits.
     candidates: their places, absence and first cells (P, K), each pixel's spread, and the echoes or none.
-    more: (P x K, traits, LANES), those of `sloped` or none.
+    more: (P x K, traits, LANES), the traits that slopes add, or none. `sloped` are the heights among them.
     sizes: the memories, the taps, the traits, and the rows of a record.
     """
     (counts, floors, clutter), (place, absent, start, spreads, echoes) = tables, candidates
-    (memories, taps, kinds, length), (cell, window, flank, largest, fine, least) = sizes, constants
+    (memories, taps, kinds, length), (cell, window, flank, most, fine, least) = sizes, constants
     totals, overlap, light = facts
     count, zero, step, each = place.shape[1], full(work, 0.0), max(memories, 2), 2 * _SUMS + 4
     ramp = (_FIRST + count * each) * 8
@@ -212,11 +214,16 @@ def summed(
                 )
                 _put(work, at + _SCALES, caught / math.sqrt((caught + chance * chance + 0.5) * variance))
                 _put(work, at + 2 * _SCALES, caught * math.sqrt(1 + 1 / fine))
-                _put(work, at + 3 * _SCALES, root - chance)
 
+            highest = full(work, -1e30)
+            for s in range(_SCALES):
+                highest = maximum(_get(work, TRAITS + _SCALES + s), highest)
+            for row in range(len(sloped) * (more.shape[1] > 0)):
+                highest = maximum(_get(work, _SLOPED + sloped[row]), highest)
+            _put(work, HIGHEST, largest(where(load(work, ramp) < (memories - 0.5) * cell, highest, -1e30)))
             for row in range(TRAITS, TRAITS + kinds, GROUPS):
                 value = _get(work, row)
-                size = minimum(log2(abs(value) + 1.0) * _LN_2, largest)
+                size = minimum(log2(abs(value) + 1.0) * _LN_2, most)
                 _put(work, row, where(value < 0.0, -size, size))
             for row in range(0, length, GROUPS if step == 8 else 1):  # each covers the last one's spare lanes
                 store(records, item * records.shape[2] + row * step, _get(work, row))

@@ -11,6 +11,7 @@ from ..evidence import (
     FINE_WINDOW,
     FLANK,
     LARGEST,
+    SLOPED_HEIGHTS,
     TAPS,
     TRAITS,
     WINDOW,
@@ -73,6 +74,7 @@ def summed(
             for x in (candidates.place, candidates.absent, start, spread_of(pyramid, sensor), tails)
         ),
         fresh(0, 0, LANES) if more is None else _rows_of(more),
+        SLOPED_HEIGHTS,
         records,
         (memories, min(TAPS, sensor.cells), kinds, length),
         (sensor.cell, WINDOW, FLANK, LARGEST, FINE_WINDOW, ROOT_FLOOR),
@@ -80,10 +82,11 @@ def summed(
     record = torch.from_numpy(records)[..., : length * step].unflatten(2, (length, step))
     rows = record[..., :memories]
     traits = rows[:, :, kernels.TRAITS :][:, :, : kinds + (0 if more is None else more.shape[3])].mT
+    each = rows[:, :, kernels.MEASURES : kernels.HIGHEST]
     return Sums(
         traits,
         record[:, :, 0, :2],
         None if pyramid.clutter is None else rows[:, :, 1, 0],
         None if sensor.pulses is None else rows[:, :, 2],
-        None if brief else Measures(*rows[:, :, kernels.MEASURES :].split(SCALES, 2)),
+        None if brief else Measures._make([*each.split(SCALES, 2), rows[:, :, kernels.HIGHEST, 0]]),
     )
