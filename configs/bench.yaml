@@ -6,10 +6,7 @@ defaults:
 parts: [speed, scaling, variants, cost, additions, network, launches, accuracy]  # which of these to measure
 device: cpu  # or cuda, to measure the torch path on your GPU
 rounds: 25  # turns that each rival takes; a ratio is the median over them
-side: 100  # of the images that are raced on
-small_side: 32  # a second size for the first part
-large_sides: [512, 1024]  # at which the cost of a pixel is compared
-threaded_side: 256  # at which two threads race one
+side: 100  # of the images that are raced on, beside 32; scaling also takes multiples of it
 compile: true  # race torch.compile too, which needs a C++ compiler
 scenes: 24  # how many random ones are scored
 named_scenes: true  # score the fixed scenes too

@@ -10,12 +10,10 @@ import pytest
 import torch
 from mcap.reader import make_reader
 from mcap_ros2.decoder import DecoderFactory
-from omegaconf import OmegaConf
 
 from o3dsp_torch import InputError, PyramidFilter, SurfaceTracker, load_filter, load_state, save_filter
 from o3dsp_torch.cli.config import compose
 from o3dsp_torch.cli.main import main
-from o3dsp_torch.cli.run import main as run
 from o3dsp_torch.migrations import pickling
 
 from helpers import PERIOD, ROOT, STD, o3dsp
@@ -193,10 +191,6 @@ def assert_same_run(new, old):
 def test_a_saved_config_gives_the_results_that_it_gave(work, name):
     o3dsp("run", work / "again", "--config-dir", work, f"+{name}@_global_=run_config")
     assert_same_run(work / "again", work / name)
-    config = OmegaConf.load(work / name / "run_config.yaml")
-    config.out = "called"
-    run.main(config)
-    assert_same_run(work / "called", work / name)
 
 
 @pytest.mark.parametrize("release", ["v1"])

@@ -6,21 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import DictConfig
 
 from ..benchmarks import accuracy, speed
-from ..filters import checks
 from ..terminal import progress, say
 from .config import flattened
 from .parts.folder import Results, out_path, write_json
 from .parts.models import available_device
+from .schema import Bench
 
-_PARTS = ("speed", "scaling", "variants", "cost", "additions", "network", "launches", "accuracy")
 _CPU_ONLY = ("scaling", "variants", "accuracy")
 
 
-def _accuracy(config: DictConfig, stage: Path) -> dict[str, Any]:
-    count, scores, shown = checks.count("scenes", config.scenes), {}, {}
+def _accuracy(config: Bench, stage: Path) -> dict[str, Any]:
+    count, scores, shown = config.scenes, {}, {}
     trials = itertools.chain(
         accuracy.named_trials(config.seed) if config.named_scenes else (),
         accuracy.outdoor_trials(config.seed) if config.named_scenes else (),
@@ -50,25 +48,19 @@ def _accuracy(config: DictConfig, stage: Path) -> dict[str, Any]:
     return {"table": table, "pyramid_wins": wins, "random_scenes": random}
 
 
-def main(config: DictConfig) -> None:
+def main(config: Bench) -> None:
     parts = [config.parts] if isinstance(config.parts, str) else list(config.parts)
-    for part in parts:
-        checks.choice("each of parts", part, _PARTS)
-    device = available_device(config.get("device", "cpu"))
+    device = available_device(config.device)
     if device.type != "cpu" and (skipped := [part for part in parts if part in _CPU_ONLY]):
         print(f"Left out, since they are about the CPU's kernels: {', '.join(skipped)}")
         parts = [part for part in parts if part not in skipped]
-    rounds = checks.count("rounds", config.rounds)
-    side = checks.count("side", config.side)
-    threads = torch.get_num_threads()
+    rounds, side, threads = config.rounds, config.side, torch.get_num_threads()
     races = {
         "speed": lambda: {
             f"{n}x{n}": speed.against_eager(n, rounds, config.compile and n == side, device)
-            for n in (side, config.small_side)
+            for n in (side, 32)
         },
-        "scaling": lambda: speed.scaling(
-            [side, *config.large_sides], config.get("threaded_side", 256), rounds
-        ),
+        "scaling": lambda: speed.scaling([side, 5 * side, 10 * side], round(2.56 * side), rounds),
         "variants": lambda: speed.variants(side, rounds),
         "cost": lambda: speed.costs(side, rounds, device),
         "additions": lambda: speed.additions(rounds, device),

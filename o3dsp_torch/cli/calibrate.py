@@ -4,11 +4,9 @@ import shlex
 from functools import partial
 
 import numpy as np
-from omegaconf import DictConfig
 from scipy.spatial.transform import Rotation
 
 from ..errors import InputError
-from ..filters import checks
 from ..outputs.calibration_plot import draw_calibration
 from ..recordings.calibrating.board import Board
 from ..recordings.calibrating.procedure import Findings, Given, calibrate, with_camera
@@ -17,17 +15,9 @@ from ..recordings.profiles.response import pulse_of
 from ..terminal import say
 from .parts.folder import Results
 from .parts.sources import camera_of, read_options
+from .schema import Calibrate
 
 _PICTURE = "calibration.png"
-
-
-def _given(sensor: DictConfig) -> Given:
-    pulse_std, frame_rate = (
-        None if sensor[key] is None else checks.number(f"sensor.{key}", sensor[key], 0, exclusive=True)
-        for key in ("pulse_std", "frame_rate")
-    )
-    index = checks.number("sensor.refractive_index", sensor.refractive_index, 1)
-    return Given(pulse_std, frame_rate, partial(camera_of, sensor), index)
 
 
 def _summary(found: Findings) -> list[str]:
@@ -58,18 +48,12 @@ def _summary(found: Findings) -> list[str]:
     ]
 
 
-def _board(config: DictConfig) -> Board | None:
+def _board(config: Calibrate) -> Board | None:
     if len({config[key] is None for key in ("board", "images", "square")}) > 1:
         raise InputError("board=FILE, images=FOLDER and square=METRES go together; give all three, or none")
     if config.board is None:
         return None
-    across, down = (
-        checks.count("corners", int(x), 3)
-        for x in checks.numbers("corners", config.corners, 2, "[ACROSS,DOWN]")
-    )
-    return Board(
-        str(config.images), (across, down), checks.number("square", config.square, 0, 1, exclusive=True)
-    )
+    return Board(str(config.images), (config.corners[0], config.corners[1]), config.square or 0)
 
 
 def _of_camera(profile: Profile, miss: float) -> list[str]:
@@ -82,17 +66,17 @@ def _of_camera(profile: Profile, miss: float) -> list[str]:
     ]
 
 
-def main(config: DictConfig) -> None:
+def main(config: Calibrate) -> None:
     if config.data.source != "recording" or config.data.path is not None:
         raise InputError(
             "calibration reads files; give them as empty= and wall=, and remove data= and data.path"
         )
     walls = []
     for wall, distance in (("wall", "distance"), ("far_wall", "far_distance")):
-        if (config.get(wall) is None) != (config.get(distance) is None):
+        if (config[wall] is None) != (config[distance] is None):
             raise InputError(f"{wall}=FILE and {distance}=METRES go together; give both, or neither")
-        if config.get(wall) is not None:
-            walls.append((str(config[wall]), checks.number(distance, config[distance], 0, exclusive=True)))
+        if config[wall] is not None:
+            walls.append((str(config[wall]), float(config[distance])))
     if config.empty is None and (walls or config.board is None):
         raise InputError(
             "empty has no value; add empty=FILE, which a wall needs too, or board=FILE for a camera alone"
@@ -103,10 +87,10 @@ def main(config: DictConfig) -> None:
     for key in ("mask", "offsets"):
         if options[key] is not None:
             raise InputError(f"calibration measures what data.{key} gives; remove it")
-    given, lines = _given(config.sensor), []
-    if (
-        found := None if config.empty is None else calibrate(str(config.empty), walls, options, given)
-    ) is not None:
+    sensor, lines = config.sensor, []
+    given = Given(sensor.pulse_std, sensor.frame_rate, partial(camera_of, sensor), sensor.refractive_index)
+    found = None if config.empty is None else calibrate(str(config.empty), walls, options, given)
+    if found is not None:
         options["profile"] = profile = found.profile
         lines += [*(f"- {note}" for note in found.notes), *_summary(found)]
     if board is not None:

@@ -27,7 +27,7 @@ from . import signals
 from .help import explained
 from .saved import with_implied
 
-Verb = Callable[[DictConfig], None]
+Verb = Callable[[Any], None]
 USER_ERRORS = (ValueError, OSError, MemoryError, HydraException, OmegaConfBaseException)
 
 # They name files that a verb reads. `state` is not among them, since a run that resumes replaces it.
@@ -198,15 +198,15 @@ def plain(config: Any) -> Any:
     return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
 
 
-def start(main: Verb, config: DictConfig) -> None:
+def start(verb: str, main: Verb, config: DictConfig) -> None:
     import torch
 
-    from ..filters import checks
+    from . import schema
 
     upgrade(config)
-    checks.count("seed", config.seed, 0)
+    schema.validate(config, schema.VERBS[verb])
     if config.threads is not None:
-        torch.set_num_threads(checks.count("threads", config.threads))
+        torch.set_num_threads(config.threads)
     main(config)
 
 
@@ -219,7 +219,7 @@ def _sweep(verb: str, arguments: list[str], main: Verb) -> None:
         if signals.noted:
             raise signals.Stopped(signals.noted[0], "the sweep's other runs were not started")
         config.out = literal(HydraConfig.get().runtime.output_dir)
-        start(main, config)
+        start(verb, main, config)
 
     job.__module__ = "__main__"  # makes Hydra take the config folder as a path
     argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
@@ -285,4 +285,4 @@ def launch(verb: str, arguments: list[str], load: Callable[[], Verb]) -> None:
         config = compose(verb, overrides, config_dir)
         if "out" in config and config.out is None:
             config.out = default_out(verb)
-        start(load(), config)
+        start(verb, load(), config)

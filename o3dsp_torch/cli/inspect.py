@@ -5,7 +5,6 @@ import shlex
 import numpy as np
 from matplotlib import colors
 from matplotlib.figure import Figure
-from omegaconf import DictConfig
 
 from ..errors import InputError
 from ..outputs.plots import Panel
@@ -14,6 +13,7 @@ from ..terminal import printable, progress, say
 from .config import flattened, plain
 from .parts.folder import Results, write_json
 from .parts.sources import describe_faults, read_options
+from .schema import Inspect
 
 _RESULTS = ("inspect.png", "inspect.json")
 _BINS = 400
@@ -61,7 +61,7 @@ def _draw(recording: Recording, image: np.ndarray, histogram: np.ndarray, edges:
     return figure
 
 
-def _overrides(config: DictConfig) -> list[str]:
+def _overrides(config: Inspect) -> list[str]:
     """The reading options that were given, as they were typed."""
     return [
         f"{key}=" + (f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value))
@@ -77,7 +77,7 @@ def _quoted(word: str) -> str:
     return "$'" + printable(word.replace("\\", "\\\\").replace("'", "\\'")) + "'"
 
 
-def main(config: DictConfig) -> None:
+def main(config: Inspect) -> None:
     results = Results(config, "inspect", _RESULTS)
     with open_recording(check=False, **read_options(config)) as recording, results.staged() as stage:
         image, histogram, edges = _count(recording, config.progress)

@@ -6,7 +6,6 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from ..errors import InputError
-from ..filters import checks
 from ..filters.base import PhotonFilter
 from ..paper.experiment import Claims, Experiment
 from ..simulation.simulator import Simulation
@@ -15,6 +14,7 @@ from .config import build, compose, group_options
 from .parts.folder import Results, out_path, write_json
 from .parts.models import make_filter
 from .parts.sources import make_simulation
+from .schema import Paper
 
 
 def _perform(config: DictConfig, folder: Path) -> Claims:
@@ -35,17 +35,13 @@ def _perform(config: DictConfig, folder: Path) -> Claims:
             simulation.scene.motion,
         )
 
-    counts = checks.count("runs", config.runs), checks.count("seeds", config.seeds)
-    return build(
-        config.figure,
-        without=["name"],
-        experiment=Experiment(config.figure.name, folder, simulate, layer, *counts),
-    )
+    experiment = Experiment(config.figure.name, folder, simulate, layer, config.runs, config.seeds)
+    return build(config.figure, without=["name"], experiment=experiment)
 
 
-def main(config: DictConfig) -> None:
+def main(config: Paper) -> None:
     if "figure" in config:
-        experiments = [config]
+        experiments: list[DictConfig] = [config]
     elif "data" in config or "model" in config:
         raise InputError(
             "data and model belong to one experiment; add experiment=paper/NAME (--help lists them)"

@@ -12,15 +12,17 @@ _RETIRED = (
     "data.repair",
     "data.scene.skew",
     "data.scene.skew_share",
+    "large_sides",
     "loader.states",
     "outputs.bag_version",
     "outputs.every_still_map",
     "outputs.stop_when_blind",
+    "small_side",
+    "threaded_side",
 )
 _TABLE_READERS = ("text_table", "zone_rows", "zone_columns", "bin_columns")
 # What release 0.1 did, by the keys that were added since.
 _OF_THE_FIRST = {"data.keep_reflection": True, "learning.optimizer": "adam", "outputs.report": False}
-_OF_A_RUN = {"poses": None, "mount": None, "guide": None, "outputs.poses": True}  # which 0.2 lacked
 
 
 def is_whole(config: Any) -> bool:
@@ -52,9 +54,6 @@ def upgrade(config: DictConfig) -> None:
     """In place. A config of today stays as it is."""
     for key, value in implied_by(config).items():
         OmegaConf.update(config, key, value, force_add=True)
-    if is_whole(config) and "every" in config:
-        for key, value in _OF_A_RUN.items():
-            OmegaConf.update(config, key, OmegaConf.select(config, key, default=value), force_add=True)
     if is_whole(config) and config.data.get("format") in _TABLE_READERS:
         config.data.format = "tables"
     for key in _RETIRED:

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..dense.beside import CameraDensifier
 from ..dense.layer import Densifier
 from ..errors import InputError
-from ..filters import checks
 from ..filters.base import PhotonFilter
 from ..filters.pyramid.layer import PyramidFilter
 from ..odometry.layer import OdometryFilter
@@ -28,10 +27,13 @@ class DenseSnapshot(Snapshot):
 
 
 def chosen_scale(
-    scale: Any, layer: PhotonFilter[Any], sensor: Sensor, shape: tuple[int, int] | None, is_guided: bool
+    scale: int | None,
+    layer: PhotonFilter[Any],
+    sensor: Sensor,
+    shape: tuple[int, int] | None,
+    is_guided: bool,
 ) -> int:
     """The setting `scale`, whose default is over 1 for a multizone sensor or a guide. 1 is no dense image."""
-    scale = scale if scale is None else checks.count("scale", scale)
     is_able = isinstance(layer, PyramidFilter | OdometryFilter)
     if not is_able and (is_guided or (scale or 1) > 1):
         raise InputError("a dense image needs the pyramid; use model=pyramid, or remove scale and the guide")

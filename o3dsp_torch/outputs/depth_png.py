@@ -7,7 +7,6 @@ import torch
 from PIL import Image, PngImagePlugin
 
 from ..errors import InputError
-from ..filters import checks
 from .writer import Sensor, Snapshot, Writer
 
 _LARGEST = 2**16 - 1
@@ -17,7 +16,7 @@ class DepthPngWriter(Writer):
     """`unit` is the depth, in metres, of one step of the pixel values."""
 
     def __init__(self, folder: Path, sensor: Sensor, unit: float) -> None:
-        self._folder, self._unit = folder, checks.number("outputs.depth_unit", unit, 0, exclusive=True)
+        self._folder, self._unit = folder, unit
         farthest = float(sensor.geometry()[1].metres(torch.tensor(sensor.origin + sensor.period)))
         if farthest / unit > _LARGEST:
             raise InputError(

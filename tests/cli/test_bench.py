@@ -34,8 +34,6 @@ def test_the_bench_reports_speed_cost_and_accuracy(tmp_path):
         "parts=[speed,scaling,cost,additions,launches,accuracy]",
         "rounds=1",
         "side=20",
-        "threaded_side=64",
-        "large_sides=[64]",
         "compile=false",
         "scenes=1",
         "named_scenes=false",

@@ -11,24 +11,24 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
 from ...atomic import remove
 from ...errors import InputError
-from ...filters import checks
 from ...terminal import say
 from .. import signals
 from ..config import INPUT_KEYS
+from ..schema import Writing
 from .manifest import Manifest, digest
 
 _STAGE, _LOCK = ".partial-", ".o3dsp-lock"
 
 
-def out_path(config: DictConfig) -> Path:
+def out_path(config: Writing) -> Path:
     return Path(str(config.out)).expanduser()
 
 
-def _inputs(config: DictConfig) -> set[Path]:
+def _inputs(config: Writing) -> set[Path]:
     """The files that the settings name, with or without a `:VARIABLE`."""
     names = (OmegaConf.select(config, key) for key in INPUT_KEYS)
     given = {
@@ -92,7 +92,7 @@ class Results:
     _record: Path | None  # the config file whose first line says what is ours
 
     def __init__(
-        self, config: DictConfig, verb: str, patterns: Sequence[str], begun: float | None = None
+        self, config: Writing, verb: str, patterns: Sequence[str], begun: float | None = None
     ) -> None:
         self._config, self.out, self._verb = config, out_path(config), verb
         self.folder = self.out  # where the results go
@@ -113,7 +113,7 @@ class Results:
             if x.is_file() and x != self._record and x.relative_to(self.out).as_posix() not in self.ours
         ]
         found = [self._record] if self._record and self._earlier.whole else found
-        if found and begun is None and not checks.switch("overwrite", config.overwrite):
+        if found and begun is None and not config.overwrite:
             raise InputError(
                 f"{self.out} already holds results ({found[0].name}); "
                 "choose another out=, or add overwrite=true"

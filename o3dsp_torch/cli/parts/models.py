@@ -9,7 +9,6 @@ import torch
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from ...errors import InputError
-from ...filters import checks
 from ...filters.base import PhotonFilter
 from ...filters.pulse import Pulse
 from ...filters.pyramid.layer import PyramidFilter
@@ -20,6 +19,7 @@ from ...recordings.readers.containers import read_array
 from ...resources import shipped
 from ...states import state_header
 from ..config import build
+from ..schema import Filtering, SensorKeys
 from .memory import check_memory
 
 _GROUPS = {
@@ -68,21 +68,19 @@ def names_learned(model: DictConfig) -> bool:
     return kind_of(model) in ("PyramidFilter", "SurfaceTracker")
 
 
-def switch_to(config: DictConfig, kind: str) -> None:
+def switch_to(config: Filtering, kind: str) -> None:
     """Makes `config.model` that filter's, with the values that were set for keys which it has too."""
     group = OmegaConf.load(shipped("configs") / "model" / f"{_GROUPS[kind]}.yaml")
     assert isinstance(group, DictConfig)
     given = {
         key: value for key, value in config.model.items_ex(resolve=False) if key not in ("_target_", "auto")
     }
+    kept = {key: value for key, value in given.items() if key in group or key not in _DEFAULT_KEYS}
     with open_dict(config):
-        config.model = {
-            **group,
-            **{key: value for key, value in given.items() if key in group or key not in _DEFAULT_KEYS},
-        }
+        config["model"] = {**group, **kept}
 
 
-def follow_files(config: DictConfig) -> None:
+def follow_files(config: Filtering) -> None:
     """With no `model=`, the weights or the state that a command names pick the filter that made them."""
     model = config.model
     if not model.get("auto"):
@@ -98,14 +96,14 @@ def follow_files(config: DictConfig) -> None:
     switch_to(config, kind if kind in _GROUPS else "PyramidFilter")
 
 
-def told_of(sensor: DictConfig, model: DictConfig) -> dict[str, Any]:
+def told_of(sensor: SensorKeys, model: DictConfig) -> dict[str, Any]:
     """The keys under `sensor` that are keywords of the learned filters."""
-    told = {key: sensor[key] for key in _OF_THE_SENSOR if sensor.get(key) is not None}
+    told = {key: sensor[key] for key in _OF_THE_SENSOR if sensor[key] is not None}
     if told and not names_learned(model):
         raise InputError(
             f"sensor.{next(iter(told))} is for the learned filters; remove it, or use model=pyramid"
         )
-    if sensor.get("usual_return") is not None and kind_of(model) != "PyramidFilter":
+    if sensor.usual_return is not None and kind_of(model) != "PyramidFilter":
         raise InputError("sensor.usual_return is for the pyramid; remove it, or use model=pyramid")
     if "clutter" in told:
         rates = read_array(str(told["clutter"]))
@@ -113,14 +111,13 @@ def told_of(sensor: DictConfig, model: DictConfig) -> dict[str, Any]:
     return told
 
 
-def sight_of(config: DictConfig, sensor: Sensor) -> dict[str, Any]:
+def sight_of(keys: SensorKeys, sensor: Sensor) -> dict[str, Any]:
     """The pyramid's keywords for `clear_tof`, in the layer's times."""
-    usual = config.get("usual_return")
     sight: dict[str, Any] = {}
     if sensor.timing is not None:
         sight["time_offset"] = min(sensor.timing.time_offset - sensor.origin, sensor.period)
-    if usual is not None:
-        photons, metres = checks.numbers("sensor.usual_return", usual, 2, "[PHOTONS,METRES]")
+    if keys.usual_return is not None:
+        photons, metres = keys.usual_return
         if sensor.timing is None:
             raise InputError("sensor.usual_return is in metres; set sensor.bin_seconds")
         sight["usual_return"] = photons, sight["time_offset"] + metres / sensor.timing.metres_per_bin
@@ -153,9 +150,9 @@ def make_filter(
     return build(model, without=_NOT_KEYWORDS, period=period, pulse=pulse, **told, **extra)
 
 
-def follows(wanted: Any, layer: PhotonFilter[Any], lacking: list[str]) -> bool:
+def follows(wanted: bool | None, layer: PhotonFilter[Any], lacking: list[str]) -> bool:
     """The key `odometry`, which by default is true unless some settings are `lacking`."""
-    if wanted is not None and not checks.switch("odometry", wanted):
+    if wanted is False:
         return False
     if not isinstance(layer, PyramidFilter):
         lacking = [*lacking, "model=pyramid"]
@@ -167,7 +164,7 @@ def follows(wanted: Any, layer: PhotonFilter[Any], lacking: list[str]) -> bool:
 
 
 def filter_that_fits(
-    config: DictConfig,
+    config: Filtering,
     make: Callable[[], PhotonFilter[Any]],
     shape: tuple[int, ...],
     bins: int | None,

@@ -9,7 +9,7 @@ from typing import Any
 
 import hydra
 import numpy as np
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from torch import Tensor
 
 from ... import limits
@@ -30,6 +30,7 @@ from ...simulation.conditions import Conditions
 from ...simulation.random_scenes import RandomScenes
 from ...simulation.simulator import Scene, Simulation
 from ..config import build, plain
+from ..schema import OpticsKeys, SensorKeys
 from .models import names_learned
 
 _CHUNK = 2**19  # pixel-frames read at once: small enough to stay in cache until they are filtered
@@ -62,7 +63,7 @@ def chunk_size(shape: tuple[int, int]) -> int:
 
 
 def make_pulse(
-    sensor: DictConfig, shape: tuple[int, ...] | None, usual: Callable[[], float | Pulse]
+    sensor: SensorKeys, shape: tuple[int, ...] | None, usual: Callable[[], float | Pulse]
 ) -> Pulse:
     given = [f"sensor.{key}" for key in ("pulse_std", "pulse", "pulse_std_map") if sensor[key] is not None]
     if len(given) > 1:
@@ -72,19 +73,17 @@ def make_pulse(
     elif sensor.pulse_std_map is not None:
         pulse = Pulse.gaussian(read_array(sensor.pulse_std_map, shape))
     else:
-        found = checks.number("sensor.pulse_std", sensor.pulse_std, 0, exclusive=True) if given else usual()
+        found = sensor.pulse_std or usual()
         pulse = found if isinstance(found, Pulse) else Pulse.gaussian(found)
     return pulse if sensor.pulse_offsets is None else pulse.delayed(read_array(sensor.pulse_offsets, shape))
 
 
-def camera_of(sensor: DictConfig, shape: tuple[int, int]) -> Camera | None:
+def camera_of(sensor: OpticsKeys, shape: tuple[int, int]) -> Camera | None:
     camera = None if sensor.fov_degrees is None else Camera.from_fov(shape, sensor.fov_degrees)
     if sensor.intrinsics is None:
         return camera
-    if camera or not hasattr(sensor.intrinsics, "append") or len(sensor.intrinsics) != 4:
-        raise InputError(
-            f"sensor.intrinsics must be [fx,fy,cx,cy], without sensor.fov_degrees; got {sensor.intrinsics}"
-        )
+    if camera:
+        raise InputError("sensor.intrinsics and sensor.fov_degrees both describe the optics; set one to null")
     return Camera(*shape, *sensor.intrinsics)
 
 
@@ -96,7 +95,7 @@ def _revision(file: Recording | Stream, pulse: Pulse, zero: float | None) -> Rev
 
 
 def sensor_of(
-    config: DictConfig,
+    config: SensorKeys,
     shape: tuple[int, int],
     period: float,
     pulse: Pulse,
@@ -110,8 +109,6 @@ def sensor_of(
     zero = config.time_offset or getattr(file, "time_offset", None) or 0.0
     timing = None if bin_seconds is None else Timing(bin_seconds, zero, config.refractive_index)
     camera = camera_of(config, shape) or getattr(file, "camera", None)
-    if frame_rate is not None:
-        checks.number("sensor.frame_rate", frame_rate, 0, exclusive=True)
     return Sensor(
         period,
         pulse.std,
@@ -134,7 +131,7 @@ def scene_maker(data: DictConfig) -> Callable[[Any], Scene]:
 
 
 def conditions_of(data: DictConfig) -> Conditions:
-    """Not every simulated source has them."""
+    """A scene's config of one's own need not have them."""
     return Conditions(**plain(data.conditions)) if "conditions" in data else Conditions()
 
 
@@ -156,11 +153,9 @@ def read_options(config: DictConfig) -> dict[str, Any]:
     layout = {key: value for key, value in data["layout"].items() if value is not None}
     if layout or options["raw"] is not None:
         options["raw"] = {"preset": options["raw"], **layout}
-    options["keep_reflection"] = (
-        options.get("keep_reflection", False) or OmegaConf.select(config, "sensor.clutter") is not None
-    )
+    options["keep_reflection"] = data.get("keep_reflection") or config.sensor.get("clutter") is not None
     for key in ("profile", "mode", "zone_map", "bin_seconds", "pulses_per_frame"):
-        options[key] = OmegaConf.select(config, f"sensor.{key}")
+        options[key] = config.sensor.get(key)
     return options | {"path": str(data["path"]), "seed": config.seed}
 
 
@@ -181,9 +176,9 @@ def bins_to_read(recording: Recording, config: DictConfig, pulse: Pulse) -> int 
     return bins if names_learned(config.model) or not recording.still or recording.is_bright else None
 
 
-def drop_settled(notes: list[str], sensor: DictConfig) -> None:
+def drop_settled(notes: list[str], sensor: SensorKeys) -> None:
     """The readers do not know the zero that the user gave."""
-    notes[:] = [x for x in notes if not (sensor.get("time_offset") and "set sensor.time_offset" in x)]
+    notes[:] = [x for x in notes if not (sensor.time_offset and "set sensor.time_offset" in x)]
 
 
 def clutter_of(file: Recording | Stream, config: DictConfig) -> dict[str, Any]:
@@ -199,12 +194,7 @@ def clutter_of(file: Recording | Stream, config: DictConfig) -> dict[str, Any]:
 def _pulse_for(config: DictConfig, file: Recording | Stream, usual: Callable[[], float | Pulse]) -> Pulse:
     """A state holds only the pulse's width. If that is the profile's own, so is the shape."""
     own, width = file.pulse, config.sensor.pulse_std
-    if (
-        config.get("state") is not None
-        and own is not None
-        and config.sensor.get("profile")
-        and own.std == width
-    ):
+    if config.get("state") is not None and own is not None and config.sensor.profile and own.std == width:
         return own
     return make_pulse(config.sensor, file.shape, usual)
 
@@ -225,9 +215,9 @@ def _recorded(config: DictConfig) -> Source:
             _ = recording.pulse_std
         except InputError:
             return recording.fallback_pulse_std
-        width, pulses = recording.pulse_std, config.sensor.get("pulses_per_frame")
+        width, pulses = recording.pulse_std, config.sensor.pulses_per_frame
         if pulses is not None and recording.histogram_count:
-            width = recording.pulse_std_before_pile_up(checks.count("sensor.pulses_per_frame", pulses))
+            width = recording.pulse_std_before_pile_up(pulses)
         recording.notes.append(f"measured a pulse width of {width:.4g} (sensor.pulse_std)")
         if calibration is None and (recording.hot_pixels.any() or recording.dead_pixels.any()):
             recording.notes.append(

@@ -7,16 +7,14 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from omegaconf import DictConfig
-
 from ...errors import InputError, how_to_install
-from ...filters import checks
 from ...outputs.ros_messages import ALL_TOPICS, checked_topic, topic_in
 from ...robot.intake import Intake
 from ...robot.replay import replay
 from ...terminal import say
 from ..config import launch
 from ..parts.sources import Source
+from ..schema import Ros
 from .parameters import declare, with_parameters
 from .pipeline import Pipeline
 
@@ -45,7 +43,7 @@ def _in_background(job: Callable[[], None], intake: Intake) -> None:
     threading.Thread(target=guarded, daemon=True).start()
 
 
-def _serve(node: Any, stopped: threading.Event, config: DictConfig) -> None:
+def _serve(node: Any, stopped: threading.Event, config: Ros) -> None:
     from rclpy.executors import SingleThreadedExecutor
 
     from ...robot.node import Inputs, Outputs, make
@@ -55,11 +53,10 @@ def _serve(node: Any, stopped: threading.Event, config: DictConfig) -> None:
     topics = {key: checked_topic(f"input.{key}", given[key]) for key in _INPUTS if given[key] is not None}
     if given.mount is None:
         topics.pop("odometry", None)
-    reliable = checks.switch("outputs.reliable", outputs.reliable)
     pipeline = Pipeline(config, make, mapper := ThreadPoolExecutor(1, "o3dsp-maps"))
     source, intake = pipeline.source, pipeline.intake
     declare(node, config)
-    published = Outputs(node, pipeline.perception, pipeline.messenger, intake, names, reliable)
+    published = Outputs(node, pipeline.perception, pipeline.messenger, intake, names, outputs.reliable)
     inputs = Inputs(
         node, intake, pipeline.track, pipeline.shape, pipeline.empty, pipeline.mask, pipeline.correct
     )

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from omegaconf import DictConfig
 
 from ... import limits
 from ...errors import InputError
@@ -38,9 +37,10 @@ from ..parts.models import (
     told_of,
 )
 from ..parts.sources import Source, make_pulse, open_source, sensor_of, streamed, unit_doubts
+from ..schema import NodeOutputs, Ros
 
 
-def _from_topics(config: DictConfig, shape: tuple[int, int] | None) -> Source:
+def _from_topics(config: Ros, shape: tuple[int, int] | None) -> Source:
     """What the settings alone say of a sensor whose photons are still to come."""
     has_pulse = any(config.sensor[key] is not None for key in ("pulse_std", "pulse", "pulse_std_map"))
     needs = {
@@ -52,22 +52,20 @@ def _from_topics(config: DictConfig, shape: tuple[int, int] | None) -> Source:
         raise InputError(
             f"the messages do not say {' or '.join(lacking)}; set {'it' if len(lacking) == 1 else 'them'}"
         )
-    period = checks.number("period", config.period, 0, exclusive=True)
     pulse = make_pulse(config.sensor, shape, float)
-    sensor = sensor_of(config.sensor, shape or (1, 1), period, pulse)
+    sensor = sensor_of(config.sensor, shape or (1, 1), float(config.period or 0), pulse)
     return Source("topics", "", shape or (1, 1), None, sensor, pulse, None, list, notes=unit_doubts(sensor))
 
 
-def _profiled(config: DictConfig, shape: tuple[int, int] | None) -> ProfiledImages | None:
+def _profiled(config: Ros, shape: tuple[int, int] | None) -> ProfiledImages | None:
     sensor, period = config.sensor, config.period
-    if (profile := chosen_profile(ReadOptions(profile=sensor.get("profile")))) is None:
+    if (profile := chosen_profile(ReadOptions(profile=sensor.profile))) is None:
         return None
-    period = None if period is None else checks.number("period", period, 0, exclusive=True)
     given = {"mode": sensor.mode, "zone_map": sensor.zone_map, "keep_reflection": sensor.clutter is not None}
     return ProfiledImages(profile, shape, period, **given)
 
 
-def _from_profile(config: DictConfig, images: ProfiledImages) -> Source:
+def _from_profile(config: Ros, images: ProfiledImages) -> Source:
     source = streamed(config, images, "topics")
     if source.sensor.timing is None:
         raise InputError("neither the messages nor the profile say sensor.bin_seconds; set it")
@@ -76,7 +74,7 @@ def _from_profile(config: DictConfig, images: ProfiledImages) -> Source:
     return source
 
 
-def _replayed(config: DictConfig, intake: Intake) -> Source:
+def _replayed(config: Ros, intake: Intake) -> Source:
     def when_lost(reason: str) -> None:
         intake.complain("failures", reason)
         say(f"o3dsp ros: {reason}")
@@ -90,15 +88,11 @@ def _replayed(config: DictConfig, intake: Intake) -> Source:
     return source
 
 
-def _scan_options(outputs: DictConfig) -> dict[str, Any]:
-    low, high, unknown_range = -math.inf, math.inf, outputs.unknown_range
-    if outputs.scan_heights is not None:
-        low, high = checks.numbers("outputs.scan_heights", outputs.scan_heights, 2, "[LOW,HIGH]")
+def _scan_options(outputs: NodeOutputs) -> dict[str, Any]:
+    low, high = outputs.scan_heights or (-math.inf, math.inf)
     if low >= high:
         raise InputError(f"outputs.scan_heights must be [LOW,HIGH] with LOW below HIGH, got {[low, high]}")
-    if unknown_range is not None:
-        checks.number("outputs.unknown_range", unknown_range, 0, exclusive=True)
-    return {"scan_heights": (low, high), "unknown_range": unknown_range}
+    return {"scan_heights": (low, high), "unknown_range": outputs.unknown_range}
 
 
 class Pipeline:
@@ -107,11 +101,11 @@ class Pipeline:
     `make` gives a message, as `MessageBuilder` wants it. `mapper` is that of `Perception`.
     """
 
-    def __init__(self, config: DictConfig, make: Callable[..., Any], mapper: Executor | None = None) -> None:
+    def __init__(self, config: Ros, make: Callable[..., Any], mapper: Executor | None = None) -> None:
         given, outputs = config.input, config.outputs
         self._config, self._replays = config, "data" in config
         shape = None if config.shape is None else limits.image_shape(config.shape)
-        self.intake = Intake(checks.count("input.capacity", given.capacity))
+        self.intake = Intake(given.capacity)
         self.correct = None if self._replays else _profiled(config, shape)  # each block from a topic
         if self._replays:
             source = _replayed(config, self.intake)
@@ -130,22 +124,16 @@ class Pipeline:
         scale = chosen_scale(config.scale, layer, source.sensor, self.shape, is_guided)
         mapping = Mapping(layer, self.intake, follows(config.odometry, layer, []), scale, is_guided)
 
-        self.track = Track(checks.numbers("input.mount", given.mount or [0] * 6, 6, "[x,y,z,roll,pitch,yaw]"))
+        self.track = Track(list(given.mount or [0.0] * 6))
         self.empty = checks.numbers("input.empty", given.empty, None, "")
         self.mask = None if given.mask is None else read_array(str(given.mask), self.shape) != 0
         mask = None if self._replays else self.mask  # it applies to topics
-        rate, timeout = (
-            checks.number(key, value, 0, 1e4, exclusive=True)
-            for key, value in (("rate", config.rate), ("input.timeout", given.timeout))
-        )
+        rate, timeout = config.rate, given.timeout
         if self._replays and (period := 1 / (source.sensor.frame_rate or math.inf)) > timeout:
             source.notes.append(
                 f"warning: input comes every {period:.2g} s, so the node goes silent in between; raise "
                 "input.timeout, or make the sensor faster"
             )
-        max_unknown, min_surface = (
-            checks.number(f"outputs.{key}", outputs[key], 0, 1) for key in ("max_unknown", "min_surface")
-        )
         scan_options = {"up": self.track.up, "mask": mask, **_scan_options(outputs)}
 
         say(*(f"- {note}" for note in source.notes), "Preparing the filter")
@@ -169,7 +157,7 @@ class Pipeline:
             timeout=timeout,
             shape=self.shape,
             frame_id=str(outputs.frame_id),
-            blindness=Blindness(max_unknown, min_surface, timeout, mask),
+            blindness=Blindness(outputs.max_unknown, outputs.min_surface, timeout, mask),
             mapping=mapping,
             mapper=mapper,
         )

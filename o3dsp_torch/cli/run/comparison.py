@@ -3,16 +3,15 @@
 from typing import Any
 
 import torch
-from omegaconf import DictConfig
 from torch import Tensor
 
 from ... import scoring
-from ...filters import checks
 from ...filters.base import PhotonFilter
-from ..config import compose, group_options
+from ..config import compose
 from ..parts.memory import check_memory
 from ..parts.models import make_filter
 from ..parts.sources import Source
+from ..schema import Run
 
 
 class Comparison:
@@ -42,12 +41,11 @@ class Comparison:
 
 
 def open_comparison(
-    config: DictConfig, source: Source, told: dict[str, Any], device: torch.device, beside: int
+    config: Run, source: Source, told: dict[str, Any], device: torch.device, beside: int
 ) -> Comparison | None:
     """The named filter has its default settings, and must fit `beside` so many bytes."""
-    if config.get("compare") is None:
+    if config.compare is None:
         return None
-    checks.choice("compare", config.compare, tuple(x for x in group_options("model") if x != "auto"))
     model = compose("run", [f"model={config.compare}"]).model
     layer = make_filter(model, source.sensor.period, source.pulse, source.motion, told).to(device)
     if device.type == "cpu":

@@ -5,7 +5,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from omegaconf import DictConfig
 from torch import Tensor
 
 from ...errors import InputError
@@ -14,13 +13,14 @@ from ...outputs.dense import DenseMaker, chosen_scale
 from ...outputs.writer import Snapshot
 from ...recordings.images import as_guide, each_image, survey
 from ..parts.sources import Source
+from ..schema import Run
 from .stream_start import pace
 
 
 class DenseRun:
     """The guide's images are spread evenly over the recording."""
 
-    def __init__(self, config: DictConfig, source: Source, layer: PhotonFilter[Any], scale: int) -> None:
+    def __init__(self, config: Run, source: Source, layer: PhotonFilter[Any], scale: int) -> None:
         self._frames, self._count, self._read = source.frame_count or 0, 0, 0
         self._guide: np.ndarray | None = None
         if config.guide is not None:
@@ -52,6 +52,6 @@ class DenseRun:
         return self._make(zones, state, maps, self._guide)
 
 
-def open_dense(config: DictConfig, source: Source, layer: PhotonFilter[Any]) -> DenseRun | None:
+def open_dense(config: Run, source: Source, layer: PhotonFilter[Any]) -> DenseRun | None:
     scale = chosen_scale(config.scale, layer, source.sensor, source.shape, config.guide is not None)
     return DenseRun(config, source, layer, scale) if scale > 1 else None

@@ -8,12 +8,10 @@ from contextlib import ExitStack
 from typing import Any
 
 import torch
-from omegaconf import DictConfig
 
 from ... import scoring
 from ...errors import InputError
 from ...filters.base import PhotonFilter
-from ...migrations.configs import upgrade
 from ...states import save_state
 from ...terminal import progress, say
 from ..parts.folder import Results, write_json
@@ -29,6 +27,7 @@ from ..parts.models import (
     told_of,
 )
 from ..parts.sources import open_source
+from ..schema import Run
 from ..signals import Stopped
 from .comparison import open_comparison
 from .dense import open_dense
@@ -40,8 +39,7 @@ from .stream_start import continue_like_state, maps_pictured, open_stream, pace
 from .writers import RESULTS, check_outputs, open_writers
 
 
-def main(config: DictConfig) -> None:
-    upgrade(config)
+def main(config: Run) -> None:
     follow_files(config)
     results = Results(config, "run", RESULTS)
     if config.state is not None:
@@ -75,7 +73,7 @@ def main(config: DictConfig) -> None:
     compiling = time.perf_counter() - started
     if source.layout == "simulated":
         stream.take_turns()
-    stream.recent = deque() if config.outputs.get("report") else None
+    stream.recent = deque() if config.outputs.report else None
     skipped, failures = stream.frame if config.state is not None else 0, list[Exception]()
     metrics: dict[str, Any] = {}
     stream.poses = poses and (lambda frames: poses(frames - skipped))

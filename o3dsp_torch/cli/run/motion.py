@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import DictConfig
 
 from ...errors import InputError
-from ...filters import checks
 from ...filters.base import PhotonFilter
 from ...odometry.layer import OdometryFilter
 from ...odometry.poses import is_rigid
@@ -18,23 +16,23 @@ from ...recordings.readers import containers, tables
 from ..parts.memory import check_memory
 from ..parts.models import follows
 from ..parts.sources import Source
+from ..schema import Run
 
 Poses = Callable[[int], np.ndarray | None]  # the camera's, after so many of the source's frames
 _MOUNT = "[x,y,z,roll,pitch,yaw]"
 _ALIGNMENTS, _FEWEST_FRAMES, _USUAL_FRAMES = 30.0, 32, 100  # a second; and frames for each, without a rate
 
 
-def clock_of(config: DictConfig, source: Source) -> Callable[[int], float] | None:
+def clock_of(config: Run, source: Source) -> Callable[[int], float] | None:
     """The time in seconds after so many of the source's frames, if that is known."""
     given, rate = config.outputs.start_time, source.sensor.frame_rate
-    start = 0.0 if given is None else checks.number("outputs.start_time", given, 0, 2**31 - 1)
     if (stamps := source.stamps) is not None and given is None:
         return lambda frames: float(np.interp(frames, *stamps))
-    return None if rate is None else lambda frames: start + frames / rate
+    return None if rate is None else lambda frames: (given or 0.0) + frames / rate
 
 
 def with_odometry(
-    config: DictConfig, source: Source, layer: PhotonFilter[Any], beside: int | None
+    config: Run, source: Source, layer: PhotonFilter[Any], beside: int | None
 ) -> PhotonFilter[Any]:
     """`layer`, inside an `OdometryFilter` if the run has one. That must fit `beside` so many bytes."""
     wanted, sensor = config.odometry, source.sensor
@@ -72,7 +70,7 @@ def _read_tum(path: Path) -> Trajectory:
         return Trajectory.of(rows)
 
 
-def _by_time(name: str, trajectory: Trajectory, config: DictConfig, source: Source) -> Poses:
+def _by_time(name: str, trajectory: Trajectory, config: Run, source: Source) -> Poses:
     clock, count, stamps = clock_of(config, source), source.frame_count, trajectory.stamps
     if count is None:
         raise InputError("a live run has no clock for poses; use o3dsp ros, which takes a robot's odometry")
@@ -113,12 +111,12 @@ def _by_time(name: str, trajectory: Trajectory, config: DictConfig, source: Sour
     return at
 
 
-def given_poses(config: DictConfig, source: Source) -> Poses | None:
+def given_poses(config: Run, source: Source) -> Poses | None:
     """From a TUM file, from the bag's odometry, or from the log itself."""
     named = None if config.poses is None else str(config.poses)
     if named == "none":
         return None
-    mount = None if config.mount is None else mounted(checks.numbers("mount", config.mount, 6, _MOUNT))
+    mount = None if config.mount is None else mounted(list(config.mount))
     if named is not None and (source.odometry is None or Path(named).expanduser().is_file()):
         name, trajectory = named, _read_tum(Path(named).expanduser())
     elif source.odometry is not None and (found := source.odometry(named)) is not None:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import DictConfig
 from torch import Tensor
 
 from ...errors import InputError
@@ -17,6 +16,7 @@ from ...filters.histogram import PooledHistogram
 from ...filters.o3dsp.layer import O3DSP
 from ...states import load_state, state_header
 from ..parts.sources import Source, chunk_size
+from ..schema import Run
 from .snapshots import RunStream
 
 _FRAMES_PER_MAP = 16  # at least, by default: a read-out costs about as much as that many steps
@@ -39,7 +39,7 @@ def _warm_start(
     raise InputError(f"model.warm_start={count} leaves none of the {taken} frames to filter; lower it")
 
 
-def continue_like_state(config: DictConfig) -> None:
+def continue_like_state(config: Run) -> None:
     """Take the gate and pulse width from the saved state, where they would be measured anew."""
     header = state_header(Path(str(config.state)).expanduser())
     if header["gate"] is not None and config.data.source != "simulated":
@@ -53,20 +53,20 @@ def continue_like_state(config: DictConfig) -> None:
     config.outputs.state = True  # or overwriting in place would lose the state
 
 
-def pace(config: DictConfig, source: Source) -> tuple[int | None, float | None]:
+def pace(config: Run, source: Source) -> tuple[int | None, float | None]:
     """Frames between maps, or else maps a second."""
     every, rate = config.model.get("batch") or config.every, config.rate
     if every is not None or rate is not None:
         return every, rate
     if source.frame_count is None:
         return None, _LIVE_RATE
-    spread = math.ceil(source.frame_count / checks.count("maps", config.maps))
+    spread = math.ceil(source.frame_count / config.maps)
     return 1 if source.bins else max(_FRAMES_PER_MAP, spread), None
 
 
-def maps_pictured(config: DictConfig, source: Source) -> float:
+def maps_pictured(config: Run, source: Source) -> float:
     """How many maps the animation and the report will be given, at most."""
-    if not (config.outputs.animation or config.outputs.get("report")):
+    if not (config.outputs.animation or config.outputs.report):
         return 0
     every = pace(config, source)[0]
     if source.frame_count is None or every is None:
@@ -74,9 +74,7 @@ def maps_pictured(config: DictConfig, source: Source) -> float:
     return math.ceil(source.frame_count / checks.count("every", every))
 
 
-def open_stream(
-    config: DictConfig, source: Source, layer: PhotonFilter[Any], device: torch.device
-) -> RunStream:
+def open_stream(config: Run, source: Source, layer: PhotonFilter[Any], device: torch.device) -> RunStream:
     state, chunks, start = None, source.chunks(), 0
     if config.state is not None:
         state, start = load_state(Path(str(config.state)).expanduser(), layer, device)

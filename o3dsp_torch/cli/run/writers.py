@@ -6,10 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig
-
 from ...errors import InputError, require
-from ...filters import checks
 from ...filters.base import PhotonFilter
 from ...odometry.layer import OdometryFilter
 from ...outputs.animation import AnimationWriter
@@ -25,6 +22,7 @@ from ...outputs.ros_bag import BagWriter
 from ...outputs.writer import Dispensable, LastOnly, Sensor, Writer
 from ...terminal import printable
 from ..parts.sources import Source
+from ..schema import Run, RunOutputs
 from .dense import DenseRun
 from .motion import clock_of
 from .stream_start import pace
@@ -40,26 +38,10 @@ RESULTS = (
     "trajectory.txt",
     "merged.ply",
 )
-_SWITCHES = (
-    "result",
-    "figure",
-    "animation",
-    "report",
-    "tensorboard",
-    "state",
-    "ply",
-    "depth_png",
-    "bag",
-    "poses",
-)
 
 
-def check_outputs(outputs: DictConfig, sensor: Sensor) -> None:
+def check_outputs(outputs: RunOutputs, sensor: Sensor) -> None:
     """One error names all that the chosen outputs lack."""
-    for key in _SWITCHES:
-        checks.switch(f"outputs.{key}", outputs.get(key, False))
-    if outputs.rerun not in (True, False):
-        checks.choice("outputs.rerun", outputs.rerun, ("file", "live"))
     in_metres = [f"outputs.{key}" for key in ("ply", "depth_png", "bag", "rerun") if outputs[key]]
     lacking = sensor.lacks() if in_metres else []
     if outputs.bag and sensor.frame_rate is None:
@@ -76,7 +58,7 @@ def check_outputs(outputs: DictConfig, sensor: Sensor) -> None:
 
 
 def _numbers(
-    outputs: DictConfig, source: Source, dense: DenseRun | None, stage: Path, with_speed: bool
+    outputs: RunOutputs, source: Source, dense: DenseRun | None, stage: Path, with_speed: bool
 ) -> Iterator[Writer]:
     sensor, single = source.sensor, LastOnly if source.still else lambda writer: writer
     if outputs.ply:
@@ -88,8 +70,7 @@ def _numbers(
     if dense is not None and outputs.depth_png:
         yield single(OfDense(DepthPngWriter(stage / "dense_depth", dense.sensor, outputs.depth_unit)))
     if outputs.bag:
-        given = outputs.start_time
-        start = time.time() if given is None else checks.number("outputs.start_time", given, 0, 2**31 - 1)
+        start = time.time() if outputs.start_time is None else outputs.start_time
         names = str(outputs.frame_id), str(outputs.namespace)
         yield BagWriter(stage / "bag", sensor, *names, start, with_speed)
     if outputs.rerun:
@@ -99,7 +80,7 @@ def _numbers(
 
 
 def open_writers(
-    config: DictConfig,
+    config: Run,
     source: Source,
     layer: PhotonFilter[Any],
     dense: DenseRun | None,
@@ -126,7 +107,7 @@ def open_writers(
     if outputs.animation:
         width = sensor.pulse_std * (sensor.timing.metres_per_bin if sensor.timing else 1)
         yield Dispensable(stage / "animation.gif", lambda path: AnimationWriter(path, width), notes)
-    if outputs.get("report"):
+    if outputs.report:
         maps = math.ceil(source.frame_count / every) if source.frame_count and every else None
         yield Dispensable(
             stage / "report.html",

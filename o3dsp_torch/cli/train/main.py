@@ -11,14 +11,13 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
 from ...atomic import atomic_path, remove
 from ...data.modules import RecordedData, SequenceData, SimulatedData
 from ...errors import InputError
 from ...filters.pulse import Pulse
 from ...filters.weights import CHECKPOINT_KEY, describe, read_checkpoint
-from ...migrations.configs import upgrade
 from ...recordings.recording import open_recording
 from ...simulation.random_scenes import RandomScenes
 from ...terminal import say
@@ -28,6 +27,7 @@ from ..config import plain
 from ..parts.folder import Results, out_path, sole_use, write_json
 from ..parts.models import kind_of, make_filter, told_of
 from ..parts.sources import bins_to_read, conditions_of, make_pulse, read_options, scene_maker
+from ..schema import Train
 from ..signals import stoppable
 from . import pyramid as train_pyramid
 from .ranks import RESUMES, other_ranks
@@ -37,10 +37,10 @@ _RESULTS = ("model.ckpt", "last.ckpt", "metrics.json")
 Scores = dict[str, float]
 
 
-def _assemble(config: DictConfig) -> tuple[FilterModule, SequenceData]:
+def _assemble(config: Train) -> tuple[FilterModule, SequenceData]:
     data, loader, learning = config.data, plain(config.loader), plain(config.learning)
     crop, frames = loader.pop("crop"), loader.pop("frames")
-    if loader.pop("episodes", None) is not None or kind_of(config.model) == "PyramidFilter":
+    if loader.pop("episodes") is not None or kind_of(config.model) == "PyramidFilter":
         return train_pyramid.assemble(config)
     if data.get("truth") is not None or data.source == "varied":
         raise InputError("data.truth and data=varied are for the pyramid; add model=pyramid")
@@ -87,7 +87,7 @@ def _assemble(config: DictConfig) -> tuple[FilterModule, SequenceData]:
     return FilterModule(layer, one_sensor=not many_sensors, **learning), simulated
 
 
-def _begin(config: DictConfig, out: Path, marker: Path | None) -> Results:
+def _begin(config: Train, out: Path, marker: Path | None) -> Results:
     """Claim `out`. Earlier results stay in it until this run has finished."""
     begun = None if marker is None else marker.stat().st_mtime
     results = Results(config, "train", _RESULTS, begun)
@@ -108,7 +108,7 @@ def _begin(config: DictConfig, out: Path, marker: Path | None) -> Results:
     return results
 
 
-def _trainer(config: DictConfig, out: Path) -> lightning.Trainer:
+def _trainer(config: Train, out: Path) -> lightning.Trainer:
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     for harmless in (
         "does not have many workers",
@@ -144,11 +144,10 @@ def _trainer(config: DictConfig, out: Path) -> lightning.Trainer:
     return trainer
 
 
-def main(config: DictConfig) -> None:
+def main(config: Train) -> None:
     out = out_path(config)
     torch.manual_seed(config.seed)
     torch.set_flush_denormal(True)  # small gradients would otherwise halve the speed
-    upgrade(config)
     marker = take_up(config, out)
     trainer = _trainer(config, out)
     with sole_use(out) if trainer.is_global_zero else nullcontext():
@@ -180,7 +179,7 @@ def _fit(
 
 
 def _finish(
-    config: DictConfig,
+    config: Train,
     trainer: lightning.Trainer,
     module: FilterModule,
     results: Results,

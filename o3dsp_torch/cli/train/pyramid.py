@@ -27,9 +27,10 @@ from ...training.pyramid_training import PyramidModule
 from ..config import plain
 from ..parts.models import make_filter, told_of
 from ..parts.sources import bins_to_read, clutter_of, conditions_of, make_pulse, read_options, scene_maker
+from ..schema import Train
 
 
-def _recorded(config: DictConfig, told: dict[str, Any]) -> Callable[..., Clip]:
+def _recorded(config: Train, told: dict[str, Any]) -> Callable[..., Clip]:
     def clips(path: Any, truth: Any, is_split: bool = True) -> RecordedClips:
         options: dict[str, Any] = {**read_options(config), "path": str(path)}
         recording = open_recording(**options)
@@ -48,7 +49,7 @@ def _recorded(config: DictConfig, told: dict[str, Any]) -> Callable[..., Clip]:
     return clips(path, truth)
 
 
-def _simulated(config: DictConfig, told: dict[str, Any]) -> SimulatedClips:
+def _simulated(config: Train, told: dict[str, Any]) -> SimulatedClips:
     data, scenes = config.data, scene_maker(config.data)
     # `sensor` is what the filter believes; the photons come from `data.pulse_std`.
     pulse = make_pulse(config.sensor, scenes(config.seed).shape, lambda: data.pulse_std)
@@ -78,11 +79,11 @@ def _with_panes(source: Source, seed: tuple[int, ...]) -> Iterator[Example]:
     return varied_examples(seed, {"veil": 1}) if seed[-1] // 2 % often == 0 else source(seed)
 
 
-def assemble(config: DictConfig) -> tuple[PyramidModule, LessonData]:
+def assemble(config: Train) -> tuple[PyramidModule, LessonData]:
     """Any data but the varied episodes are mixed with as many of those, so that nothing is forgotten."""
     # Each example has its own sensor.
     layer = make_filter(config.model, 200.0, Pulse.gaussian(1.0), None, learnable=True)
-    if not isinstance(layer, PyramidFilter) or config.loader.get("episodes") is None:
+    if not isinstance(layer, PyramidFilter) or config.loader.episodes is None:
         raise InputError(
             "loader.episodes and a pyramid's weights go together; add model=pyramid, or remove them"
         )

@@ -16,10 +16,11 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.strategies.launchers import _SubprocessScriptLauncher
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 
 from ...terminal import say
 from ..config import literal, plain, start
+from ..schema import Train
 from ..signals import Stopped
 
 RESUMES = "the same command resumes after the last whole epoch"
@@ -38,7 +39,7 @@ def _watch(rank: int, process: subprocess.Popen[bytes], over: threading.Event) -
 
 
 @contextmanager
-def other_ranks(trainer: lightning.Trainer, config: DictConfig) -> Iterator[None]:
+def other_ranks(trainer: lightning.Trainer, config: Train) -> Iterator[None]:
     """Starts them on this machine, unless torchrun or Slurm has. None outlives the block."""
     launcher = trainer.strategy.launcher
     if (
@@ -101,6 +102,6 @@ if __name__ == "__main__":
 
     threading.Thread(target=_end_with_the_first, daemon=True).start()
     try:
-        start(main, OmegaConf.create(json.loads(sys.argv[1], object_hook=_as_text)))
+        start("train", main, OmegaConf.create(json.loads(sys.argv[1], object_hook=_as_text)))
     except Stopped as stop:
         os._exit(stop.status)

@@ -8,6 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 from ...errors import InputError
 from ...migrations.configs import upgrade
 from ..config import flattened, plain
+from ..schema import Train
 
 MARKER = "train_unfinished.yaml"  # the settings of a run that can be resumed
 _NOT_IN_THE_RESULT = ("out", "overwrite", "progress", "threads", "loader.workers")
@@ -17,7 +18,7 @@ def settings(config: Any) -> dict[str, Any]:
     return {key: value for key, value in flattened(plain(config)).items() if key not in _NOT_IN_THE_RESULT}
 
 
-def take_up(config: DictConfig, out: Path) -> Path | None:
+def take_up(config: Train, out: Path) -> Path | None:
     """The file with the settings of the run that `config` resumes, if any."""
     marker = out / MARKER
     if not marker.exists() and not (out / "model.ckpt").exists():
