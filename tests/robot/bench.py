@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 from omegaconf import OmegaConf
 
+from o3dsp_torch.cli import schema
 from o3dsp_torch.cli.config import compose
 from o3dsp_torch.cli.ros.pipeline import Pipeline
 from o3dsp_torch.robot import intake, perception
@@ -31,6 +32,7 @@ class Bench:
         config = copy.deepcopy(defaults(*groups))
         for key, value in (SENSOR | (settings or {})).items():
             OmegaConf.update(config, key, value)
+        schema.validate(config, schema.Ros)
         self.parts = Pipeline(config, lambda _, **fields: SimpleNamespace(**fields))
 
     def stamp(self):

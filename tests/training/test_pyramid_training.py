@@ -14,7 +14,7 @@ from o3dsp_torch.cli.main import main
 from o3dsp_torch.data.examples import Example, varied_examples
 from o3dsp_torch.data.labels import Labels
 from o3dsp_torch.data.lessons import Scenes, lessons_of, packed
-from o3dsp_torch.filters.pyramid.paths import settled
+from o3dsp_torch.filters.pyramid.paths import folded
 from o3dsp_torch.filters.pyramid.state import as_volume
 from o3dsp_torch.simulation.episodes.generator import KINDS
 from o3dsp_torch.training import pyramid_training
@@ -125,7 +125,7 @@ def test_random_weights_learn_a_lesson():
     labels = Labels(truth.flatten(), none, unknown, none, unknown, unknown, none, none, unknown)
     module, optimizer = PyramidModule(layer), torch.optim.Adam(layer.parameters(), 0.003)
     assert (layer.estimate(state).std > 1).all()
-    example = Example(settled(state, layer.sensor(state), 1.0, "auto"), layer.sensor(state), labels)
+    example = Example(folded(state, layer.sensor(state), 1.0, "auto"), layer.sensor(state), labels)
     for _ in range(60):  # until about 50, the result swings from step to step
         first, second = lessons_of(example, layer)
         optimizer.zero_grad()

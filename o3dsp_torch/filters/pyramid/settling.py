@@ -108,8 +108,10 @@ def _smoothed(tof: Tensor, std: Tensor, shape: tuple[int, ...]) -> tuple[Tensor,
     pull = (weights * gaps).sum(0) / pixels
     # The variance of the surface's own relief, over that of the noise.
     relief = (mean_around((pull / std).square().unsqueeze(-1), len(side)).squeeze(-1) - 1).relu()
-    left = (1 / pixels + relief + _RELIEF / 2).clamp(max=1)
-    return (tof + pull / (1 + (relief - _RELIEF).relu())).flatten(), (std * left.sqrt()).flatten()
+    move = pull / (1 + (relief - _RELIEF).relu())
+    # On a rough surface the neighbours tell nothing, so the move adds to the pixel's own error.
+    left = torch.minimum(1 / pixels + relief + _RELIEF / 2, 1 + (move / std).square())
+    return (tof + move).flatten(), (std * left.sqrt()).flatten()
 
 
 def may_settle(shape: tuple[int, ...], sensor: Sensor) -> bool:
