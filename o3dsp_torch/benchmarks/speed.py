@@ -160,9 +160,8 @@ def in_a_network(side: int, rounds: int, device: torch.device = CPU) -> dict[str
             "forward": (partial(torch.no_grad()(loss), layer), 1),
             "both": (partial(both_ways, layer), 1),
         }
-        results[f"{name}_forward_and_backward_over_forward"] = Race(jobs, 1 + rounds // 5, device).ratio(
-            "both", "forward"
-        )
+        race = Race(jobs, 1 + rounds // 5, device)
+        results[f"{name}_forward_and_backward_over_forward"] = race.ratio("both", "forward")
         results[f"{name}_bytes_kept_per_pixel_frame"] = _kept_bytes(partial(loss, layer)) / frames.numel()
     if device.type == "cpu":
         for name, layer in _layers().items():

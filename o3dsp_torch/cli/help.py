@@ -43,6 +43,5 @@ def explained(verb: str, keys: dict[str, Any]) -> Iterator[str]:
                 f"  {key}: {value if isinstance(value, str) else json.dumps(value, separators=(',', ':'))} "
             )
             first, indent = setting.ljust(_INDENT), " " * _INDENT
-            yield from textwrap.wrap(
-                known.get(key, ""), _WIDTH, initial_indent=first, subsequent_indent=indent
-            ) or [setting]
+            lines = textwrap.wrap(known.get(key, ""), _WIDTH, initial_indent=first, subsequent_indent=indent)
+            yield from lines or [setting]

@@ -51,13 +51,11 @@ def _draw(recording: Recording, image: np.ndarray, histogram: np.ndarray, edges:
         xlabel="time, in the file's unit",
         yscale="log" if histogram.any() else "linear",
     )
-    Panel("Photons by pixel", image, "gray", colors.Normalize(0, max(1, np.percentile(image, 99)))).draw(
-        counts
-    )
+    brightness = colors.Normalize(0, max(1, np.percentile(image, 99)))
+    Panel("Photons by pixel", image, "gray", brightness).draw(counts)
     marks = recording.hot_pixels.astype(float) - recording.dead_pixels
-    Panel("Hot (red) and dead (blue) pixels", marks, "bwr", colors.Normalize(-1, 1)).draw(
-        faults, colorbar=False
-    )
+    panel = Panel("Hot (red) and dead (blue) pixels", marks, "bwr", colors.Normalize(-1, 1))
+    panel.draw(faults, colorbar=False)
     return figure
 
 

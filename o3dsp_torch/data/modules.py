@@ -230,9 +230,8 @@ class _RecordedChunks(Dataset[Batch]):
         counts = crops.numpy()
         if recording.still:  # every chunk of a sequence makes the same split, and takes its own parts
             whole = np.floor(counts[:, 0] + rng.random(counts[:, 0].shape)).astype(np.int64)
-            parts = rng.multinomial(whole, [1 / self.frames] * self.frames)[..., part * self.chunk :][
-                ..., :count
-            ]
+            by_frame = rng.multinomial(whole, [1 / self.frames] * self.frames)
+            parts = by_frame[..., part * self.chunk : part * self.chunk + count]
             counts = np.moveaxis(parts, -1, 1).astype(np.float32, order="C")
         return batch | _with_photons(counts, recording.period, np.random.default_rng((self.seed, index)))
 

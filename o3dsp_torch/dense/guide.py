@@ -31,9 +31,8 @@ def as_image(values: Tensor, side: int) -> Tensor:
 
 def _correlation(first: Tensor, second: Tensor) -> Tensor:
     first, second = (x - x.mean(1, keepdim=True) for x in (first.flatten(1), second.flatten(1)))
-    return (first * second).mean(1) / (
-        (first.square().mean(1) + 0.01) * (second.square().mean(1) + 0.01)
-    ).sqrt()
+    powers = (first.square().mean(1) + 0.01) * (second.square().mean(1) + 0.01)
+    return (first * second).mean(1) / powers.sqrt()
 
 
 def _relief(values: Tensor) -> Tensor:

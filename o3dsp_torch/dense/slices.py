@@ -120,9 +120,8 @@ def _deconvolved(counts: Tensor, floor: Tensor, sensor: Sensor, shape: tuple[int
         ratio = counts / (blurred(light, core) + kept * late + floor)
         light = light * blurred(ratio, (core + kept * tail).conj()) / (core + kept * tail).real[:, :1]
         weight = late / (late + floor) + 1e-6
-        kept = (kept * (weight * (ratio + 0.1).log()).sum(1, True).div(weight.sum(1, True)).exp()).clamp(
-            0.05, 1
-        )
+        mean_ratio = ((weight * (ratio + 0.1).log()).sum(1, True) / weight.sum(1, True)).exp()
+        kept = (kept * mean_ratio).clamp(0.05, 1)
     return light
 
 

@@ -77,9 +77,8 @@ def not_counts(name: str, frames: Tensor, period: float) -> None:
     bins = frames.shape[-1]
     if bins < _FEWEST_BINS or not frames.numel():
         return
-    rows = frames.detach()[(0,) * (frames.ndim - 3)][: -(-_SAMPLED // (bins * frames.shape[-2]))].flatten(
-        0, 1
-    )
+    sampled = -(-_SAMPLED // (bins * frames.shape[-2]))
+    rows = frames.detach()[(0,) * (frames.ndim - 3)][:sampled].flatten(0, 1)
     if not ((rows >= 0) & (rows == rows.round())).all():
         return
     profile = rows.mean(0)

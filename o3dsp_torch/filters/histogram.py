@@ -233,9 +233,8 @@ class PooledHistogram(PhotonFilter[HistogramState]):
 
         floor = mass / self.bins
         returns = ((top - floor) / max(self._overlap - 1 / self.bins, 1e-6)).clamp(min=0)
-        pixels = (
-            2 * sum(tap**2 for tap in self._pool) - self._pool[0] ** 2
-        ) ** -2  # how many are pooled, in effect
+        # How many pixels are pooled, in effect.
+        pixels = (2 * sum(tap**2 for tap in self._pool) - self._pool[0] ** 2) ** -2
         std = (1.25 * self.time_unit * (returns * pixels + 1e-12).rsqrt()).clamp(max=self.period)
         presence = (mass > 1e-5 * self.bins * (self._background is not None)).to(mass)
         if self._threshold is not None:
@@ -245,10 +244,8 @@ class PooledHistogram(PhotonFilter[HistogramState]):
 
     def _log_density(self, photon: Tensor, state: HistogramState) -> Tensor:
         response = correlate(blur(state.counts, self._pool), self._matched) + 1 / self.bins
-        return (
-            response.gather(-3, _bin_of(photon, self.period, self.bins)).squeeze(-3)
-            / (response.sum(-3) * self._width)
-        ).log()
+        at_photon = response.gather(-3, _bin_of(photon, self.period, self.bins)).squeeze(-3)
+        return (at_photon / (response.sum(-3) * self._width)).log()
 
     def _coast(self, state: HistogramState, frames: int) -> HistogramState:
         return HistogramState(state.counts * self._decay**frames)

@@ -60,9 +60,8 @@ def _fit_typical(share: Tensor, time: Tensor, components: int) -> list[Tensor]:
     )
     for _ in range(components - 1):
         weight, mean, variance = (field[..., None] for field in fit)
-        model = (
-            weight * (-0.5 * (time - mean) ** 2 / variance).exp() * (2 * math.pi * variance).rsqrt()
-        ).sum(1) + floor
+        parts = weight * (-0.5 * (time - mean) ** 2 / variance).exp() * (2 * math.pi * variance).rsqrt()
+        model = parts.sum(1) + floor
         radius = round(width)
         seen, expected = _box_sums(share, radius), _box_sums(model, radius)
         place = float(

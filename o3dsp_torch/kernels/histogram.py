@@ -49,9 +49,8 @@ def peaks(counts: np.ndarray, pool: np.ndarray, matched: np.ndarray, result: np.
                     total = load_within(counts, plane + i * width + j) * spread(pool, 0)
                     for k in range(1, radius + 1):
                         above = load_within(counts, plane + max(i - k, 0) * width + j)
-                        total += (
-                            above + load_within(counts, plane + min(i + k, height - 1) * width + j)
-                        ) * spread(pool, k)
+                        below = load_within(counts, plane + min(i + k, height - 1) * width + j)
+                        total += (above + below) * spread(pool, k)
                     store(line, radius + j, total)
                 for k in range(radius):
                     line[k], line[radius + width + k] = line[radius], line[radius + width - 1]

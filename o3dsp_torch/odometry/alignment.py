@@ -78,9 +78,8 @@ def aligned(
         pull = (jacobian.mT * weight) @ miss.flatten(1).unsqueeze(-1) + prior @ astray
         pose = pose @ poses.pose_of(-torch.linalg.solve_ex(information + prior, pull).result.squeeze(-1))
     slopes = torch.cat([due.across.flatten(1), due.down.flatten(1)], 1)
-    noise = weight.repeat(1, 1, 2) * (
-        _SLOPE_NOISE * due.doubt.flatten(1).repeat(1, 2) + (_SLOPE_BIAS * slopes) ** 2
-    ).unsqueeze(1)
+    variance = _SLOPE_NOISE * due.doubt.flatten(1).repeat(1, 2) + (_SLOPE_BIAS * slopes) ** 2
+    noise = weight.repeat(1, 1, 2) * variance.unsqueeze(1)
     photons = histograms.sum(-1)
     found = (returns / (photons + 1)).sum((1, 2)) / ((due.share * photons / (photons + 1)).sum((1, 2)) + 1)
     return Fit(pose, information, (by_slope.mT * noise) @ by_slope, odds, due.share, returns, found)

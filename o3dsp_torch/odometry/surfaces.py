@@ -49,9 +49,8 @@ def _slope(distance: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
     sums = functional.pad(torch.stack([weights * steps, weights], -1), (0, 0, 1, 1))
     sums = sums[:, :, 1:] + sums[:, :, :-1]
     sums = sums + mean_around(sums, 3)
-    return sums[..., 0] / (sums[..., 1] + 0.1), (functional.pad(steps, (1, 1)).diff() / 2).square().clamp(
-        max=100
-    )
+    bend = functional.pad(steps, (1, 1)).diff() / 2
+    return sums[..., 0] / (sums[..., 1] + 0.1), bend.square().clamp(max=100)
 
 
 def surfaces_of(histograms: Tensor, grid: Grid) -> Surfaces:

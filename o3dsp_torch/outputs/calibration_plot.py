@@ -52,9 +52,8 @@ def _draw_wall(found: Findings, shape: tuple[int, ...], axes: Any) -> None:
     axes[0].legend()
     arrivals = wall.arrivals.reshape(shape)
     low, high = np.nanpercentile(arrivals, (1, 99))
-    Panel("When the wall's pulse peaks", arrivals, "viridis", colors.Normalize(low, high + 1e-6)).draw(
-        axes[1]
-    )
+    panel = Panel("When the wall's pulse peaks", arrivals, "viridis", colors.Normalize(low, high + 1e-6))
+    panel.draw(axes[1])
     delays = np.zeros(shape) if measured.delays is None else measured.delays
     reach = max(float(np.percentile(abs(delays), 99)), pulse.std / 10)
     delays = np.where(np.isnan(arrivals), np.nan, delays)

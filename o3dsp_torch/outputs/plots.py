@@ -26,11 +26,8 @@ class Panel(NamedTuple):
 
     def rgb(self) -> np.ndarray:
         """(H, W, 3) bytes."""
-        rgb = self._colours()(
-            np.ma.array(
-                self.norm(np.nan_to_num(self.image, posinf=0, neginf=0)), mask=~np.isfinite(self.image)
-            )
-        )[..., :3]
+        scaled = self.norm(np.nan_to_num(self.image, posinf=0, neginf=0))
+        rgb = self._colours()(np.ma.array(scaled, mask=~np.isfinite(self.image)))[..., :3]
         if self.shade is not None:
             rgb = np.where(np.isnan(self.image)[..., None], rgb, (0.55 + 0.45 * rgb) * self.shade[..., None])
         if self.empty is not None:

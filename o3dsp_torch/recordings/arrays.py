@@ -72,9 +72,8 @@ def _unflattened(value: Any, options: ReadOptions, notes: list[str]) -> np.ndarr
         return None
     limits.within("the length of a row", shape[-1], limits.MAX_CELLS, "set data.axes and data.shape")
     first_rows = np.asarray(value[(slice(max(1, min(64, 2**24 // shape[-1]))), slice(None))[-len(shape) :]])
-    if (
-        zones := layout.zones_in_rows(first_rows.reshape(-1, shape[-1]), pixels, math.prod(shape[:-1]))
-    ) is None:
+    zones = layout.zones_in_rows(first_rows.reshape(-1, shape[-1]), pixels, math.prod(shape[:-1]))
+    if zones is None:
         return None
     limits.loadable("the histograms", shape, 8)
     bins = shape[-1] // zones

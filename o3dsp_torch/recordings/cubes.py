@@ -72,9 +72,8 @@ def _whole(hits: Hits, rng: np.random.Generator) -> np.ndarray:
     total = np.concatenate([[0], hits.photons.cumsum(dtype=float)])
     pixels = int(hits.pixel.max(initial=0)) + 1
     start = rng.uniform(1e-4, 1 - 1e-4, pixels) - total[np.searchsorted(hits.pixel, np.arange(pixels))]
-    return (np.floor(total[1:] + start[hits.pixel]) - np.floor(total[:-1] + start[hits.pixel])).astype(
-        np.int64
-    )
+    offset = start[hits.pixel]
+    return (np.floor(total[1:] + offset) - np.floor(total[:-1] + offset)).astype(np.int64)
 
 
 def _in_slabs(scan: Scan) -> Iterator[Hits]:
@@ -127,9 +126,8 @@ class Scans(Photons):
         self.still = count == 1
         # A photon's value in the file, by scan and pixel.
         self.units: Callable[[int], np.ndarray] | None = None
-        self.removed: dict[
-            int, dict[str, float]
-        ] = {}  # photons, by reason, from each scan that has been read
+        # Photons, by reason, from each scan that has been read.
+        self.removed: dict[int, dict[str, float]] = {}
 
     def change(self, change: Callable[[int, Any], Any], order: np.ndarray | None = None) -> None:
         """Read scan n as `change(n, scan)`. `order` is as in `reorder`, if that moves its pixels."""

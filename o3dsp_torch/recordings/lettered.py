@@ -77,6 +77,5 @@ class Lettered:
             )
         if all(map(sparse.issparse, slabs)):
             return sparse.vstack(slabs, format="csr")[self._order]
-        return np.concatenate([slab.toarray() if sparse.issparse(slab) else slab for slab in slabs])[
-            self._order
-        ]
+        dense = [slab.toarray() if sparse.issparse(slab) else slab for slab in slabs]
+        return np.concatenate(dense)[self._order]

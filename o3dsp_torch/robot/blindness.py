@@ -77,17 +77,15 @@ class Blindness:
         """Whether its `newest` photons bear out a map's surfaces. `now` is in seconds."""
         sensor, surface, elapsed, self._judged = snapshot.sensor, snapshot.estimate, now - self._judged, now
         width = _WINDOW * sensor.pulse_std
-        found = (snapshot.surface.valid & (surface.std < snapshot.guess)).numpy() & self._used(
-            surface.tof.shape
-        )
+        is_sure = (snapshot.surface.valid & (surface.std < snapshot.guess)).numpy()
+        found = is_sure & self._used(surface.tof.shape)
         tof = np.where(found, surface.tof.numpy() - sensor.origin, 0)
         if photons.ndim == 4:
             width = max(width, sensor.period / photons.shape[-1])
 
         around = [tof + k * width for k in (-2, -1, 1, 2)]
-        edges = np.stack([*around, np.zeros(tof.shape), np.full(tof.shape, sensor.period)]).clip(
-            0, sensor.period
-        )
+        ends = np.zeros(tof.shape), np.full(tof.shape, sensor.period)
+        edges = np.stack([*around, *ends]).clip(0, sensor.period)
         if photons.ndim == 4:
             counts = np.where(np.isfinite(photons) & (photons > 0), photons, 0).sum(0)
             below = _counts_before(counts, edges / sensor.period)

@@ -75,9 +75,8 @@ class PhotonSampler:
         part = np.zeros(1, int)
         if len(self._weights) > 1:
             part = (self._part.random(len(returns)) > self._weights.cumsum(0)[:-1, pixel]).sum(0)
-        delay = self._offsets[part, pixel] + self._stds[part, pixel] * self._jitter.standard_normal(
-            len(returns)
-        )
+        jitter = self._jitter.standard_normal(len(returns))
+        delay = self._offsets[part, pixel] + self._stds[part, pixel] * jitter
         times = (np.broadcast_to(truth.tof, shape).reshape(-1)[returns] + delay).astype(np.float32)
 
         frames = np.full(draw.size, np.nan, np.float32)

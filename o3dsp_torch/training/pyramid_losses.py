@@ -83,9 +83,8 @@ def choice_loss(scores: Scores, evidence: Evidence, labels: Labels, scenes: Scen
     closeness = torch.where(valid, -aside, 2 * NEVER).softmax(-1)
     among_candidates = logits.narrow(1, 0, tof.shape[1]).log_softmax(-1)
     astray = (closeness * ((closeness + 1e-9).log() - among_candidates)).sum(-1)
-    lost = (
-        0.3 * missed + 0.06 * (sky & (scenes.total(labels.tof.isfinite()) > 0)[scenes.number])
-    ) * valid.any(1)
+    is_beside_surfaces = sky & (scenes.total(labels.tof.isfinite()) > 0)[scenes.number]
+    lost = (0.3 * missed + 0.06 * is_beside_surfaces) * valid.any(1)
     return scenes.mean(surprise + lost * astray, known, known)
 
 

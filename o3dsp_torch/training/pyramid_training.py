@@ -83,9 +83,8 @@ class PyramidModule(FilterModule):
         self._start, self._kept = {name: x.clone() for name, x in layer.state_dict().items()}, 1.0
 
     def _scored(self, scorer: Scorer, evidence: Evidence, graph: Graph) -> Scores:
-        return stages_for(self.layer.readout, self.layer.backend, evidence.place).scored(
-            scorer, evidence, graph
-        )
+        stages = stages_for(self.layer.readout, self.layer.backend, evidence.place)
+        return stages.scored(scorer, evidence, graph)
 
     def _first_loss(self, lesson: Lesson) -> Terms:
         evidence = lesson.evidence()

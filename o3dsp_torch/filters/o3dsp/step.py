@@ -122,9 +122,8 @@ def with_border(prior: Mixture, settings: Settings) -> Mixture:
 
 def condition(prior: Mixture, photon: Tensor, pulse: Tensor) -> Mixture:
     """The prior times the pulse at `photon`. The weights sum to the density of a laser return."""
-    share, delay, jitter = pulse.reshape(
-        3, pulse.shape[1], *[1] * (photon.ndim - 1), *pulse.shape[2:]
-    ).unbind()
+    aligned = pulse.reshape(3, pulse.shape[1], *[1] * (photon.ndim - 1), *pulse.shape[2:])
+    share, delay, jitter = aligned.unbind()
     spread = prior.variance + jitter
     residual = photon - delay - prior.mean
     # The floor keeps exp away from denormals, which are slow, and lies far below any background.

@@ -22,12 +22,10 @@ def floors_of(counts: Tensor, median_of: Callable[[Tensor], Tensor]) -> Tensor:
     density = counts / covered + 0.01
     median = median_of(density)
     peakless = torch.minimum(density, median + _PEAK * (median + 1).sqrt())
-    planes = peakless.T.contiguous()[None, None].movedim(
-        -1, 1
-    )  # rows as channels, which a CPU takes as vectors
-    smooth = functional.avg_pool2d(planes, (1, _SMOOTH), 1, (0, _SMOOTH // 2), count_include_pad=False)[
-        0, :, 0
-    ]
+    # Rows become channels, which a CPU takes as vectors.
+    planes = peakless.T.contiguous()[None, None].movedim(-1, 1)
+    planes = functional.avg_pool2d(planes, (1, _SMOOTH), 1, (0, _SMOOTH // 2), count_include_pad=False)
+    smooth = planes[0, :, 0]
     # The median overrules the smooth floor only where the two differ by more than its noise.
     misfit = (median - smooth).square()
     sharp = torch.lerp(smooth, median, misfit / (misfit + 0.7 * (smooth + 2)))

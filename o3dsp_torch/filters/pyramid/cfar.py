@@ -231,9 +231,8 @@ def _detect(counts: Tensor, exposure: Tensor, told: Tensor | None, detector: Det
 
     def as_table(values: Tensor, elsewhere: int = 0) -> Tensor:
         if items is not None:
-            values = values.new_full((pixels * length, values.shape[1]), elsewhere).index_copy(
-                0, items, values
-            )
+            whole = values.new_full((pixels * length, values.shape[1]), elsewhere)
+            values = whole.index_copy(0, items, values)
         return values.view(pixels, length, -1)
 
     seen, exposure = (near := _finder(every, items))(0), exposure.index_select(0, pixel)
@@ -244,9 +243,8 @@ def _detect(counts: Tensor, exposure: Tensor, told: Tensor | None, detector: Det
         known = known + DIRTY * _finder(glints, items)(0)
 
     ratios, noise = detector.allowances.index_select(1, box).view(2, 2, -1, 1)
-    floors = (ratios * _references(near if glints is None else _finder(scene, items))).masked_fill(
-        ratios >= USELESS, 1e30
-    )
+    references = _references(near if glints is None else _finder(scene, items))
+    floors = (ratios * references).masked_fill(ratios >= USELESS, 1e30)
     spread = dispersion(exposure, sensor.memories)
     noise = noise * spread.sqrt()
     height = ((seen.sqrt() - (floors + known).sqrt()) / noise).amax(0)

@@ -57,9 +57,8 @@ def _needed(floor: Tensor, exposure: Tensor, memory: Tensor, detector: Detector)
 def _sight(own: Histograms, blocks: Tensor, memory: Tensor, usual: Tensor, detector: Detector) -> Tensor:
     """(P,): the range from which the faintest obstacle could have gone unseen in `memory`."""
     sensor, blocks = detector.sensor, pick(blocks, memory)
-    edges = (
-        torch.arange(blocks.shape[1] + 1, device=blocks.device).to(blocks) * MERGED[-1] - 0.5
-    ) * sensor.cell
+    starts = torch.arange(blocks.shape[1] + 1, device=blocks.device).to(blocks) * MERGED[-1]
+    edges = (starts - 0.5) * sensor.cell
     edges = edges.clamp(0.0, sensor.period)
     width, photons = (edges[1:] - edges[:-1]) / (BOX * sensor.cell), blocks.sum(1)
     floor = blocks / width.clamp(min=0.1)

@@ -28,9 +28,8 @@ def _faded(state: PyramidState, frames: int, bin_width: float, sensor: Sensor) -
     elapsed = state.unseen + frames
     weights, kept = kept_after(sensor.memories, ages), kept_after(sensor.memories, elapsed)
     counts = as_volume(state.counts) * kept.unsqueeze(-2)
-    counts = functional.threshold(
-        counts, _FADED, 0.0, inplace=can_peek(counts) and not counts.requires_grad
-    ).contiguous()
+    in_place = can_peek(counts) and not counts.requires_grad
+    counts = functional.threshold(counts, _FADED, 0.0, inplace=in_place).contiguous()
     kept, age = kept.movedim(-1, -3), torch.addcmul(state.age, state.exposure, elapsed.unsqueeze(-3))
     return PyramidState(
         kept * state.exposure + weights.sum(0).view(-1, 1, 1),
@@ -100,9 +99,8 @@ def in_cells(counts: Tensor, period: float, cells: int, delay: Tensor) -> Tensor
 
     bins, taps = counts.shape[-1], math.ceil(2 * counts.shape[-1] / (cells - 1)) + 1
     width = (cells - 1) / bins  # of a bin, in cells
-    centres = torch.arange(cells, dtype=counts.dtype, device=counts.device) + delay.unsqueeze(-1) * (
-        (cells - 1) / period
-    )
+    shift = delay.unsqueeze(-1) * ((cells - 1) / period)
+    centres = torch.arange(cells, dtype=counts.dtype, device=counts.device) + shift
     first = ((centres - 1) / width).floor().unsqueeze(-1)
     steps = torch.arange(taps + 1, dtype=counts.dtype, device=counts.device)
     edges = (first * width - centres.unsqueeze(-1) + steps * width).clamp(-1, 1)

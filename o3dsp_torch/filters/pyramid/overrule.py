@@ -87,9 +87,8 @@ def _contradicted(
     """(P, 3): no memory shows a return at `tof`, though the pixel's other one or a neighbour's would."""
     spread = spread.unsqueeze(1)
     shown = height_of(seen, floor, NOISE * spread.sqrt()).amax(2) > SHOWS
-    beside = (
-        around.rates.unsqueeze(1) * ((around.places.unsqueeze(1) - tof.unsqueeze(2)).abs() < SAME)
-    ).amax(2)
+    is_there = (around.places.unsqueeze(1) - tof.unsqueeze(2)).abs() < SAME
+    beside = (around.rates.unsqueeze(1) * is_there).amax(2)
     rival = torch.maximum(beside, (returns.rate * returns.lasts).unsqueeze(1))
     # The rival's rate holds only since the last change around.
     seen, floor, exposure, spread = (
@@ -110,9 +109,8 @@ def _untold_walk(own: Histograms, counted: Counted, reading: Reading, detector: 
         pick(counted.detection.blocks, counted.returns.steady),
         torch.arange(3, device=own.unseen.device),
     )
-    block = (reading.tof / (MERGED[-1] * detector.sensor.cell) + 0.5).long() + steps.view(
-        3, 1, 1
-    )  # (3, P, 3)
+    centre = (reading.tof / (MERGED[-1] * detector.sensor.cell) + 0.5).long()
+    block = centre + steps.view(3, 1, 1)  # (3, P, 3)
 
     def at(block: Tensor) -> Tensor:
         return blocks.expand(3, -1, -1).gather(2, block.clamp(0, blocks.shape[1] - 1))

@@ -125,9 +125,8 @@ def _consensus(tof: Tensor, belief: Tensor, pyramid: Pyramid, sensor: Sensor) ->
 def gathered(first: Opinions, around: Neighbours, sensor: Sensor) -> Gathered:
     """The ranges on which most offers agree: a pixel's own candidates, its neighbours' and the commonest."""
     theirs, trust = _offers(first, around)
-    offers = torch.cat([first.tof, *theirs, first.common.unsqueeze(1), first.wide], 1).clamp(
-        0.0, sensor.period
-    )
+    offers = torch.cat([first.tof, *theirs, first.common.unsqueeze(1), first.wide], 1)
+    offers = offers.clamp(0.0, sensor.period)
     own = first.beliefs.mean(2)
     trust += [GUESS * (1 - first.belief.unsqueeze(1)), first.wide_votes]
 

@@ -54,9 +54,8 @@ def _centroid(window: Window, blocks: Tensor, merged: Tensor) -> Tensor:
         window.counts[:, : BOX * MERGED[1]].unflatten(1, (BOX, MERGED[1])).sum(2),
         functional.pad(blocks, (1, 1)).gather(1, first // MERGED[2] + sides + 1),
     )
-    photons = torch.stack(
-        [x * (merged == size).unsqueeze(1) for x, size in zip(levels, MERGED, strict=True)]
-    ).sum(0)
+    chosen = [x * (merged == size).unsqueeze(1) for x, size in zip(levels, MERGED, strict=True)]
+    photons = torch.stack(chosen).sum(0)
     photons = photons - photons.amin(1, keepdim=True) / 2 + 1e-6
     return merged * (photons * sides).sum(1) / photons.sum(1)
 

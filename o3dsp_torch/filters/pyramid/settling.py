@@ -89,9 +89,8 @@ def _unchanged(plain: Tensor, own: Histograms, blocks: Tensor, peak: _Peak, sens
 def _floors(blocks: Tensor, cells: Tensor, core: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
     """The photons in `blocks` but for the `core` in `cells`, and how many cells hold those."""
     last, block = sensor.cells - 1, cells.clamp(0, sensor.cells - 1) // MERGED[-1]
-    edges = (torch.arange(blocks.shape[1] + 1, device=cells.device).to(core) * MERGED[-1] - 0.5).clamp(
-        0, last
-    )
+    starts = torch.arange(blocks.shape[1] + 1, device=cells.device).to(core) * MERGED[-1]
+    edges = (starts - 0.5).clamp(0, last)
     widths = (edges[1:] - edges[:-1]).expand_as(blocks).scatter_add(1, block, -torch.ones_like(core))
     return blocks.scatter_add(1, block, -core).relu(), widths.relu()
 

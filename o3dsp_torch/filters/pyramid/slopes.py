@@ -89,9 +89,8 @@ def sloped(
     """
     pixel = torch.cat([around.number, *around.index[:2]], 1)  # (P, 17)
     inside = functional.pad(~torch.cat([*around.outside[:2]], 1), (1, 0), value=True)
-    place = candidates.place.unsqueeze(2) + functional.pad(
-        torch.cat([*rises(slope, 2)], 1), (1, 0)
-    ).unsqueeze(1)
+    rise = functional.pad(torch.cat([*rises(slope, 2)], 1), (1, 0))
+    place = candidates.place.unsqueeze(2) + rise.unsqueeze(1)
     cells = first_tap(place, sensor).unsqueeze(3) + torch.arange(min(TAPS, sensor.cells), device=pixel.device)
     early = place.unsqueeze(3) - cells.to(place) * sensor.cell
     window = bell(early, window_variance(slope)[:, None, None, None]) * inside[:, None, :, None]

@@ -46,9 +46,8 @@ def _planes(board: Board) -> tuple[list[float], dict[int, np.ndarray]]:
             f"only {len(found)} of the images show a whole chessboard with {list(board.corners)} inner "
             f"corners, and {_FEWEST_VIEWS} are needed; check corners=, or take more views"
         )
-    grid = np.pad(np.indices(board.corners).T.reshape(-1, 2) * board.square, ((0, 0), (0, 1))).astype(
-        np.float32
-    )
+    on_board = np.indices(board.corners).T.reshape(-1, 2) * board.square
+    grid = np.pad(on_board, ((0, 0), (0, 1))).astype(np.float32)
     pinhole = cv2.CALIB_ZERO_TANGENT_DIST | cv2.CALIB_FIX_K1 | cv2.CALIB_FIX_K2 | cv2.CALIB_FIX_K3
     _, matrix, _, turns, places = cv2.calibrateCamera(
         [grid] * len(found), list(found.values()), grey.shape[::-1], None, None, flags=pinhole

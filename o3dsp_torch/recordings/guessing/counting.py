@@ -129,7 +129,6 @@ def counted(values: Any) -> Counted:
     unit = np.where(unit > 0, unit, 1.0)
     counts = values / unit[:, None]
     if subtracted:
-        counts += np.maximum(
-            variance / unit**2 - mean / unit, np.where(np.isfinite(step), -counts.min(-1), 0)
-        )[:, None]
+        least = np.where(np.isfinite(step), -counts.min(-1), 0)
+        counts += np.maximum(variance / unit**2 - mean / unit, least)[:, None]
     return Counted(counts.clip(0).astype(np.float32), unit)

@@ -47,9 +47,8 @@ class Pooled(NamedTuple):
         stretches = int(np.clip(share, 1, stretches))
         row, column = divmod(photons.pixel, shape[1])
         stretch = photons.frame * stretches // (photons.frame.max(initial=0) + 1)
-        group = np.unique(
-            (row // side * shape[1] + column // side) * stretches + stretch, return_inverse=True
-        )[1]
+        patch = row // side * shape[1] + column // side
+        group = np.unique(patch * stretches + stretch, return_inverse=True)[1]
         step, cells = group.max(initial=0) // _MOST_GROUPS + 1, max(1, int(period / width + 1e-6))
         cell = (photons.time / width + 1e-3).astype(int)
         used = (group % step == 0) & (cell < cells)

@@ -147,9 +147,9 @@ def find_mode(
     mode = dataclasses.replace(modes[name], bin_seconds=options.bin_seconds or modes[name].bin_seconds)
     if found is None or mode.bin_seconds is None:
         if stated or options.bin_seconds:
-            return name, mode if mode.zero is not None or not log else dataclasses.replace(
-                mode, zero=log.zero
-            )
+            if mode.zero is None and log:
+                return name, dataclasses.replace(mode, zero=log.zero)
+            return name, mode
         # A stream is in the mode in which the sensor starts, and a program's log in that program's.
         if log.usual_mode if log else mode.zero is not None:
             notes.append(f"nothing tells the sensor's mode, so took the usual {name} (sensor.mode)")

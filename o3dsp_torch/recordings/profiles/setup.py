@@ -204,10 +204,11 @@ class Setup:
             found = self._without_reference(captures, response, may_be_covered=is_whole and not is_watched)
         if found is not None and (self._crosstalk is None or found.sum() < _LESS * self._crosstalk.sum()):
             self._crosstalk = found
-            self._notes += [
-                f"left out the sensor's crosstalk at bin {response.argmax()}; data.keep_reflection=true "
-                "keeps it"
-            ] * is_first
+            if is_first:
+                self._notes.append(
+                    f"left out the sensor's crosstalk at bin {response.argmax()}; "
+                    "data.keep_reflection=true keeps it"
+                )
 
     @staticmethod
     def _without_reference(

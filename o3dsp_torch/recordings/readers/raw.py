@@ -140,9 +140,8 @@ class RawLayout:
         """The pixels' words, (frames, H, W), in a whole number of frames."""
         dtype = np.dtype(f"{'<' if self.byte_order == 'little' else '>'}u{self.word_bytes}")
         frames = np.frombuffer(data, dtype).reshape(-1, self.frame_bytes // self.word_bytes)
-        return frames[:, self.header_words : frames.shape[1] - self.footer_words].reshape(
-            -1, *self._frame_shape
-        )
+        body = frames[:, self.header_words : frames.shape[1] - self.footer_words]
+        return body.reshape(-1, *self._frame_shape)
 
     def scans(self, words: Callable[[int], np.ndarray], count: int, seed: int = 0) -> Scans:
         """`words(n)` are those of histogram n."""

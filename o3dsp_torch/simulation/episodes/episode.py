@@ -71,9 +71,8 @@ class Episode:
                 ambient = ambient + region * brightness
             else:
                 tof, ambient = np.where(there, np.inf, tof), ambient * ~(region & (kind == "mask"))
-        return Rays(tof, (returns * np.isfinite(tof)).astype(np.float32), span, solid), ambient.astype(
-            np.float32
-        )
+        rays = Rays(tof, (returns * np.isfinite(tof)).astype(np.float32), span, solid)
+        return rays, ambient.astype(np.float32)
 
     def light(self, frames: np.ndarray, casts: np.ndarray | None = None) -> Light:
         """Of `frames` on one side of the change. The scene is as at the times `casts`, if those are given."""
