@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +18,7 @@ from ..filters.pyramid.layer import PyramidFilter
 from ..geometry import Camera, Timing
 from ..odometry.layer import OdometryFilter
 from ..simulation.scenes import MovingRectangles
+from ..simulation.sensor_model import SensorModel
 from ..simulation.simulator import Simulation
 from .eager import EagerStep
 from .launches import count_fused_loops, count_operators, count_readout_operators
@@ -177,9 +179,8 @@ def in_a_network(side: int, rounds: int, device: torch.device = CPU) -> dict[str
 
 def launches(with_compile: bool, device: torch.device = CPU) -> dict[str, Any]:
     frames, results = _frames(32, 64, device), dict[str, float]()
-    for name, layer in (
-        _layers(device) | {"histogram": PooledHistogram(_PERIOD, _STD, **_TUNED).to(device)}
-    ).items():
+    layers = _layers(device) | {"histogram": PooledHistogram(_PERIOD, _STD, **_TUNED).to(device)}
+    for name, layer in layers.items():
         results[f"{name}_operators_for_all_maps"] = count_readout_operators(layer, frames)
         results[f"{name}_operators_per_frame"] = count_operators(layer, frames)
         results[f"{name}_operators_for_one_frame_alone"] = count_operators(layer, frames[:1])
@@ -244,6 +245,15 @@ def costs(side: int, rounds: int, device: torch.device = CPU) -> dict[str, Any]:
 
     jobs = {f"{name}_update": _update(layer, frames) for name, layer in layers.items()}
     jobs |= {f"{name}_read_out": reading(layer, states[name]) for name, layer in layers.items()}
+    jobs["pyramid_obstacles"] = partial(PyramidFilter.obstacles, layers["pyramid"], states["pyramid"]), 1
+    still = torch.from_numpy(MovingRectangles((side, side)).render(np.zeros(1)).tof[0]).to(device)
+    bright = layers["pyramid"].advance(
+        SensorModel(_PERIOD, _STD).to(device).frames(still, 0.1, 0.1, count=2000)
+    )
+    for name, settle in (("settled", True), ("unsettled", False)):
+        jobs[f"pyramid_{name}_read_out"] = reading(
+            PyramidFilter(_PERIOD, _STD, settle=settle).to(device), bright
+        )
     race = Race(jobs, rounds, device)
     return {
         "pyramid_read_out_over_histogram": race.ratio("pyramid_read_out", "histogram_read_out"),

@@ -146,7 +146,6 @@ class PooledHistogram(PhotonFilter[HistogramState]):
     """
 
     state_type = HistogramState
-    _background: str | None = None  # a layer that version 0.1 saved whole has none
 
     def __init__(
         self,

@@ -27,11 +27,21 @@ def _tracker(layer: Any, version: int) -> None:
 
 
 def _pyramid(layer: Any, version: int) -> None:
-    layer.time_offset, layer.usual_return = 0.0, None
+    layer.time_offset, layer.usual_return, layer.settle, layer._shipped = 0.0, None, None, None
     layer._derive_detector()
 
 
-_STEPS = {"O3DSP": _o3dsp, "SurfaceTracker": _tracker, "PyramidFilter": _pyramid}
+def _histogram(layer: Any, version: int) -> None:
+    if version == 1:
+        layer._background = None
+
+
+_STEPS = {
+    "O3DSP": _o3dsp,
+    "SurfaceTracker": _tracker,
+    "PyramidFilter": _pyramid,
+    "PooledHistogram": _histogram,
+}
 
 
 def upgrade(layer: Any) -> None:

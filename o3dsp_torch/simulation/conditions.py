@@ -92,15 +92,10 @@ class Conditions:
             "sun_swing": 20,
         }
         highest |= {"rain": 1, "flash_share": 1, "glare": 1, "uneven_bins": 0.5}
+        positive = "sun_frames", "fog_shape", "fog_scale", "timer_span", "glare_radius", "timer_bin"
         for name in (field.name for field in fields(self) if field.type is float):
-            checks.number(
-                name,
-                getattr(self, name),
-                lowest.get(name, 0),
-                highest.get(name, np.inf),
-                exclusive=name
-                in ("sun_frames", "fog_shape", "fog_scale", "timer_span", "glare_radius", "timer_bin"),
-            )
+            bounds = lowest.get(name, 0), highest.get(name, np.inf)
+            checks.number(name, getattr(self, name), *bounds, exclusive=name in positive)
 
     def light(
         self,

@@ -19,7 +19,7 @@ from ..learned import LearnedFilter
 from ..named import chosen, replaced
 from ..pulse import Pulse
 from ..weights import trained_entry
-from . import cfar, counting, maps, paths
+from . import cfar, counting, edits, maps, paths
 from .calibration import checked_return, sensor_of
 from .config import EVIDENCE_VERSION, PyramidConfig, changed
 from .fit import precursor
@@ -36,6 +36,7 @@ from .tiles import WHOLE, in_tiles
 
 FALSE_ALARMS = 1e-6  # a pixel and read-out
 LONGEST = 1e6  # pulse widths in a period
+_SAME_SUM = 0.005  # by which the sum of the same weights may differ between devices
 
 
 class PyramidFilter(LearnedFilter[PyramidState]):
@@ -63,13 +64,12 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         config: the networks' widths, rounds and inputs, as a `PyramidConfig` or a mapping of the fields that
             differ from those of `weights`. Trained weights can take more inputs, which start with no weight.
         settle: let the counts answer where a large image is bright and still, which spares the networks. By
-            default they do with the shipped weights, and never while weights take gradients.
+            default they do only for the shipped networks, unchanged. They never do while weights learn.
         backend: "fused" (the CPU kernels), "torch", or "auto" for the kernels wherever they compute the same.
     """
 
     state_type = PyramidState
     map_names = (*LearnedFilter.map_names, "velocity", "velocity_std", "clear_tof", "first_tof")
-    settle = False
     memories: Tensor
     delay: Tensor
     allowances: Tensor
@@ -95,7 +95,7 @@ class PyramidFilter(LearnedFilter[PyramidState]):
     ) -> None:
         super().__init__(period, pulse_std, pulse, backend)
         self.motion = checks.motion(motion)
-        self.settle = weights == "shipped" if settle is None else checks.switch("settle", settle)
+        self.settle = None if settle is None else checks.switch("settle", settle)
         self.pulses_per_frame = (
             None if pulses_per_frame is None else checks.count("pulses_per_frame", pulses_per_frame)
         )
@@ -113,6 +113,10 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         # Weights that are about to be replaced must not use up the caller's random numbers.
         with torch.random.fork_rng(devices=[], enabled=weights is not None), torch.device("cpu"):
             self._build_networks(weights, config)
+        is_shipped = weights == "shipped" and type(self) is PyramidFilter
+        self._shipped = (
+            (edits.outline(self.readout), edits.checksum(self.readout).item()) if is_shipped else None
+        )
         self.to(torch.empty(0).device).requires_grad_(bool(learnable))
 
     def _build_networks(self, weights: str | Path | None, config: Any) -> None:
@@ -188,14 +192,15 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         state = self._to_read(state, keep=not networks.are_fused or self.config.own_inputs > 0)
 
         def infer(state: PyramidState, sensor: Sensor, *known: Tensor) -> list[Tensor]:
-            found = networks.read(state, sensor, *known)
+            found = networks.read(state, sensor, *known) if known else self.read(state, sensor)
             return [*found.reading, found.features] if features else [*found.reading]
 
         with full_precision(state.age):
             own = histograms_of(state if witness is None else witness)
             counts = counted(own, detector, self.backend)
-            settles = witness is None and may_settle(own.shape, detector.sensor) and self._settles()
-            plain = settled(state, own, counts, detector.sensor) if settles else None
+            settles = witness is None and may_settle(own.shape, detector.sensor)
+            allowed = self._may_spare(networks, state) if settles else None
+            plain = None if allowed is None else settled(state, own, counts, detector.sensor, allowed)
             fields = self._in_tiles(infer, state, *([] if plain is None or features else plain.known(image)))
             found = maps.Reading(*fields[: len(maps.Reading._fields)])
             found = found if plain is None else chosen(plain.where, plain.reading, found)
@@ -207,9 +212,22 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             named["features"] = fields[-1].view(*image, self.feature_count).movedim(-1, -3)
         return named
 
-    def _settles(self) -> bool:
+    def _may_spare(self, networks: Networks, state: PyramidState) -> Tensor | None:
+        """Whether pixels may settle, or None where even without a look at the weights none may."""
         learns = any(weight.requires_grad for weight in self.parameters())
-        return self.settle and not (learns or self.config.own_inputs)
+        if self.settle is False or learns or self.config.own_inputs:
+            return None
+        if self.settle:
+            return state.age.new_ones((), dtype=torch.bool)
+        if (
+            self._shipped is None
+            or self._shipped[0] != edits.outline(self.readout)
+            or edits.has_global_hooks()
+        ):
+            return None
+        if self.runs_fused(*state) and not networks.are_fused:  # their source was edited
+            return None
+        return (edits.checksum(self.readout).to(state.age.device) - self._shipped[1]).abs() < _SAME_SUM
 
     def _to_read(self, state: PyramidState, keep: bool = False) -> PyramidState:
         """With nothing pending. Unless it is to `keep` or for tiles, it lies in the kernels' work space."""

@@ -137,10 +137,12 @@ def _reading(
     return Reading(*fields)
 
 
-def settled(state: PyramidState, own: Histograms, counted: Counted, sensor: Sensor) -> Settled | None:
-    """None where it is known that no pixel settles."""
+def settled(
+    state: PyramidState, own: Histograms, counted: Counted, sensor: Sensor, allowed: Tensor
+) -> Settled | None:
+    """None where it is known that no pixel settles. None does unless that is `allowed`."""
     first, blocks, exposure = counted.returns, counted.detection.blocks, own.exposure[:, -1]
-    plain = first.proves & first.alone & (first.height > _PLAIN) & (first.std < _NARROW)
+    plain = allowed & first.proves & first.alone & (first.height > _PLAIN) & (first.std < _NARROW)
     plain &= torch.minimum(first.memory, first.steady) == own.exposure.shape[1] - 1
     plain &= torch.minimum(first.tof, sensor.period - first.tof) > (_CORE + 1) * sensor.cell
     plain &= (own.unseen == 0) | sensor.still

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from o3dsp_torch import PyramidFilter
+from o3dsp_torch import PyramidFilter, load_filter
 from o3dsp_torch.filters.pyramid import settling
 
 SIDE, PERIOD, WALL = 48, 100.0, 70.0
@@ -94,6 +94,34 @@ def test_weights_that_learn_or_are_ones_own_keep_every_pixel(wall):
     assert is_settled(PyramidFilter(PERIOD, 1.0).all_maps(wall)).any()
     for layer in (PyramidFilter(PERIOD, 1.0).requires_grad_(), PyramidFilter(PERIOD, 1.0, weights=None)):
         assert not is_settled(layer.all_maps(wall)).any()
+
+
+class Hasty(PyramidFilter):
+    def read(self, state, sensor):
+        found = super().read(state, sensor)
+        return found._replace(reading=found.reading._replace(velocity=found.reading.velocity + 1))
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda readout: readout.smoother.register_forward_hook(lambda *_: None),
+        lambda readout: readout.refiner.judge.__setitem__(1, torch.nn.Tanh()),
+        lambda readout: readout.second.verdict.weight.mul_(1.01),
+    ],
+    ids=["a hook", "a swapped layer", "other weights"],
+)
+def test_a_changed_network_keeps_every_pixel_unless_one_asks(wall, edit):
+    for settle in (None, True):
+        layer = PyramidFilter(PERIOD, 1.0, settle=settle)
+        edit(layer.readout)
+        assert is_settled(layer.all_maps(wall)).any() == bool(settle)
+
+
+def test_a_subclass_reads_every_pixel_and_a_stored_copy_still_settles(wall, tmp_path):
+    assert Hasty(PERIOD, 1.0).all_maps(wall)["velocity"].min() > 0.9
+    torch.save(PyramidFilter(PERIOD, 1.0).double(), tmp_path / "layer.pt")
+    assert is_settled(load_filter(tmp_path / "layer.pt").float().all_maps(wall)).any()
 
 
 def test_every_pixel_has_its_features(wall):

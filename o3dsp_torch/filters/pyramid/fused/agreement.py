@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
-from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules import module as hooks
 
 from ....kernels.pyramid.network import WIDEST
 from ....kernels.pyramid.refiner import SCORED
@@ -16,6 +14,7 @@ from .. import maps
 from ..calibration import sensor_of
 from ..config import PyramidConfig
 from ..counting import count_histogram
+from ..edits import has_global_hooks, has_hooks
 from ..pyramid import build
 from ..readout import PLAIN, Readout, Stages
 from ..scorer import LINKS
@@ -23,7 +22,6 @@ from ..state import PyramidState, Sensor, fresh_state
 from . import pyramid as twin
 from .stages import FUSED
 
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _ROUNDING = 0.01  # of a value, or of 1 if it is smaller: what a kernel's approximations may add up to
 _TIES = 0.02  # the share of a result's values that may differ more, since rounding can swap two candidates
 
@@ -38,10 +36,10 @@ def _structure(readout: Readout) -> list[Any]:
     return [
         (
             type(module),
-            vars(module).get("forward", type(module).forward),
+            type(module).forward,
             getattr(module, "rings", None),
             [None if x is None else (type(x), x.shape) for x in module._parameters.values()],
-            any(itemgetter(*_HOOKS)(vars(module))),
+            has_hooks(module),
         )
         for module in _networks(readout)
     ]
@@ -133,5 +131,4 @@ def _as_built(config: PyramidConfig) -> list[Any] | None:
 
 
 def agrees(readout: Readout) -> bool:
-    everywhere = any(getattr(hooks, f"_global{kind}") for kind in _HOOKS)
-    return not everywhere and _structure(readout) == _as_built(readout.config)
+    return not has_global_hooks() and _structure(readout) == _as_built(readout.config)
