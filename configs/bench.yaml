@@ -3,7 +3,7 @@ defaults:
   - _self_
   - common
 
-parts: [speed, scaling, variants, cost, additions, network, launches, accuracy]  # which of these to measure
+parts: [speed, scaling, variants, cost, additions, network, launches, accuracy]  # which of these to measure; export is one more
 device: cpu  # or cuda, to measure the torch path on your GPU
 rounds: 25  # turns that each rival takes; a ratio is the median over them
 side: 100  # of the images that are raced on, beside 32; scaling also takes multiples of it

@@ -21,6 +21,7 @@ from ..simulation.scenes import MovingRectangles
 from ..simulation.sensor_model import SensorModel
 from ..simulation.simulator import Simulation
 from .eager import EagerStep
+from .exported import against_a_map
 from .launches import count_fused_loops, count_operators, count_readout_operators
 from .race import CPU, Job, Race
 
@@ -235,6 +236,10 @@ def additions(rounds: int, device: torch.device = CPU) -> dict[str, Any]:
     }
 
 
+def exported(rounds: int) -> dict[str, Any]:
+    return against_a_map(PyramidFilter(_PERIOD, _STD), _frames(32, 1200), rounds)
+
+
 def costs(side: int, rounds: int, device: torch.device = CPU) -> dict[str, Any]:
     layers = _layers(device) | {"histogram": PooledHistogram(_PERIOD, _STD, **_TUNED).to(device)}
     frames = _frames(side, 240, device)
@@ -245,15 +250,12 @@ def costs(side: int, rounds: int, device: torch.device = CPU) -> dict[str, Any]:
 
     jobs = {f"{name}_update": _update(layer, frames) for name, layer in layers.items()}
     jobs |= {f"{name}_read_out": reading(layer, states[name]) for name, layer in layers.items()}
-    jobs["pyramid_obstacles"] = partial(PyramidFilter.obstacles, layers["pyramid"], states["pyramid"]), 1
+    settling, whole = (PyramidFilter(_PERIOD, _STD, settle=settle).to(device) for settle in (True, False))
     still = torch.from_numpy(MovingRectangles((side, side)).render(np.zeros(1)).tof[0]).to(device)
-    bright = layers["pyramid"].advance(
-        SensorModel(_PERIOD, _STD).to(device).frames(still, 0.1, 0.1, count=2000)
-    )
-    for name, settle in (("settled", True), ("unsettled", False)):
-        jobs[f"pyramid_{name}_read_out"] = reading(
-            PyramidFilter(_PERIOD, _STD, settle=settle).to(device), bright
-        )
+    bright = whole.advance(SensorModel(_PERIOD, _STD).to(device).frames(still, 0.1, 0.1, count=5000))
+    jobs["pyramid_settled_read_out"] = reading(settling, bright)
+    jobs["pyramid_unsettled_read_out"] = reading(whole, bright)
+    jobs["pyramid_obstacles"] = partial(whole.obstacles, bright), 1
     race = Race(jobs, rounds, device)
     return {
         "pyramid_read_out_over_histogram": race.ratio("pyramid_read_out", "histogram_read_out"),

@@ -14,7 +14,7 @@ from .parts.folder import Results, out_path, write_json
 from .parts.models import available_device
 from .schema import Bench
 
-_CPU_ONLY = ("scaling", "variants", "accuracy")
+_CPU_ONLY = ("scaling", "variants", "export", "accuracy")
 
 
 def _accuracy(config: Bench, stage: Path) -> dict[str, Any]:
@@ -65,6 +65,7 @@ def main(config: Bench) -> None:
         "cost": lambda: speed.costs(side, rounds, device),
         "additions": lambda: speed.additions(rounds, device),
         "network": lambda: speed.in_a_network(min(side, 64), rounds, device),
+        "export": lambda: speed.exported(rounds),
         "launches": lambda: speed.launches(config.compile, device),
     }
     results: dict[str, Any] = {

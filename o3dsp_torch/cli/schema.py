@@ -14,7 +14,17 @@ from ..errors import InputError
 from ..filters import checks
 
 Check = Callable[[str, Any], Any]
-BENCH_PARTS = ("speed", "scaling", "variants", "cost", "additions", "network", "launches", "accuracy")
+BENCH_PARTS = (
+    "speed",
+    "scaling",
+    "variants",
+    "cost",
+    "additions",
+    "network",
+    "launches",
+    "export",
+    "accuracy",
+)
 
 
 def _list(meaning: str, *lengths: int) -> Check:

@@ -80,8 +80,8 @@ def load_filter(
 
     What was learned is relative to the pulse width, so it carries over between sensors. A pulse
     width learned from one sensor applies only at that sensor's period, where it replaces `pulse_std`.
-    The parameters come frozen; `requires_grad_()` lets them learn on. A pyramid also takes `time_offset`
-    and `usual_return`.
+    The parameters come frozen; `requires_grad_()` lets them learn on. A pyramid also takes `time_offset`,
+    `usual_return` and `settle`.
 
     A layer that any release saved whole with `torch.save` comes as it was saved, and needs no sensor.
     None of the file's code runs.

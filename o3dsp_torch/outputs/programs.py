@@ -50,6 +50,8 @@ class _Obstacles(_Step):
 
 
 def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) -> None:
+    from onnxscript import optimizer
+
     exporter = logging.getLogger("torch.onnx")
     level = exporter.level
     exporter.setLevel(logging.ERROR)  # it reports every optional package that it does not find
@@ -68,6 +70,9 @@ def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) 
     finally:
         exporter.setLevel(level)
     assert converted is not None
+    with np.errstate(all="ignore"):  # onnxruntime warns of every constant that it cannot fold itself
+        optimizer.fold_constants(converted.model, onnx_shape_inference=True)
+    optimizer.remove_unused_nodes(converted.model)
     converted.model.metadata_props["o3dsp_torch_version"] = "2"
     for node in converted.model.graph:
         node.metadata_props.clear()  # stack traces, which hold this machine's paths

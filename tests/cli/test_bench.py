@@ -56,6 +56,14 @@ def test_the_bench_reports_speed_cost_and_accuracy(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_bench_races_the_exported_programs(tmp_path):
+    o3dsp("bench", tmp_path, "parts=[export]", "rounds=1")
+    results = json.loads((tmp_path / "bench.json").read_text())["export"]
+    assert set(results) == {"step_over_a_fused_map", "obstacles_over_a_fused_map"}
+    assert all(ratio > 0 for ratio in results.values())
+
+
+@pytest.mark.slow
 def test_the_bench_reports_the_cost_inside_a_network(tmp_path):
     o3dsp("bench", tmp_path, "parts=[network]", "rounds=1", "side=20")
     results = json.loads((tmp_path / "bench.json").read_text())

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...errors import InputError
 from ...memory import fitting
+from ...resources import shipped
 from .. import checks
 from ..backends import full_precision, is_traced, leaves_the_graph
 from ..base import Estimate
@@ -113,7 +114,9 @@ class PyramidFilter(LearnedFilter[PyramidState]):
         # Weights that are about to be replaced must not use up the caller's random numbers.
         with torch.random.fork_rng(devices=[], enabled=weights is not None), torch.device("cpu"):
             self._build_networks(weights, config)
-        is_shipped = weights == "shipped" and type(self) is PyramidFilter
+        is_shipped = (
+            weights in ("shipped", shipped("checkpoints") / "pyramid.ckpt") and type(self) is PyramidFilter
+        )
         self._shipped = (
             (edits.outline(self.readout), edits.checksum(self.readout).item()) if is_shipped else None
         )

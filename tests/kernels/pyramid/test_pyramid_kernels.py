@@ -1,10 +1,13 @@
 """The pyramid's fused stages against the plain ones, with every option and awkward sizes."""
 
+import threading
+
 import numpy as np
 import pytest
 import torch
 
 from o3dsp_torch import Pulse, PyramidFilter
+from o3dsp_torch.filters.pyramid.fused import space
 from o3dsp_torch.filters.pyramid.fused.agreement import side_by_side
 from o3dsp_torch.filters.pyramid.readout import Stages
 
@@ -56,6 +59,18 @@ def test_two_threads_give_the_result_of_one():
     alone = layer.all_maps(layer.advance(frames))
     torch.set_num_threads(2)
     torch.testing.assert_close(layer.all_maps(layer.advance(frames)), alone, rtol=1e-3, atol=1e-3)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("frames", [100, 240], ids=["pending", "counted"])
+def test_a_work_space_too_large_to_keep_gives_the_same_maps_and_is_freed(monkeypatch, frames):
+    layer = PyramidFilter(200.0, 1.0)
+    state = layer.advance(real_photons(step_scene() / 12.5, 0.1, 0.2, frames))
+    usual = layer.all_maps(state), layer.obstacles(state)
+    monkeypatch.setattr(space, "_LARGEST_KEPT", 0)
+    monkeypatch.setattr(space, "_kept", threading.local())
+    torch.testing.assert_close((layer.all_maps(state), layer.obstacles(state)), usual)
+    assert space._kept.table() is None
 
 
 @torch.no_grad()

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import weakref
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -15,6 +16,7 @@ from ....kernels.tiling import run_spans
 
 SLACK = 4096  # floats after every array, into which a kernel's last vectors and rows may reach
 _LARGEST_KEPT = 2**27  # floats
+_LINE = 16  # floats in a line of the cache, on which an array starts
 _kept = threading.local()
 
 
@@ -35,14 +37,17 @@ def fresh(*shape: int) -> np.ndarray:
 
 
 def reused(name: str, *shape: int) -> np.ndarray:
-    """Holds what this thread last left under `name`: page faults on new memory cost more than filling it."""
-    size, space = math.prod(shape), vars(_kept).get(name)
-    if space is None or len(space) < size + SLACK:
-        space = np.zeros(size + SLACK + 16, np.float32)
-        space = space[-space.ctypes.data % 64 // 4 :]
-        if size <= _LARGEST_KEPT:
-            setattr(_kept, name, space)
-    return space[:size].reshape(shape)
+    """Holds what this thread last left under `name`: page faults on new memory cost more than filling it.
+
+    A very large one is kept only while something else refers to it.
+    """
+    size, kept = math.prod(shape), vars(_kept).get(name)
+    space = kept() if isinstance(kept, weakref.ref) else kept
+    if space is None or len(space) < size + SLACK + _LINE:
+        space = np.zeros(size + SLACK + _LINE, np.float32)
+        setattr(_kept, name, space if size <= _LARGEST_KEPT else weakref.ref(space))
+    start = -space.ctypes.data // 4 % _LINE
+    return space[start : start + size].reshape(shape)
 
 
 def copied(name: str, values: Tensor, width: int | None = None) -> np.ndarray:
