@@ -1,4 +1,4 @@
-# A file. What is null is worked out from the data; docs/recordings.md explains each key.
+# A file. What is null is worked out from the data; docs/recordings.md says how.
 source: recording
 path: ???  # the file: NumPy, MATLAB, HDF5, TIFF, PTU, JSON, CSV, a sensor's log, a ROS 2 bag or a raw dump
 variable: null  # which array of the file, or topic of the bag

@@ -6,7 +6,7 @@ bin_width: 0.0  # of a coarse timer; 0 keeps times exact
 dither: false  # delay each frame by a known random part of a bin
 bins: null  # give a histogram of so many bins in place of each frame
 exposure: 1.0  # frames of light in each such histogram
-conditions:  # of a real sensor; docs/simulation.md explains each key
+conditions:  # of a real sensor
   pulses_per_frame: null  # a frame reports the first photon of these pulses; null is many weak ones
   gain: 1.0  # multiplies the returns
   sun: 0.0  # photons a frame, even in time
