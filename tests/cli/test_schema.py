@@ -55,3 +55,9 @@ def test_a_sensor_group_of_ones_own_may_leave_out_what_can_be_null(tmp_path):
     )
     schema.validate(config := compose("run", ["sensor=mine"], str(tmp_path)), schema.Run)
     assert config.sensor.usual_return is None and config.sensor.refractive_index == 1.33
+
+
+@pytest.mark.parametrize("mistake", ["data.odds=veil:1", "model.config=second:3"])
+def test_braces_that_a_shell_has_split_get_the_remedy(tmp_path, capsys, mistake):
+    assert main(["train", "model=pyramid", "data=varied", mistake, f"out={tmp_path}"]) == 2
+    assert "quotes" in capsys.readouterr().err

@@ -1,6 +1,6 @@
 """What `o3dsp train model=pyramid` learns from, and what it says of the result."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -64,7 +64,9 @@ def _simulated(config: Train, told: dict[str, Any]) -> SimulatedClips:
 
 
 def _varied(data: DictConfig) -> Source:
-    odds = dict(data.get("odds") or {})
+    if not isinstance(given := data.get("odds") or {}, Mapping):
+        raise InputError(f"data.odds must be a mapping in quotes, as in 'data.odds={{veil:1}}', got {given}")
+    odds = dict(given)
     for name, weight in odds.items():
         checks.choice("each key of data.odds", name, tuple(KINDS))
         checks.number(f"data.odds.{name}", weight, 0)

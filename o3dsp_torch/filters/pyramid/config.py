@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
+from ...errors import InputError
 from .. import checks
 
 EVIDENCE_VERSION = 1  # rises when an input of the networks changes its meaning
@@ -65,7 +66,10 @@ class PyramidConfig:
 def changed(config: Any, changes: Mapping[str, Any]) -> Any:
     """`config` with the values of a nested mapping, as a checkpoint or Hydra gives them."""
     if not isinstance(changes, Mapping):
-        raise TypeError(f"expected a {type(config).__name__} or a mapping of its fields, got {changes!r}")
+        raise InputError(
+            f"config needs a {type(config).__name__} or a mapping of its fields, got {changes!r}; "
+            "in a shell, put quotes around braces"
+        )
     values = {}
     for name, value in changes.items():
         checks.choice("each key of config", name, tuple(field.name for field in fields(config)))
