@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..named import replaced
 from .light import SETTING, Light
 from .neighbours import rows_at
+from .present import Present
 from .proposals import Candidates
 from .pyramid import SCALES, Pyramid, earlier, root
 from .state import Sensor
@@ -44,9 +46,7 @@ class Measures(NamedTuple):
     offset: Tensor  # of the peak from the candidate's place
     sureness: Tensor  # of that, as one over its standard deviation
     returns: Tensor  # the photons in the peak
-    height: (
-        Tensor  # (P, K): the most of any over the background, also along a slope, in two standard deviations
-    )
+    height: Tensor  # (P, K): the most of any over the background, also along a slope, in two sigmas
 
 
 class Sums(NamedTuple):
@@ -135,6 +135,21 @@ def summed(
     more: Tensor | None = None,
 ) -> Sums:
     """`brief` gives the first pass's traits alone. `more` (P, K, L, traits) are put after the others."""
+    present = Present(candidates.absent, sensor.pulse.shape[1] == 1)  # a tail links a pixel's candidates
+    by_pixel = "rows", "region", "background", "exposure", "best", "bin_width"
+    pyramid = replaced(pyramid, **{name: present.pixels(getattr(pyramid, name)) for name in by_pixel})
+    light = replaced(light, overlap=present.pixels(light.overlap), traits=present.pixels(light.traits))
+    candidates = replaced(candidates, place=present.candidates(candidates.place))
+    more = None if more is None else present.candidates(more)
+    traits, floors, glint, purity, measures = _summed(pyramid, light, candidates, sensor, brief, more)
+    glint, purity = (None if x is None else present.among_all(x) for x in (glint, purity))
+    measures = None if measures is None else Measures(*(present.among_all(x) for x in measures))
+    return Sums(present.among_all(traits), present.among_all(floors), glint, purity, measures)
+
+
+def _summed(
+    pyramid: Pyramid, light: Light, candidates: Candidates, sensor: Sensor, brief: bool, more: Tensor | None
+) -> Sums:
     windows, background = Windows(candidates.place, sensor), pyramid.background[:, None, None]
     counts = windows.taps(pyramid.counts, pyramid.rows)
     floor = windows.taps(pyramid.floors, pyramid.region.unsqueeze(1))

@@ -63,7 +63,7 @@ def pooled(volume: Tensor, weight: Tensor) -> Tensor:
     for scale in range(1, SCALES):
         if scale > 1:
             even = functional.pad(blocks, (0, 0, 0, blocks.shape[2] % 2, 0, blocks.shape[1] % 2))
-            blocks = even.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).sum((2, 4))
+            blocks = even.unflatten(1, (-1, 2)).sum(2).unflatten(2, (-1, 2)).sum(3)
         scales.append(mean_around(blocks, 3, inside=False))
     return torch.cat([x.reshape(-1, *volume.shape[3:]) for x in scales])
 
@@ -129,19 +129,21 @@ def experts(
     return torch.cat([photons, exposure, background, best], 1), votes
 
 
+def table_of(state: PyramidState) -> tuple[Tensor, Tensor]:
+    """`Pyramid.counts` of a state with nothing pending, and the weight with which it was `pooled`."""
+    (memories, cells), shape = state.counts.shape[-4:-2], shape_of(state)
+    volume = as_volume(state.counts).reshape(*shape, cells, memories)
+    frames = (state.exposure.movedim(-3, -1) + 1e-9).reshape(*shape, 1, memories)
+    weight = pooling_weight(volume.detach()[..., -1].sum(-1))
+    return pooled(torch.cat([volume, frames], -2), weight), weight
+
+
 def build(state: PyramidState, sensor: Sensor, asked: Tensor | None = None) -> Pyramid:
     """Of a state with nothing pending. The pixels that are `asked` (P,) hear only each other."""
-    memories, shape = state.exposure.shape[-3], shape_of(state)
-    volume = as_volume(state.counts).reshape(*shape, sensor.cells, memories)
-    frames = (state.exposure.movedim(-3, -1) + 1e-9).reshape(*shape, 1, memories)
-    weight, around = pooling_weight(volume.detach()[..., -1].sum(-1)), Neighbours(shape, volume.device)
-    table, around = (
-        pooled(torch.cat([volume, frames], -2), weight),
-        around if asked is None else around.among(asked),
-    )
-    return assembled(
-        table, weight, state, sensor, around, rows_of(shape, table.device), running_median, experts
-    )
+    (table, weight), shape = table_of(state), shape_of(state)
+    around, layout = Neighbours(shape, table.device), rows_of(shape, table.device)
+    around = around if asked is None else around.among(asked)
+    return assembled(table, weight, state, sensor, around, layout, running_median, experts)
 
 
 def assembled(

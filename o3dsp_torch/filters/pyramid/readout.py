@@ -92,9 +92,18 @@ class Readout(nn.Module):
         return torch.is_grad_enabled() and needs_gradient(*self.first.parameters())
 
     def forward(
-        self, pyramid: Pyramid, sensor: Sensor, stages: Stages = PLAIN, own_inputs: OwnInputs | None = None
+        self,
+        pyramid: Pyramid,
+        sensor: Sensor,
+        stages: Stages = PLAIN,
+        own_inputs: OwnInputs | None = None,
+        proposer: tuple[Pyramid, Stages] | None = None,
     ) -> Looks:
-        """Propose, score and propagate. Unless the first pass is learning, its proposals are constants."""
+        """Propose, score and propagate. Unless the first pass is learning, its proposals are constants.
+
+        So they may come from a `proposer`: the same pyramid without its gradient, and stages that suit it.
+        """
+        fixed, early = proposer or (pyramid, stages)
         light, around = light_of(pyramid, sensor), pyramid.around
         none = torch.zeros_like(light.tone)
         graph, offers = graph_of(around, light.tone, none), (none, none)
@@ -102,16 +111,16 @@ class Readout(nn.Module):
             boxes, highest = stages.wide(pyramid, sensor)
 
         with torch.set_grad_enabled(self.learns_to_propose()):
-            candidates = proposed(pyramid, sensor, stages.peaks)
-            sums = stages.summed(pyramid, light, candidates, sensor, True)
-            glance, _ = evidence_of(sums, pyramid, light, candidates, sensor)
-            first = stages.scored(self.first, glance, graph)
+            candidates = proposed(fixed, sensor, early.peaks)
+            sums = early.summed(fixed, light, candidates, sensor, True)
+            glance, _ = evidence_of(sums, fixed, light, candidates, sensor)
+            first = early.scored(self.first, glance, graph)
             beliefs = torch.stack([first.logits.softmax(1)[:, :-2], first.real.sigmoid()], 2)
             if self.config.slopes:
                 slopes = slopes_of(first.tof, beliefs, around)
                 graph = replaced(graph, slope=slopes.slope)
                 offers = wide_offers(highest, first.tof, beliefs, sensor)
-            candidates = propagated(first.tof, beliefs, graph.slope, offers, pyramid, sensor, stages.gathered)
+            candidates = propagated(first.tof, beliefs, graph.slope, offers, fixed, sensor, early.gathered)
 
         along, context = None, []
         if self.config.slopes:

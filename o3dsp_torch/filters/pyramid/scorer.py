@@ -45,8 +45,8 @@ def graph_of(around: Neighbours, tone: Tensor, slope: Tensor) -> Graph:
 
 
 def links_of(place: Tensor, graph: Graph) -> Tensor:
-    """(RINGS, P, K, LINKS, 8, K): how much each candidate hears of each of its neighbours'."""
-    level = graph.around.rings(place, RINGS).unsqueeze(2) - place[:, :, None, None]
+    """(RINGS, P, K, LINKS, 8 * K): how much each candidate hears of each of its neighbours'."""
+    level = graph.around.rings(place, RINGS).contiguous().unsqueeze(2) - place[:, :, None, None]
     sloping = level - rises(graph.slope, RINGS)[:, :, None, :, None]
     tolerance = geometric(TOLERANCE, WIDENING, RINGS, place).view(-1, 1, 1, 1, 1)
     gap = torch.where(sloping.abs() < level.abs(), sloping, level) / tolerance
@@ -54,7 +54,8 @@ def links_of(place: Tensor, graph: Graph) -> Tensor:
     toned = like * graph.alike[:, :, None, :, None]
     axis = torch.arange(8, device=place.device).unsqueeze(1) // 2
     everyone = torch.full_like(like, 1 / (8 * place.shape[1]))
-    return torch.stack([*(like * (axis == k) for k in range(4)), toned, toned * gap, everyone], 3)
+    links = *(like * (axis == k) for k in range(4)), toned, toned * gap, everyone
+    return torch.stack([x.flatten(3) for x in links], 3)
 
 
 Listen = Callable[[Tensor, Tensor, int], Tensor]  # from the hidden values, what they say, and the ring
@@ -62,7 +63,7 @@ Listen = Callable[[Tensor, Tensor, int], Tensor]  # from the hidden values, what
 
 def listener(evidence: Evidence, graph: Graph) -> Listen:
     """What each candidate takes in: its own values, what comes over each link, and its rivals' messages."""
-    links = links_of(evidence.place.detach(), graph).flatten(4).flatten(2, 3)
+    links = links_of(evidence.place.detach(), graph).flatten(2, 3)
 
     def listen(hidden: Tensor, said: Tensor, ring: int) -> Tensor:
         heard = links[ring] @ graph.around(said, ring).flatten(1, 2)

@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from .evidence import TAPS, WINDOW, bell, first_tap, squashed
 from .neighbours import Neighbours, rises, rows_at
+from .present import Present
 from .proposals import Candidates
 from .pyramid import Pyramid, root
 from .state import Sensor
@@ -87,10 +88,12 @@ def sloped(
 
     `boxes` are the heights that `wide` gave.
     """
-    pixel = torch.cat([around.number, *around.index[:2]], 1)  # (P, 17)
-    inside = functional.pad(~torch.cat([*around.outside[:2]], 1), (1, 0), value=True)
+    present = Present(candidates.absent)
+    pixel = present.pixels(torch.cat([around.number, *around.index[:2]], 1))  # (P, 17)
+    inside = present.pixels(functional.pad(~torch.cat([*around.outside[:2]], 1), (1, 0), value=True))
+    slope = present.pixels(slope)
     rise = functional.pad(torch.cat([*rises(slope, 2)], 1), (1, 0))
-    place = candidates.place.unsqueeze(2) + rise.unsqueeze(1)
+    place = present.candidates(candidates.place).unsqueeze(2) + rise.unsqueeze(1)
     cells = first_tap(place, sensor).unsqueeze(3) + torch.arange(min(TAPS, sensor.cells), device=pixel.device)
     early = place.unsqueeze(3) - cells.to(place) * sensor.cell
     window = bell(early, window_variance(slope)[:, None, None, None]) * inside[:, None, :, None]
@@ -127,5 +130,5 @@ def sloped(
     nearest = box_at(place, sensor)
     each = box(pixel.unsqueeze(1), nearest) * inside[:, None, :, None]
     traits += [each[:, :, 0], each[:, :, adjacent].sum(2) / 3, each[:, :, farther].sum(2) / 3]
-    traits += [box(around.number, nearest[:, :, 0] + side) for side in (-2, 2)]
-    return squashed(torch.stack(traits, 3))
+    traits += [box(pixel[:, :1], nearest[:, :, 0] + side) for side in (-2, 2)]
+    return present.among_all(squashed(torch.stack(traits, 3)))

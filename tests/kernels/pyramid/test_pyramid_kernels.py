@@ -73,6 +73,19 @@ def test_a_work_space_too_large_to_keep_gives_the_same_maps_and_is_freed(monkeyp
     assert space._kept.table() is None
 
 
+@pytest.mark.parametrize("case", ["plain", "still", "told"])
+def test_gradients_to_the_photons_are_those_of_plain_torch_though_the_kernels_propose(case):
+    (shape, period, told), found = CASES[case], []
+    frames = real_photons(step_scene(*shape) / 12.5, 0.1, 0.2, 100, period)
+    for backend in ("auto", "torch"):
+        layer = PyramidFilter(period, **{"pulse": Pulse.gaussian(1.0), **told}, backend=backend)
+        times = frames.clone().requires_grad_()
+        maps = layer.all_maps(layer.advance(times))
+        layer.all_maps(layer.advance(frames / 2))  # which overwrites the kernels' work space
+        found += torch.autograd.grad(maps["tof"].sum() + maps["presence"].sum(), times)
+    assert (found[0] - found[1]).norm() < 0.01 * found[1].norm()
+
+
 @torch.no_grad()
 def test_maps_outlive_the_next_read_out():
     layer, frames = PyramidFilter(200.0, 1.0), real_photons(step_scene() / 12.5, 0.1, 0.2, 100)
