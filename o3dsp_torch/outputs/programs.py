@@ -52,9 +52,8 @@ class _Obstacles(_Step):
 def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) -> None:
     from onnxscript import optimizer
 
-    exporter = logging.getLogger("torch.onnx")
-    level = exporter.level
-    exporter.setLevel(logging.ERROR)  # it reports every optional package that it does not find
+    level = logging.root.manager.disable
+    logging.disable(logging.WARNING)  # of optional packages that are missing, and nodes that cannot be folded
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
@@ -67,11 +66,13 @@ def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) 
                 verbose=False,
                 optimize=False,  # it takes a guard such as + 1e-9 for + 0, and drops it
             )
+            assert converted is not None
+            with np.errstate(
+                all="ignore"
+            ):  # or onnxruntime warns of each constant that it cannot fold itself
+                optimizer.fold_constants(converted.model, onnx_shape_inference=True)
     finally:
-        exporter.setLevel(level)
-    assert converted is not None
-    with np.errstate(all="ignore"):  # onnxruntime warns of every constant that it cannot fold itself
-        optimizer.fold_constants(converted.model, onnx_shape_inference=True)
+        logging.disable(level)
     optimizer.remove_unused_nodes(converted.model)
     converted.model.metadata_props["o3dsp_torch_version"] = "2"
     for node in converted.model.graph:

@@ -135,6 +135,7 @@ def test_random_weights_learn_a_lesson():
     assert ((abs(found.tof - truth) < 1) & (found.std < 1)).float().mean() > 0.95
 
 
+@pytest.mark.slow
 def test_two_processes_adapt_together_under_autocast(tmp_path):
     more = [
         "trainer.max_epochs=1",
