@@ -39,14 +39,14 @@ class Without(PyramidFilter):
             self.readout.register_forward_pre_hook(self._with_other_offers)
 
     def _with_other_offers(self, _: Any, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
-        pyramid, sensor, stages, own_inputs = inputs
+        pyramid, sensor, stages, *others = inputs
 
         def gathered(first: Opinions, *rest: Any) -> Any:
             if self.part == "slopes":
                 first.slope.zero_()  # in place, so that the evidence and the messages lose it too
             return stages.gathered(first._replace(belief=first.belief * (self.part == "slopes")), *rest)
 
-        return pyramid, sensor, stages._replace(gathered=gathered), own_inputs
+        return pyramid, sensor, stages._replace(gathered=gathered), *others
 
     def _estimate(self, state: Any) -> Estimate:
         if self.part == "second pass":

@@ -216,14 +216,6 @@ def vacant(like: Value) -> Candidate:
     return blank(constant(like, VACANT), constant(like, 0.0), constant(like, 0.0))
 
 
-def gain_from(offer: Offer, centres: Any, supports: Any, bar: Value) -> Value:
-    """The support that a neighbour's candidate would add to its like here, or else has over the `bar`."""
-    held = bar
-    for rank in (3, 2, 1, 0):
-        held = where(abs(offer.centre - centres[rank]) < SAME_SURFACE, supports[rank], held)
-    return offer.support - held
-
-
 def entry_bar(weakest: Candidate, chance: Value, now: Round, tuning: Any) -> Value:
     """The support with which a stranger would outrank the weakest candidate."""
     halvings = clip(merit(weakest, chance, now, tuning) * (-2 / 3 / LN2), -20.0, 20.0)

@@ -81,7 +81,7 @@ def hear(slots: Candidate, opened: Opened, tuning: Tuning) -> Candidate:
     shown = torch.stack([slots.centre, slots.velocity, slots.support * tuning.hearsay])
     offers = torch.cat([*shifted(shown.narrow(-3, 0, 2), SIDES + AFAR)], -3)
     rank = torch.arange(SLOTS, device=bar.device).view(-1, 1, 1)
-    # `model.gain_from` for all the offers and slots at once.
+    # The support that an offer would add to its like here, or else has over the bar.
     alike = (offers.select(0, 0).unsqueeze(-3) - slots.centre.unsqueeze(-4)).abs() < model.SAME_SURFACE
     likes = rank.masked_fill(~alike, SLOTS).amin(-3)
     gain, best = (offers.select(0, 2) - torch.cat([slots.support, bar], -3).gather(-3, likes)).max(-3, True)
