@@ -191,8 +191,8 @@ class PyramidFilter(LearnedFilter[PyramidState]):
             return empty | ({"features": state.unseen.new_empty(shape)} if features else {})
         image, networks = state.unseen.shape, self._networks(state)
         detector = self._detector(state, FALSE_ALARMS)
-        # A user's own code may keep the state, or read another.
-        state = self._to_read(state, keep=not networks.are_fused or self.config.own_inputs > 0)
+        # A subclass or a hook may keep the state, or read another.
+        state = self._to_read(state, keep=not networks.are_fused or type(self) is not PyramidFilter)
 
         def infer(state: PyramidState, sensor: Sensor, *known: Tensor) -> list[Tensor]:
             found = networks.read(state, sensor, *known) if known else self.read(state, sensor)

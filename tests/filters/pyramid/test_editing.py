@@ -67,6 +67,16 @@ def test_a_changed_network_is_the_one_that_runs(edit):
         maps(layer)
 
 
+class LooksElsewhereFirst(PyramidFilter):
+    def read(self, state, sensor):
+        super().read(self.advance(FRAMES / 2), sensor)
+        return super().read(state, sensor)
+
+
+def test_a_subclass_may_read_another_state_on_the_way():
+    torch.testing.assert_close(maps(LooksElsewhereFirst(200.0, 1.0)), UNEDITED)
+
+
 def test_a_hook_on_any_module_is_called_and_the_kernels_return_once_it_is_removed():
     layer, called = PyramidFilter(200.0, 1.0), set()
     modules = {name: x for name, x in layer.readout.named_modules() if not isinstance(x, nn.ModuleList)}
