@@ -12,6 +12,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from ..errors import InputError
 from ..filters import checks
+from .config import group_options
 
 Check = Callable[[str, Any], Any]
 BENCH_PARTS = (
@@ -146,7 +147,7 @@ class Run(Writing, Filtering):
     rate: Positive | None
     queue: Queue
     state: str | None
-    compare: Annotated[str, _one_of("histogram", "o3dsp", "pyramid", "tracker")] | None
+    compare: Annotated[str, _one_of(*(x for x in group_options("model") if x != "auto"))] | None
     odometry: Switch | None
     poses: str | None
     mount: Mount | None

@@ -2,7 +2,7 @@
 
 A frame moves information only `reach` rows. A band that starts with `reach` spare rows per frame
 on each side can therefore run several frames alone, and its own rows come out with the very bits
-of a whole-image run. Threads meet once per block of frames, and they are Python's own: numba's
+of a whole-image run. Threads meet once per block of frames. They are torch's or Python's: numba's
 pool would reset torch's thread count and break forked DataLoader workers.
 """
 
@@ -142,7 +142,7 @@ def run_tiled(
         with_workspace(kernel, frames.dtype, frames, state, after, tile, *settings)
         return after
 
-    pool, spare = _pool(torch.get_num_threads() - 1), tuple(map(np.empty_like, state))
+    spare = tuple(map(np.empty_like, state))
     for first in range(span.start, span.stop, block):
         last = min(first + block, span.stop)
         calls: list[Any] = [
@@ -158,9 +158,6 @@ def run_tiled(
             for sequences in _cuts(batch, groups)
             for rows in _cuts(height, bands)
         ]
-        others = [pool.submit(with_workspace, *call) for call in calls[1:]]
-        with_workspace(*calls[0])
-        for job in others:
-            job.result()
+        _together([partial(with_workspace, *call) for call in calls])
         state, after, spare = after, spare, after
     return state

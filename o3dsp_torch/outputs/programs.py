@@ -67,9 +67,8 @@ def _save_onnx(program: Any, path: Path, inputs: list[str], outputs: list[str]) 
                 optimize=False,  # it takes a guard such as + 1e-9 for + 0, and drops it
             )
             assert converted is not None
-            with np.errstate(
-                all="ignore"
-            ):  # or onnxruntime warns of each constant that it cannot fold itself
+            # onnxruntime warns of each constant that it cannot fold itself.
+            with np.errstate(all="ignore"):
                 optimizer.fold_constants(converted.model, onnx_shape_inference=True)
     finally:
         logging.disable(level)

@@ -97,6 +97,12 @@ def layout(cells: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return torch.cat([torch.arange(len(x), device=device) * x for x in merged]), torch.cat(merged)
 
 
+def block_edges(blocks: Tensor, sensor: Sensor) -> Tensor:
+    """In cells, of the `blocks` (P, blocks) of the last level. The period cuts the outer two short."""
+    starts = torch.arange(blocks.shape[1] + 1, device=blocks.device).to(blocks) * MERGED[-1]
+    return (starts - 0.5).clamp(0, sensor.cells - 1)
+
+
 def boxes(counts: Tensor) -> Tensor:
     padded = functional.pad(counts, (0, 0, 1, 1))
     return padded[:, :-2] + counts + padded[:, 2:]

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..backends import can_peek
-from .cfar import BOX, MERGED, Detection, Detector, Histograms, dispersion
+from .cfar import BOX, Detection, Detector, Histograms, block_edges, dispersion
 from .returns import Returns
 from .significance import NOISE, SHOWS, box_at, height_of, pick
 
@@ -57,9 +57,7 @@ def _needed(floor: Tensor, exposure: Tensor, memory: Tensor, detector: Detector)
 def _sight(own: Histograms, blocks: Tensor, memory: Tensor, usual: Tensor, detector: Detector) -> Tensor:
     """(P,): the range from which the faintest obstacle could have gone unseen in `memory`."""
     sensor, blocks = detector.sensor, pick(blocks, memory)
-    starts = torch.arange(blocks.shape[1] + 1, device=blocks.device).to(blocks) * MERGED[-1]
-    edges = (starts - 0.5) * sensor.cell
-    edges = edges.clamp(0.0, sensor.period)
+    edges = block_edges(blocks, sensor) * sensor.cell
     width, photons = (edges[1:] - edges[:-1]) / (BOX * sensor.cell), blocks.sum(1)
     floor = blocks / width.clamp(min=0.1)
 

@@ -106,9 +106,9 @@ def echoes(candidates: Candidates, shape: tuple[int, ...], sensor: Sensor) -> Te
     return (there / here).masked_fill((apart.abs() <= _OWN_PULSE) | candidates.absent.unsqueeze(1), 0)
 
 
-def spread_of(pyramid: Pyramid, sensor: Sensor) -> Tensor:
+def spread_of(bin_width: Tensor, sensor: Sensor) -> Tensor:
     """(P,): a peak's variance in the cells: the pulse's, and that of sharing a photon and of binning it."""
-    return 1 + (sensor.cell**2 + pyramid.bin_width**2) / 6
+    return 1 + (sensor.cell**2 + bin_width**2) / 6
 
 
 def _measured(net: Tensor, early: Tensor, lean: Tensor, chance: Tensor, spread: Tensor) -> tuple[Tensor, ...]:
@@ -173,7 +173,8 @@ def _summed(
     measures = None
     if not brief:
         traits += [hits, narrowness, by_pixel[:, :, 3:]]
-        taps, spread = counts - floor[..., :1] * background, spread_of(pyramid, sensor).view(-1, 1, 1, 1)
+        taps = counts - floor[..., :1] * background
+        spread = spread_of(pyramid.bin_width, sensor).view(-1, 1, 1, 1)
         offset, sureness, returns = _measured(taps, windows.early, lean, chance, spread)
         heights = [*height.unbind(2), *([] if more is None else [more[..., k] for k in SLOPED_HEIGHTS])]
         measures = Measures(offset, sureness, returns, torch.cat(heights, 2).amax(2))

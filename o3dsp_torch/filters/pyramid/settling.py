@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..backends import can_peek
-from .cfar import MERGED, Histograms, dispersion
-from .evidence import bell
+from .cfar import MERGED, Histograms, block_edges, dispersion
+from .evidence import bell, spread_of
 from .maps import Reading, arriving_in_frames
 from .neighbours import mean_around, patches
 from .obstacles import Counted
@@ -74,10 +74,8 @@ def _unchanged(plain: Tensor, own: Histograms, blocks: Tensor, peak: _Peak, sens
 
     def misfit(blocks: Tensor, rest: Tensor) -> Tensor:
         exposure, spread, photons, lean, scatter = (rest + 1e-9).split(memories, 1)
-        share, seen = (
-            exposure / exposure[:, -1:],
-            torch.cat([blocks, photons], 1).unflatten(1, (-1, memories)),
-        )
+        share = exposure / exposure[:, -1:]
+        seen = torch.cat([blocks, photons], 1).unflatten(1, (-1, memories))
         changed = _surplus(seen, seen[..., -1:] * share.unsqueeze(1)).abs().amax(1)
         moved = (lean - lean[:, -1:] * share).abs() / (scatter * share + 1).sqrt()
         return torch.maximum(changed, moved) / (spread / exposure).sqrt()
@@ -88,9 +86,7 @@ def _unchanged(plain: Tensor, own: Histograms, blocks: Tensor, peak: _Peak, sens
 
 def _floors(blocks: Tensor, cells: Tensor, core: Tensor, sensor: Sensor) -> tuple[Tensor, Tensor]:
     """The photons in `blocks` but for the `core` in `cells`, and how many cells hold those."""
-    last, block = sensor.cells - 1, cells.clamp(0, sensor.cells - 1) // MERGED[-1]
-    starts = torch.arange(blocks.shape[1] + 1, device=cells.device).to(core) * MERGED[-1]
-    edges = (starts - 0.5).clamp(0, last)
+    edges, block = block_edges(blocks, sensor), cells.clamp(0, sensor.cells - 1) // MERGED[-1]
     widths = (edges[1:] - edges[:-1]).expand_as(blocks).scatter_add(1, block, -torch.ones_like(core))
     return blocks.scatter_add(1, block, -core).relu(), widths.relu()
 
@@ -124,10 +120,8 @@ def _reading(
 ) -> Reading:
     """Of one still surface with so many `photons`, whose mean `age` is in frames."""
     total, exposure = counted.detection.blocks[..., -1].sum(1), own.exposure[:, -1]
-    share, light = (
-        (photons / (total + 1e-6)).clamp(0, 1),
-        arriving_in_frames(total / exposure, exposure, own.bin_width),
-    )
+    share = (photons / (total + 1e-6)).clamp(0, 1)
+    light = arriving_in_frames(total / exposure, exposure, own.bin_width)
     unknown = (age < 0.1) & (not sensor.still)
     velocity_std = (_SIGMAS * std / age.clamp(min=0.1)).masked_fill(unknown, sensor.period)
     is_it = (torch.arange(3, device=tof.device) != 1).to(tof)  # the strongest and the nearest, but no second
@@ -152,7 +146,7 @@ def settled(
     rough = first.tof.detach().unsqueeze(1)
     cells = (rough / sensor.cell).round().long() + torch.arange(-_CORE, _CORE + 1, device=rough.device)
     core, gaps = gathered(own, cells), cells.to(rough) * sensor.cell - rough
-    window = bell(gaps, _WINDOW * (1 + (sensor.cell**2 + own.bin_width.square().unsqueeze(1)) / 6))
+    window = bell(gaps, _WINDOW * spread_of(own.bin_width, sensor).unsqueeze(1))
     photons, lean = (torch.stack([window, window * gaps], 1) @ core).unbind(1)
     peak = _Peak(photons, lean, ((window * gaps).square() * core[..., -1]).sum(1, keepdim=True))
     rest, widths = _floors(blocks[..., -1], cells, core.detach()[..., -1], sensor)

@@ -60,7 +60,7 @@ def summed(
     shape = pixels, count, (length - 1) * step + LANES
     # A backward pass needs them later.
     records = fresh(*shape) if torch.is_grad_enabled() else reused(f"records {brief}", *shape)
-    start = first_tap(candidates.place, sensor)
+    start, spread = first_tap(candidates.place, sensor), spread_of(pyramid.bin_width, sensor)
     shared(
         kernels.summed,
         pixels,
@@ -69,10 +69,7 @@ def summed(
         (whole_rows(pyramid.counts), copied("floors", pyramid.floors.flatten(1)), clutter),
         torch.cat([pyramid.rows, pyramid.region.unsqueeze(1)], 1).numpy(),
         facts,
-        tuple(
-            x.contiguous().numpy()
-            for x in (candidates.place, candidates.absent, start, spread_of(pyramid, sensor), tails)
-        ),
+        tuple(x.contiguous().numpy() for x in (candidates.place, candidates.absent, start, spread, tails)),
         fresh(0, 0, LANES) if more is None else _rows_of(more),
         SLOPED_HEIGHTS,
         records,
